@@ -1,0 +1,72 @@
+"""Helpers shared by the tests."""
+
+import math
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from torch import nn
+
+import torch_grhmc as grhmc
+
+ROOT = Path(__file__).parent.parent
+# Several hundred comparisons are made in all, so each has a false alarm rate of about 1e-5.
+STANDARD_ERRORS = 4.5
+
+
+class Density(nn.Module):
+    """`function(q, *args)` of one parameter `q`, which starts at `start` (or that many zeros)."""
+
+    def __init__(self, function, start):
+        super().__init__()
+        self.function = function
+        values = torch.zeros(start) if isinstance(start, int) else start
+        self.q = nn.Parameter(torch.as_tensor(values, dtype=torch.float64).clone())
+
+    def forward(self, *args):
+        return self.function(self.q, *args)
+
+
+def generator(seed):
+    return torch.Generator().manual_seed(seed)
+
+
+def randn(*shape, seed):
+    return torch.randn(shape, generator=generator(seed), dtype=torch.float64)
+
+
+def seeded(build, seed=0):
+    """`build()` with the global generator seeded, and then put back."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        return build()
+
+
+def mean_and_error(draws):
+    """The mean of (chains, draws, ...) and its standard error, the larger of two estimates."""
+    flat = draws.double().reshape(*draws.shape[:2], -1)
+    within = torch.tensor(grhmc.summarize({"x": flat})["mcse_mean"].to_numpy()).nan_to_num()
+    between = flat.mean(1).std(0) / math.sqrt(len(flat))
+    return flat.mean((0, 1)), torch.maximum(within, between)
+
+
+def assert_means(draws, expected, expected_error=0.0):
+    mean, error = mean_and_error(draws)
+    expected = torch.as_tensor(expected, dtype=torch.float64).flatten()
+    scores = (mean - expected) / (error.square() + torch.as_tensor(expected_error) ** 2).sqrt()
+    assert (scores.abs() < STANDARD_ERRORS).all(), f"{mean=} {expected=} {scores=}"
+    return scores
+
+
+def data_path(name):
+    folder = os.environ.get("GRHMC_DATA")
+    if not folder or not (Path(folder) / name).exists():
+        pytest.skip(f"set GRHMC_DATA to a folder that holds {name}")
+    return Path(folder) / name
+
+
+def read_data(name):
+    table = pd.read_csv(data_path(name))
+    return table.iloc[:, :-1], table.iloc[:, -1]

@@ -1,0 +1,26 @@
+"""Continuous-time Hamiltonian Monte Carlo for PyTorch densities with kinks, jumps and walls."""
+
+from ._errors import SamplingWarning, TargetError
+from ._posterior.diagnostics import summarize
+from ._posterior.plots import plot_draws
+from ._posterior.posterior import Posterior, load
+from ._run.sample import sample
+from ._run.sampler import GRHMC
+from ._run.trajectory import trajectory
+from ._trace.report import explain, region
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GRHMC",
+    "Posterior",
+    "SamplingWarning",
+    "TargetError",
+    "explain",
+    "load",
+    "plot_draws",
+    "region",
+    "sample",
+    "summarize",
+    "trajectory",
+]

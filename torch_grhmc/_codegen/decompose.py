@@ -1,0 +1,291 @@
+"""Reduces ATen to the operations that have a formula or a kernel.
+
+The rules here come first, then torch's own decompositions. A rule returns `NotImplemented` to
+keep the operation.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, Node
+
+from .._trace.catalogue import VIEWS
+from .._trace.graph import call, run
+from .._trace.internals import OpOverload, decomposition, op_name, written_arguments
+from .._trace.layers import per_axis, windows
+from .._trace.recorder import Recorder, record
+from .._trace.simplify import simplifying
+from . import indexing, pointwise
+from .kernels import KERNELS, argsort_rows, eliminate
+
+aten = torch.ops.aten
+_KEPT = pointwise.NAMES | VIEWS | set(KERNELS) | {"clone", "detach", "alias", "as_strided"}
+
+
+class Decomposer(Recorder):
+    def __init__(self) -> None:
+        super().__init__()
+        self._open: list[Any] = []
+        self._rules = _RULES | indexing.RULES | _recorded_rules(self)
+
+    def dispatch(self, op: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        name = op_name(op)
+        if self.is_live(args, kwargs) and not written_arguments(op):
+            rule = self._rules.get(name)
+            if rule is None and name not in _KEPT and op not in self._open:
+                rule = None if name.endswith("_like") or "new_" in name else decomposition(op)
+            if rule is not None:
+                self._open.append(op)
+                try:
+                    with self:
+                        result = rule(*args, **kwargs)
+                finally:
+                    self._open.pop()
+                if result is not NotImplemented:
+                    return result
+        return super().dispatch(op, args, kwargs)
+
+
+def decompose(graph: Graph, examples: Sequence[Tensor]) -> Graph:
+    first, second = Decomposer(), Recorder()
+    plain = record(lambda *args: run(graph, args, simplifying(first)), *examples, by=first)
+
+    def replay(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        whole = node.target in (eliminate, argsort_rows)
+        return second.record(node.target, *args) if whole else call(node, args, kwargs)  # type: ignore[arg-type]
+
+    return record(lambda *args: run(plain, args, simplifying(second, replay)), *examples, by=second)
+
+
+def _with_alpha(combine: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    def rule(a: Any, b: Any, alpha: float = 1) -> Any:
+        return NotImplemented if alpha == 1 else combine(a, b * alpha)
+
+    return rule
+
+
+def _pow(x: Any, power: Any) -> Any:
+    if isinstance(power, Tensor) or 2 * power != int(2 * power) or abs(power) > 4:
+        return NotImplemented
+    if power <= 0:
+        return 1 / x**-power if power else torch.ones_like(x)
+    factors = [x] * int(power) + ([x.sqrt()] if power != int(power) else [])
+    return functools.reduce(torch.mul, factors)
+
+
+def _div(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
+    if rounding_mode is not None:
+        exact = a.double() / b
+        return getattr(exact, rounding_mode)().to(torch.result_type(a, b))
+    if not isinstance(b, Tensor):
+        return a * (1 / b) if b and a.is_floating_point() else NotImplemented
+    # A division takes ten times as long as a product, so do it on the smaller operand.
+    smaller = isinstance(a, Tensor) and b.is_floating_point() and 4 * b.numel() <= a.numel()
+    return a * b.reciprocal() if smaller else NotImplemented
+
+
+def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
+    x = x if min is None else torch.where(x < min, min, x)
+    return x if max is None else torch.where(x > max, max, x)
+
+
+def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor:
+    total = x.sum(dim, keepdim)
+    return total * (total.numel() / x.numel())
+
+
+def _var(x: Tensor, dim: Any = None, correction: Any = None, keepdim: bool = False) -> Tensor:
+    total = (x - x.mean(dim, keepdim=True)).square().sum(dim, keepdim)
+    return total / (x.numel() // total.numel() - (1 if correction is None else correction))
+
+
+def _extreme(value: Any, place: Any) -> Callable[..., Any]:
+    def rule(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
+        return value(x) if dim is None else (value(x, dim, keepdim), place(x, dim, keepdim))
+
+    return rule
+
+
+def _bmm(a: Tensor, b: Tensor) -> Any:
+    if not 0 < a.shape[2] <= 2:
+        return NotImplemented
+    return functools.reduce(
+        torch.add, [a[:, :, k : k + 1] * b[:, k : k + 1] for k in range(a.shape[2])]
+    )
+
+
+def _plus_product(product: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def rule(bias: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
+        result = product(a, b) if alpha == 1 else alpha * product(a, b)
+        return result + (bias if beta == 1 else beta * bias) if beta else result
+
+    return rule
+
+
+def _into_zeros(scatter: Any) -> Callable[..., Tensor]:
+    return lambda x, shape, *args: scatter(x.new_zeros(()).expand(shape), x, *args)
+
+
+def _pad(x: Tensor, pad: Sequence[int], value: float = 0) -> Tensor:
+    for pair in range(len(pad) // 2):
+        axis, (before, after) = x.ndim - 1 - pair, pad[2 * pair : 2 * pair + 2]
+        x = x.narrow(axis, max(-before, 0), x.shape[axis] + min(before, 0) + min(after, 0))
+        ends = [[*x.shape[:axis], max(n, 0), *x.shape[axis + 1 :]] for n in (before, after)]
+        left, right = (x.new_full((), value).expand(shape) for shape in ends)
+        x = torch.cat([left, x, right], axis)
+    return x
+
+
+def _pool_windows(x: Tensor, size: Any, stride: Any, padding: Any, dilation: Any, fill: Any) -> Any:
+    return windows(x, per_axis(size, 2), stride or size, padding, dilation, fill)
+
+
+def _places_in_windows(x: Tensor, *window: Any) -> Tensor:
+    places = torch.arange(x.shape[-2] * x.shape[-1]).reshape(x.shape[-2:])
+    return _pool_windows(places, *window, -1)  # type: ignore[no-any-return,call-arg]
+
+
+def _max_pool(
+    x: Tensor, size: Any, stride: Any = (), padding: Any = (0,), dilation: Any = (1,), ceil: Any = 0
+) -> Any:
+    if ceil:
+        return NotImplemented
+    values = _pool_windows(x, size, stride, padding, dilation, -math.inf)
+    places = _places_in_windows(x, size, stride, padding, dilation)
+    best, where = values[..., 0, 0], places[..., 0, 0]
+    for i, j in [(i, j) for i in range(values.shape[-2]) for j in range(values.shape[-1])][1:]:
+        better = values[..., i, j] > best
+        best = torch.where(better, values[..., i, j], best)
+        where = torch.where(better, places[..., i, j], where)
+    return best, where.expand(best.shape)
+
+
+def _unfold_back(spread: Tensor, x: Tensor, size: Any, stride: Any, padding: Any) -> Tensor:
+    """The transpose of `_pool_windows`."""
+    size, stride, padding = (per_axis(v, 2) for v in (size, stride or size, padding))
+    padded = [*x.shape[:-2], x.shape[-2] + 2 * padding[0], x.shape[-1] + 2 * padding[1]]
+    rows = [*spread.shape[:-3], padded[-1], size[0]]
+    spread = aten.unfold_backward(spread, rows, x.ndim - 1, size[1], stride[1])
+    spread = aten.unfold_backward(spread, padded, x.ndim - 2, size[0], stride[0])
+    return spread.narrow(-2, padding[0], x.shape[-2]).narrow(-1, padding[1], x.shape[-1])
+
+
+def _max_pool_backward(
+    g: Tensor, x: Tensor, size: Any, stride: Any, padding: Any, dilation: Any, ceil: Any, at: Tensor
+) -> Any:
+    if ceil or set(dilation) != {1}:
+        return NotImplemented
+    chosen = at[..., None, None] == _places_in_windows(x, size, stride, padding, dilation)
+    return _unfold_back(torch.where(chosen, g[..., None, None], 0.0), x, size, stride, padding)
+
+
+def _avg_pool(x: Tensor, size: Any, stride: Any = (), padding: Any = (0,), *rest: Any) -> Any:
+    if list(rest) != [False, True, None][: len(rest)]:
+        return NotImplemented
+    return _pool_windows(x, size, stride, padding, (1,), 0.0).mean((-2, -1))
+
+
+def _avg_pool_backward(g: Tensor, x: Tensor, size: Any, stride: Any, pad: Any, *rest: Any) -> Any:
+    if list(rest) != [False, True, None]:
+        return NotImplemented
+    window = per_axis(size, 2)
+    spread = (g / math.prod(window))[..., None, None].expand(*g.shape, *window)
+    return _unfold_back(spread, x, size, stride, pad)
+
+
+def _solve_triangular(
+    a: Tensor, b: Tensor, upper: bool, left: bool = True, unitriangular: bool = False
+) -> Any:
+    solve = functools.partial(torch.linalg.solve_triangular, unitriangular=unitriangular)
+    if not left:
+        return solve(a.mT, b.mT, upper=not upper).mT
+    if a.shape[:-2] == b.shape[:-2]:
+        return NotImplemented
+    batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    return solve(a.expand(*batch, -1, -1), b.expand(*batch, -1, -1), upper=upper)
+
+
+def _cholesky_solve(b: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
+    lower, solve = factor.mT if upper else factor, torch.linalg.solve_triangular
+    return solve(lower.mT, solve(lower, b, upper=False), upper=True)  # type: ignore[no-any-return]
+
+
+def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
+    def order(x: Tensor, dim: int, descending: bool) -> Tensor:
+        rows = (-x if descending else x).movedim(dim, -1).unsqueeze(-2)
+        return recorder.record(argsort_rows, rows).squeeze(-2).movedim(-1, dim)  # type: ignore[no-any-return]
+
+    def sort(x: Tensor, dim: int = -1, descending: bool = False, **_: Any) -> Any:
+        places = order(x, dim, descending)
+        return x.gather(dim, places), places
+
+    def topk(x: Tensor, k: int, dim: int = -1, largest: bool = True, *_: Any) -> Any:
+        return tuple(part.narrow(dim, 0, k) for part in sort(x, dim, largest))
+
+    def median(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
+        if dim is None:
+            return median(x.reshape(-1), 0)[0]
+        middle = [part.narrow(dim, (x.shape[dim] - 1) // 2, 1) for part in sort(x, dim)]
+        return tuple(part if keepdim else part.squeeze(dim) for part in middle)
+
+    def inverse(a: Tensor, **_: Any) -> Any:
+        return recorder.record(eliminate, a)[0], torch.zeros(a.shape[:-2], dtype=torch.int32)
+
+    def slogdet(a: Tensor) -> Any:
+        return *recorder.record(eliminate, a)[1:], None, None
+
+    return {
+        "sort": sort,
+        "topk": topk,
+        "median": median,
+        "linalg_inv_ex": inverse,
+        "_linalg_slogdet": slogdet,
+    }
+
+
+def _softplus(x: Tensor, beta: float = 1, threshold: float = 20) -> Tensor:
+    return torch.where(x * beta > threshold, x, (x * beta).exp().log1p() / beta)
+
+
+_RULES: dict[str, Callable[..., Any]] = {
+    "add": _with_alpha(torch.add),
+    "sub": _with_alpha(torch.sub),
+    "rsub": lambda a, b, alpha=1: NotImplemented if alpha == 1 else b - a * alpha,
+    "pow": _pow,
+    "div": _div,
+    "floor_divide": lambda a, b: _div(a, b, "floor"),
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "clamp_max": lambda x, high: _clamp(x, None, high),
+    "relu": lambda x: _clamp(x, 0),
+    "isnan": lambda x: x != x,
+    "softplus": _softplus,
+    "masked_fill": lambda x, mask, value: torch.where(mask, value, x),
+    "copy": lambda x, source, *_: source.to(x.dtype).expand(x.shape),
+    "mean": _mean,
+    "var": _var,
+    "max": _extreme(torch.amax, torch.argmax),
+    "min": _extreme(torch.amin, torch.argmin),
+    "bmm": _bmm,
+    "mm": lambda a, b: torch.bmm(a[None], b[None])[0],
+    "mv": lambda a, b: torch.bmm(a[None], b[None, :, None])[0, :, 0],
+    "dot": lambda a, b: (a * b).sum(),
+    "addmm": _plus_product(torch.mm),
+    "addmv": _plus_product(torch.mv),
+    "baddbmm": _plus_product(torch.bmm),
+    "stack": lambda parts, dim=0: torch.cat([part.unsqueeze(dim) for part in parts], dim),
+    "slice_backward": _into_zeros(aten.slice_scatter),
+    "select_backward": _into_zeros(aten.select_scatter),
+    "diagonal_backward": _into_zeros(aten.diagonal_scatter),
+    "constant_pad_nd": _pad,
+    "max_pool2d_with_indices": _max_pool,
+    "max_pool2d_with_indices_backward": _max_pool_backward,
+    "avg_pool2d": _avg_pool,
+    "avg_pool2d_backward": _avg_pool_backward,
+    "linalg_solve_triangular": _solve_triangular,
+    "cholesky_solve": _cholesky_solve,
+}

@@ -1,0 +1,146 @@
+"""The statements and the memory of one generated C++ function."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._trace.internals import storage_id
+from .._trace.memory import layout_key
+from .._trace.simplify import compact
+from .values import Array, Body, Buffer, Index, Value, dense_strides, natural_order, storage_type
+
+_STACK_ELEMENTS = 32  # smaller buffers are local arrays, which the compiler can keep in registers
+_ALIGNMENT = 64
+
+
+class Constants:
+    """The data of a program. They are passed at run time, so new data needs no new build."""
+
+    def __init__(self, real: torch.dtype) -> None:
+        self.used: dict[Buffer, int] = {}
+        self._flag = torch.int64 if real == torch.float64 else torch.int32
+        self._known: dict[Hashable, tuple[Array, Tensor]] = {}
+
+    def array(self, tensor: Tensor, order: Sequence[int] | None = None) -> Array:
+        key = storage_id(tensor), layout_key(tensor), order and tuple(order)
+        if key not in self._known:
+            small = compact(tensor) if order is None else tensor
+            order = natural_order(small.shape) if order is None else order
+            kind = {"flag": self._flag, "i64": torch.int64}.get(storage_type(tensor.dtype))
+            flat = small.permute(tuple(order)).to(kind or tensor.dtype).contiguous().view(-1)
+            buffer = Buffer(f"c{len(self._known)}", tensor.dtype, len(flat), flat)
+            strides = dense_strides(small.shape, order)
+            strides = [s if n > 1 else 0 for n, s in zip(small.shape, strides, strict=True)]
+            self._known[key] = Array(buffer, tensor.shape, strides), tensor
+        return self._known[key][0]
+
+    def slot(self, buffer: Buffer) -> int:
+        return self.used.setdefault(buffer, len(self.used))
+
+
+def loops(shape: Sequence[int], axes: Sequence[int], inner: str, pragma: str = "") -> str:
+    """`inner` within a loop for each of `axes`; `pragma` goes on the innermost."""
+    for axis in reversed([axis for axis in axes if shape[axis] != 1]):
+        head = f"\n#pragma {pragma}\n" if pragma and shape[axis] >= 4 else ""
+        inner = f"{head}for (long i{axis} = 0; i{axis} < {shape[axis]}; i{axis}++) {{ {inner} }}"
+        pragma = ""
+    return f"{{ {inner} }}"
+
+
+def loop_index(shape: Sequence[int]) -> list[str]:
+    return [f"i{axis}" if length != 1 else "0" for axis, length in enumerate(shape)]
+
+
+class Function:
+    def __init__(self, constants: Constants) -> None:
+        self.constants = constants
+        self._statements: list[tuple[str, frozenset[Buffer]]] = []
+        self._temporaries: list[Buffer] = []
+
+    def add(self, code: str, values: Iterable[Value] = ()) -> None:
+        self._statements.append((code, frozenset().union(*(v.buffers for v in values))))
+
+    def allocate(
+        self, shape: Sequence[int], dtype: torch.dtype, order: Sequence[int] | None = None
+    ) -> Array:
+        buffer = Buffer(f"b{len(self._temporaries)}", dtype, torch.Size(shape).numel())
+        self._temporaries.append(buffer)
+        strides = dense_strides(shape, natural_order(shape) if order is None else order)
+        return Array(buffer, shape, strides)
+
+    def for_each(
+        self,
+        shape: Sequence[int],
+        statement: Callable[[Body, Index], str],
+        values: Iterable[Value],
+        order: Sequence[int] | None = None,
+        independent: bool = True,
+    ) -> None:
+        """Run `statement` at each index; `independent` lets the innermost loop vectorise."""
+        if 0 not in shape:
+            body = Body()
+            last = statement(body, loop_index(shape))
+            order = natural_order(shape) if order is None else order
+            pragma = "omp simd" if independent else ""
+            self.add(loops(shape, order, " ".join([*body.lines, last]), pragma), values)
+
+    def assign(self, target: Array, value: Value, operator: str = "=") -> Array:
+        def statement(body: Body, index: Index) -> str:
+            return f"{target.at(index)} {operator} {body.element(value, index)};"
+
+        self.for_each(target.shape, statement, [target, value])
+        return target
+
+    def copy(self, value: Value, order: Sequence[int] | None = None) -> Array:
+        return self.assign(self.allocate(value.shape, value.dtype, order), value)
+
+    def array(self, value: Value, order: Sequence[int] | None = None) -> Array:
+        """`value` in memory, with its axes in `order` if one is given."""
+        if not isinstance(value, Array):
+            return self.copy(value, order)
+        if order is None or value.has_order(order):
+            return value
+        if value.buffer.constant is None:
+            return self.copy(value, order)
+        flat = value.buffer.constant
+        seen = flat.as_strided(value.shape, value.strides, value.offset + int(flat.storage_offset()))
+        return self.constants.array(seen.to(value.dtype), order)
+
+    def contiguous(self, value: Value) -> Array:
+        return self.array(value, range(len(value.shape)))
+
+    def render(self) -> tuple[str, int]:
+        """The body, and the bytes that it needs at `work`. Callees get the memory at `spare`."""
+        first: dict[Buffer, int] = {}
+        last: dict[Buffer, int] = {}
+        for place, (_, buffers) in enumerate(self._statements):
+            for buffer in sorted(buffers, key=lambda buffer: buffer.name):
+                first.setdefault(buffer, place)
+                last[buffer] = place
+        temporaries = set(self._temporaries)
+        head, held, needed = [], list[tuple[int, int, Buffer]](), 0
+        for buffer, place in first.items():
+            kind = storage_type(buffer.dtype)
+            if buffer.constant is not None:
+                slot = self.constants.slot(buffer)
+                head.append(f"const {kind}* {buffer.name} = (const {kind}*)data[{slot}];")
+            elif buffer in temporaries and buffer.size <= _STACK_ELEMENTS:
+                head.append(f"{kind} {buffer.name}[{max(buffer.size, 1)}];")
+            elif buffer in temporaries:
+                held = sorted((h for h in held if last[h[2]] >= place), key=lambda h: h[0])
+                size, start = aligned_bytes(buffer), 0
+                for begin, end, _ in held:
+                    if begin - start >= size:
+                        break
+                    start = end
+                held.append((start, start + size, buffer))
+                needed = max(needed, start + size)
+                head.append(f"{kind}* {buffer.name} = ({kind}*)(work + {start});")
+        lines = [*head, f"char* spare = work + {needed};", *(code for code, _ in self._statements)]
+        return "\n".join(lines), needed
+
+
+def aligned_bytes(buffer: Buffer) -> int:
+    size = buffer.size * (4 if buffer.dtype == torch.float32 else 8)
+    return -(-size // _ALIGNMENT) * _ALIGNMENT

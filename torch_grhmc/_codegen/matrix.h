@@ -1,0 +1,157 @@
+// Matrix routines of the generated step. Matrices are row-major unless strides are given.
+
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX__)
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+#define UNROLLED _Pragma("GCC unroll 8")
+#define INLINED __attribute__((always_inline)) static inline
+
+// C (M x N) = A (M x K) B (K x N), in tiles that stay in registers. AM is A's stride along M, etc.
+template <class T, long M, long N, long K, long AM, long AK, long BK, long BN, long CM, long CN>
+struct Product {
+  static const long W = VECTOR_BYTES / sizeof(T);
+  typedef T Vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
+
+  template <long R, long V> INLINED void row_tile(const T* a, const T* b, T* c) {
+    Vector sums[R][V] = {};
+    for (long k = 0; k < K; k++)
+      UNROLLED for (long r = 0; r < R; r++)
+        UNROLLED for (long v = 0; v < V; v++)
+          sums[r][v] += a[r * AM + k * AK] * *(const Vector*)(b + k * BK + v * W);
+    UNROLLED for (long r = 0; r < R; r++)
+      UNROLLED for (long v = 0; v < V; v++) *(Vector*)(c + r * CM + v * W) = sums[r][v];
+  }
+
+  template <long V> INLINED void row_panel(const T* a, const T* b, T* c) {
+    for (long m = 0; m + 4 <= M; m += 4) row_tile<4, V>(a + m * AM, b, c + m * CM);
+    if constexpr (M % 4 > 0) row_tile<M % 4, V>(a + M / 4 * 4 * AM, b, c + M / 4 * 4 * CM);
+  }
+
+  // B and C are contiguous along N.
+  __attribute__((noinline)) static void by_rows(const T* a, const T* b, T* c) {
+    if constexpr (N < W) {
+      for (long m = 0; m < M; m++)
+        for (long n = 0; n < N; n++) {
+          T sum = 0;
+          for (long k = 0; k < K; k++) sum += a[m * AM + k * AK] * b[k * BK + n];
+          c[m * CM + n] = sum;
+        }
+    } else {
+      const long whole = N / (3 * W) * (3 * W), rest = (N - whole) / W;
+      for (long n = 0; n < whole; n += 3 * W) row_panel<3>(a, b + n, c + n);
+      if constexpr (rest > 0) row_panel<rest>(a, b + whole, c + whole);
+      if constexpr (N % W > 0) row_panel<1>(a, b + N - W, c + N - W);  // overlaps, harmlessly
+    }
+  }
+
+  template <long R, long S> INLINED void dot_tile(const T* a, const T* b, T* c, long from, long to) {
+    Vector sums[R][S] = {};
+    long k = from;
+    for (; k + W <= to; k += W)
+      UNROLLED for (long r = 0; r < R; r++)
+        UNROLLED for (long s = 0; s < S; s++)
+          sums[r][s] += *(const Vector*)(a + r * AM + k) * *(const Vector*)(b + s * BN + k);
+    UNROLLED for (long r = 0; r < R; r++)
+      UNROLLED for (long s = 0; s < S; s++) {
+        T sum = from ? c[r * CM + s * CN] : 0;
+        Vector lanes = sums[r][s];
+        UNROLLED for (long w = 0; w < W; w++) sum += lanes[w];
+        for (long j = k; j < to; j++) sum += a[r * AM + j] * b[s * BN + j];
+        c[r * CM + s * CN] = sum;
+      }
+  }
+
+  template <long R> INLINED void dot_panel(const T* a, const T* b, T* c, long from, long to) {
+    for (long n = 0; n + 3 <= N; n += 3) dot_tile<R, 3>(a, b + n * BN, c + n * CN, from, to);
+    if constexpr (N % 3 > 0) dot_tile<R, N % 3>(a, b + N / 3 * 3 * BN, c + N / 3 * 3 * CN, from, to);
+  }
+
+  // A and B are contiguous along K, which is taken in stretches that stay in the cache.
+  __attribute__((noinline)) static void by_dots(const T* a, const T* b, T* c) {
+    const long stretch = 4096 / sizeof(T);
+    for (long from = 0; from < K; from += stretch) {
+      long to = from + stretch < K ? from + stretch : K;
+      for (long m = 0; m + 4 <= M; m += 4) dot_panel<4>(a + m * AM, b, c + m * CM, from, to);
+      if constexpr (M % 4 > 0)
+        dot_panel<M % 4>(a + M / 4 * 4 * AM, b, c + M / 4 * 4 * CM, from, to);
+    }
+  }
+};
+
+template <class T> static inline void subtract_multiple(T* y, const T* x, T factor, long count) {
+#pragma omp simd
+  for (long i = 0; i < count; i++) y[i] -= factor * x[i];
+}
+
+// In place. A matrix that is not positive definite gives NaN.
+template <class T> static void cholesky(T* a, long n) {
+  for (long i = 0; i < n; i++) {
+    for (long j = 0; j <= i; j++) {
+      T sum = a[i * n + j];
+#pragma omp simd reduction(+ : sum)
+      for (long k = 0; k < j; k++) sum -= a[i * n + k] * a[j * n + k];
+      a[i * n + j] = j < i ? sum / a[j * n + j] : m_sqrt(sum > 0 ? sum : T(-1));
+    }
+    for (long j = i + 1; j < n; j++) a[i * n + j] = 0;
+  }
+}
+
+// Replaces b (n x m) by the solution of a x = b.
+template <class T>
+static void solve_triangular(const T* a, T* b, long n, long m, bool upper, bool unit) {
+  for (long done = 0; done < n; done++) {
+    long i = upper ? n - 1 - done : done;
+    for (long k = upper ? i + 1 : 0; k < (upper ? n : i); k++)
+      subtract_multiple(b + i * m, b + k * m, a[i * n + k], m);
+    T factor = unit ? 1 : 1 / a[i * n + i];
+    for (long j = 0; j < m; j++) b[i * m + j] *= factor;
+  }
+}
+
+// Gauss-Jordan elimination with partial pivoting, which uses up a.
+template <class T> static void eliminate(T* a, T* inverse, T* sign, T* log_det, long n) {
+  for (long i = 0; i < n * n; i++) inverse[i] = i % (n + 1) == 0;
+  *sign = 1, *log_det = 0;
+  for (long i = 0; i < n; i++) {
+    long best = i;
+    for (long r = i + 1; r < n; r++)
+      if (__builtin_fabs(a[r * n + i]) > __builtin_fabs(a[best * n + i])) best = r;
+    T pivot = a[best * n + i];
+    *sign *= (pivot < 0) == (best != i) ? 1 : -1;
+    *log_det += m_log(pivot < 0 ? -pivot : pivot);
+    T* both[] = {a, inverse};
+    for (T* m : both)
+      for (long j = 0; j < n; j++) {
+        T top = m[best * n + j];
+        m[best * n + j] = m[i * n + j];
+        m[i * n + j] = top / pivot;
+      }
+    for (long r = 0; r < n; r++) {
+      if (r == i) continue;
+      subtract_multiple(inverse + r * n, inverse + i * n, a[r * n + i], n);
+      subtract_multiple(a + r * n, a + i * n, a[r * n + i], n);
+    }
+  }
+}
+
+// Shell sort, with ties in their first order.
+template <class T> static void argsort(const T* x, i64* order, long n) {
+  for (long i = 0; i < n; i++) order[i] = i;
+  for (long gap = n / 3 + 1;; gap = gap / 3 + 1) {
+    for (long i = gap; i < n; i++) {
+      i64 moved = order[i];
+      long j = i;
+      for (; j >= gap; j -= gap) {
+        i64 other = order[j - gap];
+        if (!(x[other] > x[moved] || (x[other] == x[moved] && other > moved))) break;
+        order[j] = other;
+      }
+      order[j] = moved;
+    }
+    if (gap == 1) return;
+  }
+}

@@ -1,0 +1,97 @@
+"""Translates a graph node by node, fusing pointwise operations into the loops that use them."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch.fx import Graph, Node
+from torch.fx.node import map_arg
+
+from .._trace.catalogue import VIEWS
+from .._trace.graph import name_of
+from . import pointwise
+from .function import Function
+from .kernels import KERNELS, Result
+from .values import Array, UnsupportedError, Value, view
+
+_LONGEST_FORMULA = 64  # this also bounds the depth of recursion when a formula is written out
+_RECOMPUTED = 2  # a formula this cheap is evaluated at each use, to save a pass over memory
+
+
+class Translator:
+    """`statements` handles the nodes that are not ATen operations, by their function."""
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+        self.statements: dict[Any, Callable[..., Any]] = {}
+        self.values: dict[Node, Any] = {}  # of the nodes that still have a use ahead
+
+    def translate(self, graph: Graph, inputs: Sequence[Value]) -> Any:
+        given = iter(inputs)
+        uses = {node: len(node.users) for node in graph.nodes}
+        for node in graph.nodes:
+            if node.op == "placeholder":
+                self.values[node] = next(given)
+            elif node.op == "get_attr":
+                self.values[node] = self._constant(node.meta["value"])
+            else:
+                args, kwargs = map_arg((node.args, node.kwargs), self.values.__getitem__)
+                if node.op == "output":
+                    return args[0]
+                for source in node.all_input_nodes:
+                    uses[source] -= 1
+                    if not uses[source]:
+                        del self.values[source]
+                self.values[node] = self._settle(node, self._operation(node, args, kwargs))
+        raise AssertionError("a graph ends with its output")
+
+    def _constant(self, tensor: torch.Tensor) -> Value:
+        return self.function.constants.array(tensor)
+
+    def _operation(self, node: Node, args: Any, kwargs: Any) -> Any:
+        name = name_of(node)
+        out = Result(tuple(node.meta["shape"]), node.meta["dtype"]) if "shape" in node.meta else None
+        if node.target in self.statements:
+            return self.statements[node.target](node, *args)
+        if name == "getitem":
+            return args[0][args[1]]
+        if out and 0 in out.shape:
+            return pointwise.filled(0, *out)
+        if name in VIEWS:
+            return self._view(node, out, args, kwargs)
+        if name in KERNELS:
+            return KERNELS[name](self.function, out, *args, **kwargs)
+        if name in pointwise.NAMES and out:
+            return pointwise.pointwise(name, [self._for_reuse(a, out) for a in args], *out)
+        raise UnsupportedError(f"`{name}`")
+
+    def _for_reuse(self, value: Any, out: Result) -> Any:
+        """Evaluate a formula that is about to be broadcast."""
+        repeated = isinstance(value, Value) and value.size < torch.Size(out.shape).numel()
+        return self.function.array(value) if repeated and value.cost else value
+
+    def _view(self, node: Node, out: Result | None, args: Any, kwargs: Any) -> Any:
+        value, op = args[0], node.target
+        assert callable(op)
+        if out is None:
+            value = self.function.array(value)
+            count = len(op(torch.empty(()).expand(value.shape), *args[1:], **kwargs))
+            piece = lambda at, t: op(t, *args[1:], **kwargs)[at]  # noqa: E731
+            return [view(value, functools.partial(piece, at)) for at in range(count)]
+        if name_of(node) != "reshape":
+            return view(self._for_reuse(value, out), lambda t: op(t, *args[1:], **kwargs))
+        try:
+            return view(value, lambda t: t.view(out.shape))
+        except RuntimeError:
+            return view(self.function.contiguous(value), lambda t: t.view(out.shape))
+
+    def _settle(self, node: Node, value: Any) -> Any:
+        """Put a formula in memory if that is cheaper than evaluating it at each use."""
+        if not isinstance(value, Value) or isinstance(value, Array) or not value.cost:
+            return value
+        large = sum(2 * buffer.size > value.size for buffer in value.buffers)
+        shared = len(node.users) > 1 and (value.cost > _RECOMPUTED or large > 1)
+        if value.size == 1 or shared or value.cost > _LONGEST_FORMULA:
+            return self.function.array(value)
+        return value

@@ -1,0 +1,1 @@
+"""The process: one step of the event integrator, for all chains at once."""

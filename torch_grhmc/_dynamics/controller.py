@@ -1,0 +1,30 @@
+"""The step-size controller."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .integrators import Arc
+
+_SAFETY, _LEAST, _MOST = 0.8, 0.2, 3.0
+
+
+def is_finite(value: Tensor) -> Tensor:
+    return value.abs() < math.inf
+
+
+def error_ratio(arc: Arc, tolerance: Tensor) -> Tensor:
+    """The step's error over the tolerance; infinite if the step left the finite numbers.
+
+    The maximum norm, since a mean would let one stiff direction of many blow up. The momentum's
+    error is relative only where the momentum is far above its stationary size, as in a descent.
+    """
+    relative = arc.momentum_error.abs() / (arc.momentum.abs() / 4).clamp(min=1.0)
+    errors = torch.maximum(arc.position_error.abs(), relative)
+    finite = is_finite(arc.log_density + (arc.position + arc.momentum_error).sum(1, keepdim=True))
+    return torch.where(finite, errors.amax(1, keepdim=True) / tolerance, math.inf)
+
+
+def next_step_size(h: Tensor, ratio: Tensor, order: int) -> Tensor:
+    return h * (_SAFETY * ratio ** (-1 / order)).clamp(_LEAST, _MOST)

@@ -1,0 +1,159 @@
+"""The registers of the chains, and the few statements that the step is written in."""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    NOT_FINITE = 1  # no step is short enough to keep the density and its gradient finite
+    SINGULAR_WALL = 2  # the density rises to a wall faster than the precision can follow
+
+
+class Registers:
+    """One tensor for each name below, with a row for each chain. Scalars are (chains, 1)."""
+
+    # The state of the process, in standardised coordinates: (chains, size).
+    position: Tensor
+    momentum: Tensor
+    force: Tensor
+    log_density: Tensor
+    # The region, its margins and their time derivatives: (chains, bits or surfaces).
+    bits: Tensor
+    margins: Tensor
+    rates: Tensor
+    stale: Tensor  # 1 when force, density and margins must be evaluated again
+
+    step_size: Tensor
+    until_draw: Tensor
+    until_refresh: Tensor
+    steps_in_draw: Tensor
+    energy: Tensor  # at the start of the last step; NaN if there was none
+    anchor: Tensor  # the position at the last refresh or reflection
+    outbound: Tensor  # 1 until the path turns back towards the anchor
+    key: Tensor
+    counter: Tensor
+    fault: Tensor
+    surface: Tensor  # the last one met
+
+    # Set by the warm-up. See `metric` for the first five.
+    center: Tensor
+    scale: Tensor
+    mixing: Tensor
+    basis: Tensor
+    stretch: Tensor
+    resolution: Tensor  # the rounding error of a standardised position
+    tolerance: Tensor
+    refresh_rate: Tensor
+    spacing: Tensor
+    step_cap: Tensor  # a draw that takes more steps than this is cut short
+
+    # A chain runs until `slot` reaches `quota`, writing one row of these for each draw.
+    slot: Tensor
+    quota: Tensor
+    draws: Tensor
+    draw_gradients: Tensor
+    draw_densities: Tensor
+    last_draw: Tensor
+
+    # Running totals.
+    gradients: Tensor
+    steps: Tensor
+    rejections: Tensor
+    crossings: Tensor
+    reflections: Tensor
+    refreshes: Tensor
+    truncations: Tensor
+    mismatches: Tensor
+    uturns: Tensor
+    outbound_time: Tensor
+    time: Tensor
+    drift: Tensor
+    drift_squares: Tensor
+
+
+TOTALS = tuple(Registers.__annotations__)[tuple(Registers.__annotations__).index("gradients") :]
+_DOUBLES = (*TOTALS, "energy")
+_INTEGERS = ("stale", "steps_in_draw", "outbound", "key", "counter", "fault", "surface")
+_INTEGERS += ("step_cap", "slot", "quota")  # type: ignore[assignment]
+_VECTORS = ("position", "momentum", "force", "anchor", "center", "scale", "last_draw")
+
+
+class Chains(Registers):
+    """The registers as the host sees them. Assignment copies, and keeps shape and dtype."""
+
+    tensors: dict[str, Tensor]
+
+    def __init__(self, tensors: dict[str, Tensor]) -> None:
+        object.__setattr__(self, "tensors", tensors)
+
+    @classmethod
+    def zeros(cls, like: Tensor) -> "Chains":
+        """Registers for positions shaped as `like`, with no region, mixing or rows for draws."""
+        chains, size = like.shape
+        shapes: dict[str, tuple[int, ...]] = {
+            **dict.fromkeys(_VECTORS, (size,)),
+            **dict.fromkeys(("bits", "margins", "rates", "stretch"), (0,)),
+            **dict.fromkeys(("mixing", "basis", "draws", "draw_gradients"), (0, size)),
+            "draw_densities": (0, 1),
+        }
+        dtypes = dict.fromkeys(_DOUBLES, torch.float64) | dict.fromkeys(_INTEGERS, torch.int64)
+        return cls(
+            {
+                name: like.new_zeros(chains, *shapes.get(name, (1,)), dtype=dtypes.get(name))
+                for name in Registers.__annotations__
+            }
+        )
+
+    def __getattr__(self, name: str) -> Tensor:
+        try:
+            return self.__dict__["tensors"][name]  # type: ignore[no-any-return]
+        except KeyError:
+            raise AttributeError(name) from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        fresh = torch.empty_like(self.tensors[name], memory_format=torch.contiguous_format)
+        self.tensors[name] = fresh.copy_(value) if isinstance(value, Tensor) else fresh.fill_(value)
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def resize(self, name: str, *shape: int) -> None:
+        self.tensors[name] = self.tensors[name].new_zeros(len(self), *shape)
+
+
+class Machine(Registers):
+    """The registers as the step sees them. Each engine implements these statements."""
+
+    def __getattr__(self, name: str) -> Tensor:
+        """Read a register."""
+        raise NotImplementedError
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Set a register, for the chains that every enclosing `when` lets through."""
+        raise NotImplementedError
+
+    def when(self, condition: Tensor, body: Callable[..., None], *args: Any) -> None:
+        """Run `body(self, *args)` for the chains where `condition` holds."""
+        raise NotImplementedError
+
+    def call(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
+        """Apply a function of one chain to each chain."""
+        raise NotImplementedError
+
+    def rarely(self, mask: Tensor, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
+        """Pointwise `function(*args)` where `mask` holds, which is seldom; infinity elsewhere."""
+        raise NotImplementedError
+
+    def write_row(self, name: str, value: Tensor) -> None:
+        """Set row `slot` of a register."""
+        raise NotImplementedError
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1, keepdim=True)

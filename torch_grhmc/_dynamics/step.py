@@ -1,0 +1,194 @@
+"""One step of the process, for every chain, on fixed shapes and with no read by the host."""
+
+import dataclasses
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from .._trace.frozen import Frozen
+from . import controller, crossings, metric, random
+from .boundary import Boundary
+from .integrators import INTEGRATORS, Arc
+from .state import Fault, Machine, dot
+
+# In units of the positions' rounding error: the clearance kept on each side of a jump, and the
+# step size below which a chain is taken to have arrived at the surface ahead of it.
+_CLEARANCE, _STALL = 32.0, 16.0
+_LEAST_CLEARANCE = 1e-10
+
+
+@dataclasses.dataclass
+class Step:
+    model: Frozen
+    integrator: str
+    reflection: str
+    adaptive: bool = True
+
+    def __post_init__(self) -> None:
+        self._pair = INTEGRATORS[self.integrator]
+        self._boundary = Boundary(self.model, self.reflection)
+        self._tie = torch.finfo(self.model.target.position.dtype).eps ** 0.7
+
+    def __call__(self, s: Machine) -> None:
+        s.when(s.stale > 0, self._evaluate)
+        self._track_energy(s)
+        s.when(s.until_refresh <= 0, self._refresh)
+        if self.model.surfaces:
+            s.when(s.stale > 0, self._measure)
+        s.stale = 0
+        if self.model.has_jumps:
+            s.when(s.step_size < _STALL * s.resolution, self._boundary.meet_stalled)
+        s.when(s.stale == 0, self._attempt)
+        s.steps = s.steps + 1
+        s.steps_in_draw = s.steps_in_draw + 1
+        s.when(s.steps_in_draw == s.step_cap, _cut_draw_short)
+
+    def _field(self, s: Machine, position: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = s.call(self.model.gradient, metric.to_parameters(s, position), s.bits)
+        return value, metric.to_force(s, gradient)
+
+    def _margins(self, s: Machine, position: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
+        point, velocity = metric.to_parameters(s, position), metric.to_velocity(s, momentum)
+        margins, rates = s.call(self.model.margins, point, velocity, s.bits)
+        return margins, rates
+
+    def _evaluate(self, s: Machine) -> None:
+        s.log_density, s.force = self._field(s, s.position)
+        s.gradients = s.gradients + 1
+
+    def _measure(self, s: Machine) -> None:
+        s.margins, s.rates = self._margins(s, s.position, s.momentum)
+
+    def _track_energy(self, s: Machine) -> None:
+        energy = _energy(s)
+        change = energy - s.energy
+        change = torch.where(controller.is_finite(change), change, 0.0)
+        s.drift = s.drift + change
+        s.drift_squares = s.drift_squares + change * change
+        s.energy = energy
+
+    def _refresh(self, s: Machine) -> None:
+        s.momentum = random.normal(s)
+        s.until_refresh = random.exponential(s) / s.refresh_rate
+        s.energy = _energy(s)
+        s.anchor = s.position
+        s.outbound = 1
+        s.refreshes = s.refreshes + 1
+        s.stale = 1
+
+    def _attempt(self, s: Machine) -> None:
+        # Land on the refresh, and stop short of a second draw.
+        limit = torch.minimum(s.until_refresh, s.until_draw + 0.99 * s.spacing)
+        h = torch.minimum(s.step_size, limit)
+        arc = self._pair(functools.partial(self._field, s), s.position, s.momentum, s.force, h)
+        s.gradients = s.gradients + 3
+        ratio = controller.error_ratio(arc, s.tolerance)
+        ends: tuple[Tensor, ...] = ()
+        if self.model.surfaces:
+            ends = self._margins(s, arc.position, arc.momentum)
+        if self.model.curved and self.adaptive:
+            middle, _ = self._margins(s, *arc.at(torch.full_like(h, 0.5)))
+            cubics = s.margins, h * s.rates, ends[0], h * ends[1]
+            allowed = (s.tolerance + _CLEARANCE * s.resolution) / h
+            ratio = torch.maximum(ratio, crossings.interpolation_ratio(*cubics, middle, allowed))
+        if self.adaptive:
+            accepted = ratio <= 1
+            proposed = controller.next_step_size(h, ratio, arc.error_order)
+            s.step_size = torch.where(accepted & (h < s.step_size), s.step_size, proposed)
+            hopeless = torch.where(ratio < math.inf, h < 1e-30, h < s.resolution)
+        else:
+            accepted = ratio < math.inf
+            hopeless = ~accepted
+        s.when(accepted, self._accept, arc, ends)
+        s.when(~accepted, _reject, hopeless)
+
+    def _accept(self, s: Machine, arc: Arc, ends: tuple[Tensor, ...]) -> None:
+        if not ends:
+            return self._finish(s, arc, ends)
+        cubics = s.margins, arc.h * s.rates, ends[0], arc.h * ends[1]
+        fractions = s.rarely(crossings.lower_bound(*cubics) < 0, crossings.first_crossing, *cubics)
+        first = fractions.amin(1, keepdim=True)
+        soft = self.model.soft
+        at_kink = first <= 1
+        if self.model.has_jumps:
+            hard = fractions[:, soft:]
+            at_jump = at_kink & (hard.amin(1, keepdim=True) <= first + self._tie)
+            at_kink = at_kink & ~at_jump
+            s.when(at_jump, self._stop_at_jump, arc, hard)
+        if soft:
+            s.when(at_kink, self._stop_at_kink, arc, first, fractions[:, :soft])
+        s.when(first > 1, self._finish, arc, ends)
+
+    def _finish(self, s: Machine, arc: Arc, ends: tuple[Tensor, ...]) -> None:
+        self._move(s, arc, arc.h, arc.position, arc.momentum)
+        s.force, s.log_density = arc.force, arc.log_density
+        if ends:
+            s.margins, s.rates = ends
+
+    def _stop_at_kink(self, s: Machine, arc: Arc, first: Tensor, fractions: Tensor) -> None:
+        self._move(s, arc, first * arc.h, *arc.at(first))
+        soft = self.model.soft
+        bits = s.bits[:, :soft]
+        flipped = torch.where(fractions <= first + self._tie, 1 - bits, bits)
+        s.bits = torch.cat([flipped, s.bits[:, soft:]], 1) if self.model.has_jumps else flipped
+        s.crossings = s.crossings + 1
+        s.stale = 1
+
+    def _stop_at_jump(self, s: Machine, arc: Arc, fractions: Tensor) -> None:
+        fraction = fractions.amin(1, keepdim=True)
+        s.surface = self.model.soft + fractions.argmin(1, keepdim=True)
+        # Newton's method on the true surface, unless the cubic was already exact.
+        for _ in range(2 * self.model.curved or arc.error_order - 3):
+            margin, rate = (v.gather(1, s.surface) for v in self._margins(s, *arc.at(fraction)))
+            shift = -margin / (rate * arc.h)
+            fraction = torch.where((rate < 0) & (shift.abs() < 0.1), fraction + shift, fraction)
+            fraction = fraction.clamp(0.0, 1.0)
+        self._move(s, arc, fraction * arc.h, *arc.at(fraction))
+        clearance = (_CLEARANCE * s.resolution).clamp(min=_LEAST_CLEARANCE)
+        self._boundary.meet(s, clearance, clearance)
+
+    def _move(self, s: Machine, arc: Arc, elapsed: Tensor, z: Tensor, p: Tensor) -> None:
+        s.when(s.until_draw <= elapsed, self._draw, arc)
+        s.until_draw = s.until_draw - elapsed
+        s.until_refresh = s.until_refresh - elapsed
+        s.time = s.time + elapsed
+        s.outbound_time = s.outbound_time + elapsed * s.outbound
+        turned = (dot(z - s.anchor, p) < 0) & (s.outbound > 0) & (elapsed > 0)
+        s.uturns = s.uturns + turned
+        s.outbound = torch.where(turned, 0, s.outbound)
+        s.position, s.momentum = z, p
+
+    def _draw(self, s: Machine, arc: Arc) -> None:
+        """Record the position at the draw's own time. A step's end would be a biased draw."""
+        point = metric.to_parameters(s, arc.at(s.until_draw / arc.h)[0])
+        value, gradient = s.call(self.model.gradient, point, s.bits)
+        if self.model.has_jumps:
+            # Interpolation can put a draw a hair beyond a wall; the last draw then stands again.
+            true_value, _ = s.call(self.model.locate, point)
+            agrees = (true_value - value).abs() < 1e-2 + 1e-5 * value.abs()
+            s.mismatches = s.mismatches + ~agrees
+            point = torch.where(true_value > -math.inf, point, s.last_draw)
+            s.last_draw = point
+        s.write_row("draws", point)
+        s.write_row("draw_gradients", gradient)
+        s.write_row("draw_densities", value)
+        s.slot = s.slot + 1
+        s.gradients = s.gradients + 1
+        s.until_draw = s.until_draw + s.spacing
+        s.steps_in_draw = 0
+
+
+def _energy(s: Machine) -> Tensor:
+    return dot(s.momentum, s.momentum).double() / 2 - s.log_density.double()
+
+
+def _reject(s: Machine, hopeless: Tensor) -> None:
+    s.rejections = s.rejections + 1
+    s.fault = torch.where(hopeless, int(Fault.NOT_FINITE), s.fault)
+
+
+def _cut_draw_short(s: Machine) -> None:
+    s.until_draw = 0.0
+    s.truncations = s.truncations + 1

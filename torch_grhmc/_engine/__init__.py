@@ -1,0 +1,1 @@
+"""Two ways to run the step: as torch operations, or compiled."""

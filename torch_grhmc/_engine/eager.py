@@ -1,0 +1,122 @@
+"""Runs the step as batched torch operations, on any device."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph
+
+from .._dynamics.state import Chains, Machine
+from .._dynamics.step import Step
+from .._trace.graph import run, to_callable
+from .._trace.recorder import Recorder, record
+from .._trace.simplify import simplifying
+
+# Chains go through the model in groups whose intermediate values hold about this many elements.
+_ELEMENTS_AT_ONCE = 50_000_000
+
+
+def _batched(graph: Graph, examples: Sequence[Tensor]) -> Callable[..., Sequence[Tensor]]:
+    """`graph` over a leading axis of chains, traced once: `vmap` is slow to call."""
+    chains = len(examples[0])
+    elements = sum(math.prod(node.meta.get("shape", ())) for node in graph.nodes)
+    fitting = max(1, _ELEMENTS_AT_ONCE // elements) if examples[0].is_cpu else chains
+    group = max(size for size in range(1, min(chains, fitting) + 1) if chains % size == 0)
+
+    def function(*args: Tensor) -> list[Tensor]:
+        outputs = torch.vmap(lambda *one: tuple(run(graph, one)))(*args)
+        return [output.unsqueeze(1) if output.ndim == 1 else output for output in outputs]
+
+    few = [example[:group] for example in examples]
+    traced, recorder = record(function, *few), Recorder()
+    forward = to_callable(
+        record(lambda *args: run(traced, args, simplifying(recorder)), *few, by=recorder)
+    )
+    if group == chains:
+        return forward
+
+    def in_groups(*args: Tensor) -> list[Tensor]:
+        results = map(forward, *(arg.split(group) for arg in args))
+        return [torch.cat(parts) for parts in zip(*results, strict=True)]
+
+    return in_groups
+
+
+class _Masked(Machine):
+    """Runs every statement for all chains, and keeps its effect where the mask holds."""
+
+    _tensors: dict[str, Tensor]
+    _masks: list[Tensor | None]
+    _functions: dict[Graph, Callable[..., Sequence[Tensor]]]
+    _may_read: bool
+
+    def __init__(self, chains: Chains, functions: dict[Graph, Any], may_read: bool) -> None:
+        vars(self).update(
+            _tensors=chains.tensors, _masks=[None], _functions=functions, _may_read=may_read
+        )
+
+    def __getattr__(self, name: str) -> Tensor:
+        return self._tensors[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        old, mask = self._tensors[name], self._masks[-1]
+        if not isinstance(value, Tensor):
+            value = torch.full_like(old, value)
+        self._tensors[name] = value if mask is None else torch.where(mask, value, old)
+
+    def when(self, condition: Tensor, body: Callable[..., None], *args: Any) -> None:
+        outer = self._masks[-1]
+        mask = condition if outer is None else outer & condition
+        count = int(mask.sum()) if self._may_read else -1
+        if count:
+            self._masks.append(None if count == len(mask) else mask)
+            body(self, *args)
+            self._masks.pop()
+
+    def call(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
+        if graph not in self._functions:
+            self._functions[graph] = _batched(graph, args)
+        return self._functions[graph](*args)
+
+    def rarely(self, mask: Tensor, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
+        if not self._may_read:
+            return torch.where(mask, function(*args), math.inf)
+        result = torch.full_like(args[0], math.inf)
+        places = mask.nonzero(as_tuple=True)
+        if len(places[0]):
+            result[places] = function(*(arg[places] for arg in args))
+        return result
+
+    def write_row(self, name: str, value: Tensor) -> None:
+        rows, mask = self._tensors[name], self._masks[-1]
+        place = self.slot.clamp(max=rows.shape[1] - 1).expand_as(value).unsqueeze(1)
+        if mask is not None:
+            value = torch.where(mask, value, rows.gather(1, place).squeeze(1))
+        rows.scatter_(1, place, value.unsqueeze(1))
+
+
+class EagerEngine:
+    """On the CPU it skips the branches that no chain takes. Elsewhere it never reads a value."""
+
+    compiled = False
+
+    def __init__(self, step: Step, chains: Chains, may_read: bool | None = None) -> None:
+        self._step = step
+        self._functions: dict[Graph, Any] = {}
+        self._may_read = chains.position.is_cpu if may_read is None else may_read
+        # A step with every branch taken for no chain traces all of the model's functions.
+        with torch.no_grad():
+            idle = _Masked(Chains(dict(chains.tensors)), self._functions, may_read=False)
+            idle.when(torch.zeros_like(chains.slot, dtype=torch.bool), step)
+
+    def advance(self, chains: Chains, steps: int) -> None:
+        """Take up to `steps` steps with each chain that is short of its quota."""
+        machine = _Masked(chains, self._functions, self._may_read)
+        with torch.no_grad():
+            for _ in range(steps):
+                running = (chains.slot < chains.quota) & (chains.fault == 0)
+                if self._may_read and not running.any():
+                    break
+                machine.when(running, self._step)

@@ -1,0 +1,136 @@
+"""The chains together with the engine that moves them."""
+
+import time
+
+import torch
+from torch import Tensor
+
+from .._dynamics import metric, random
+from .._dynamics.state import Chains, Fault
+from .._dynamics.step import Step
+from .._errors import TargetError
+from .._trace.frozen import Frozen
+from .._trace.graph import run
+from .._trace.target import Target
+from .choose import Engine, make_engine
+
+_FIRST_STEP = 0.05
+
+
+class Process:
+    """The engine is built when first needed, and again when the registers change their form."""
+
+    def __init__(
+        self,
+        target: Target,
+        starts: Tensor,
+        keys: Tensor,
+        *,
+        integrator: str,
+        reflection: str,
+        absorb: bool,
+        compile: bool,
+        adaptive: bool = True,
+    ) -> None:
+        self.target = target
+        self.integrator = integrator
+        self.compile_seconds = 0.0
+        self.compiled = compile
+        self._step_options = integrator, reflection, adaptive
+        self._engine: Engine | None = None
+        self._form: object = None
+        self._models: dict[bool, Frozen] = {}
+        self.chains = s = Chains.zeros(starts)
+        s.key = keys
+        s.scale = 1.0
+        s.center = s.last_draw = starts
+        s.step_size = _FIRST_STEP
+        s.energy = torch.nan
+        self.set_kinks(absorb)
+        self.update_resolution()
+
+    @property
+    def model(self) -> Frozen:
+        if self.absorb not in self._models:
+            self._models[self.absorb] = Frozen(self.target, self.absorb)
+        return self._models[self.absorb]
+
+    def parameters(self) -> Tensor:
+        return metric.to_parameters(self.chains, self.chains.position)
+
+    def set_kinks(self, absorb: bool) -> None:
+        self.absorb, s = absorb, self.chains
+        for name in ("margins", "rates"):
+            s.resize(name, self.model.surfaces)
+        s.resize("bits", self.model.bits)
+        if self.model.bits:
+            s.bits = torch.stack([run(self.model.locate, [q])[1] for q in self.parameters()])
+        s.stale = 1
+
+    def update_resolution(self) -> None:
+        s = self.chains
+        farthest = (s.center / s.scale).abs().amax(1, keepdim=True)
+        s.resolution = torch.finfo(s.scale.dtype).eps * (4 + farthest)
+
+    def set_rates(self, refresh_rate: Tensor | float, spacing: Tensor | float) -> None:
+        s = self.chains
+        s.refresh_rate, s.spacing, s.until_draw = refresh_rate, spacing, spacing
+        # The wait for a refresh has no memory, so it can be drawn again at any time.
+        s.until_refresh = random.exponential(s) / s.refresh_rate * (s.refreshes > 0)
+
+    def begin_block(self, rows: int) -> None:
+        s = self.chains
+        if s.draws.shape[1] != rows:
+            for name in ("draws", "draw_gradients", "draw_densities"):
+                s.resize(name, rows, s.tensors[name].shape[2])
+        s.slot, s.quota = 0, rows
+
+    def prepare(self) -> Engine:
+        s = self.chains
+        form = self.absorb, s.mixing.shape, s.basis.shape
+        if self._engine is None or form != self._form:
+            started = time.perf_counter()
+            self._engine = make_engine(Step(self.model, *self._step_options), s, self.compiled)
+            self._form, self.compiled = form, self._engine.compiled
+            self.compile_seconds += time.perf_counter() - started
+        return self._engine
+
+    def advance(self, steps: int) -> int:
+        """Take up to `steps` steps. Returns how many rows of the block every chain has filled."""
+        s = self.chains
+        self.prepare().advance(s, steps)
+        filled, fault = torch.stack([s.slot.min(), s.fault.max()]).tolist()  # the one host read
+        if fault:
+            raise self._explain_fault(int(s.fault.argmax()))
+        return int(filled)
+
+    def _explain_fault(self, chain: int) -> TargetError:
+        s, layout = self.chains, self.target.layout
+        if s.fault[chain] == Fault.SINGULAR_WALL:
+            return TargetError(
+                f"The density grows without bound towards the wall"
+                f"{self.model.origin(int(s.surface[chain]))}, too steeply to follow in "
+                f"{s.position.dtype}. Sample an unconstrained value, such as the logarithm, and "
+                "add the Jacobian."
+            )
+        point = self.parameters()[chain]
+        far = int(point.abs().nan_to_num(torch.inf).argmax())
+        if not point[far].abs() < 1e12 or s.log_density[chain] > 1e12:
+            return improper(layout.name_at(far))
+        values = "; ".join(
+            f"{name} = {[float(f'{v:.4g}') for v in value.reshape(-1)[:4].tolist()]}"
+            for name, value in list(layout.split(point).items())[:4]
+        )
+        return TargetError(
+            f"The log density or its gradient stops being finite (NaN or infinite) next to "
+            f"{values}, and no shorter step avoids it. If that is the edge of the support, make it "
+            "a wall with torch.where(inside, log_density, -inf), or sample an unconstrained value. "
+            "If the density grows without bound there, it is improper and needs a prior."
+        )
+
+
+def improper(name: str) -> TargetError:
+    return TargetError(
+        f"The density is improper: it does not fall off as '{name}' moves away. Give every "
+        "parameter a proper prior, and check that forward returns the log density and not a loss."
+    )

@@ -1,0 +1,100 @@
+"""The options of a run, with their defaults and their checks."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from ._dynamics.boundary import REFLECTIONS
+from ._dynamics.integrators import INTEGRATORS
+
+METRICS = ("auto", "identity", "isg", "variance", "dense", "low_rank")
+KINKS = ("auto", "exact", "absorb")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """docs/interface.md describes each."""
+
+    draws: int = 1000
+    warmup: int = 400
+    chains: int = 8
+    seed: int | None = None
+    spacing: float | None = None
+    refresh_rate: float | None = None
+    metric: str = "auto"
+    integrator: str = "rk32"
+    tolerance: float | None = None
+    energy_budget: float = 0.05
+    kinks: str = "auto"
+    reflection: str = "deterministic"
+    max_steps: int = 1024
+    init: str | Mapping[str, Any] = "auto"
+    device: str | torch.device | None = None
+    dtype: torch.dtype | None = None
+    compile: bool | str = "auto"
+    progress: bool | None = None
+    max_seconds: float | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    monitor: Callable[[Any], Mapping[str, torch.Tensor]] | None = None
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in given:
+            if name not in known:
+                close = difflib.get_close_matches(name, known, 1)
+                hint = f"Did you mean '{close[0]}'?" if close else "Pass data by position."
+                raise TypeError(f"Unknown option '{name}'. {hint}")
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        counts = {"draws": 1, "warmup": 0, "chains": 1, "max_steps": 4, "seed": -(2**63)}
+        for name, least in counts.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+                bound = "" if name == "seed" else f" of at least {least}"
+                raise ValueError(f"{name} must be a whole number{bound}, not {value!r}.")
+            object.__setattr__(self, name, value and int(value))
+        for name in ("spacing", "refresh_rate", "tolerance", "energy_budget", "max_seconds"):
+            object.__setattr__(self, name, check_positive(name, getattr(self, name)))
+        check_choice("metric", self.metric, METRICS)
+        check_choice("integrator", self.integrator, tuple(INTEGRATORS))
+        check_choice("kinks", self.kinks, KINKS)
+        check_choice("reflection", self.reflection, REFLECTIONS)
+        check_choice("compile", self.compile, ("auto", True, False))
+        check_choice("dtype", self.dtype, (None, torch.float32, torch.float64))
+        if not isinstance(self.init, Mapping):
+            check_choice("init", self.init, ("auto", "current"), ", or a dict of values by name")
+
+
+def check_positive(name: str, value: Any) -> float | None:
+    if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return None if value is None else float(value)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any], other: str = "") -> None:
+    if isinstance(value, torch.Tensor) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}{other}, not {value!r}.")
+
+
+def resolve_device(asked: str | torch.device | None, module: Any) -> torch.device:
+    if asked is None:
+        parameters = module.parameters() if isinstance(module, torch.nn.Module) else iter(())
+        return next((p.device for p in parameters), torch.device("cpu"))
+    try:
+        device = torch.device(asked)
+    except RuntimeError:
+        device = torch.device("meta")
+    if device.type not in ("cpu", "cuda"):
+        raise ValueError(f"device must be 'cpu' or 'cuda', not {asked!r}.")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(f"No CUDA device is available as '{asked}'; use device 'cpu' instead.")
+    return device

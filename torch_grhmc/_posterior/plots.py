@@ -1,0 +1,41 @@
+"""Traces and histograms."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torch import Tensor
+
+from .diagnostics import scalars
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS, _MOST_CHAINS, _MOST_POINTS = 10, 8, 1000
+
+
+def plot_draws(values: Mapping[str, Tensor]) -> "Figure":
+    """A trace of each chain and a histogram, for up to ten elements of `values`."""
+    from matplotlib import pyplot  # noqa: PLC0415
+
+    few = sum(value[0, 0].numel() for value in values.values()) <= _MOST_ROWS
+    columns = list(scalars(values, None if few else _MOST_ROWS).items())[:_MOST_ROWS]
+    figure, axes = pyplot.subplots(
+        len(columns),
+        2,
+        figsize=(9, 0.6 + 1.3 * len(columns)),
+        width_ratios=(4, 1),
+        sharey="row",
+        squeeze=False,
+        layout="constrained",
+    )
+    for (label, column), (trace, histogram) in zip(columns, axes, strict=True):
+        draws = column.double().cpu().numpy()
+        shown = np.arange(0, draws.shape[1], max(1, draws.shape[1] // _MOST_POINTS))
+        trace.plot(shown, draws[:_MOST_CHAINS, shown].T, linewidth=0.5, alpha=0.7)
+        trace.set_title(label, loc="left", fontsize=10, parse_math=False)
+        trace.margins(x=0)
+        histogram.hist(draws.ravel(), bins=40, orientation="horizontal", color="0.4")
+        histogram.set_xticks([])
+    axes[-1, 0].set_xlabel("draw (one colour for each chain)")
+    return figure

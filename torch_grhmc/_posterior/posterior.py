@@ -1,0 +1,136 @@
+"""The draws of a run."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _storage
+from .diagnostics import summarize
+from .plots import plot_draws
+from .predict import at_each_draw, match_parameters
+from .stats import Stats
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class Posterior(Mapping[str, Tensor]):
+    """Draws by parameter name, each (chains, draws, *shape) on the CPU.
+
+    `sample` and `load` make one. `attrs` is a dict for your own tensors and plain values, which
+    is saved with the draws.
+    """
+
+    def __init__(
+        self,
+        values: Mapping[str, Tensor],
+        stats: Stats,
+        target: nn.Module | None = None,
+        parameters: Mapping[str, nn.Parameter] | None = None,
+    ) -> None:
+        self._values = dict(values)
+        self._target, self._parameters = target, dict(parameters or {})
+        self.stats = stats
+        self.attrs: dict[str, Any] = {}
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._values:
+            raise KeyError(f"{name!r} was not sampled; the names are {list(self._values)}")
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __eq__(self, other: object) -> bool:
+        same_names = isinstance(other, Mapping) and list(self) == list(other)
+        return same_names and all(torch.equal(self[n], other[n]) for n in self)  # type: ignore[index]
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        chains, draws = self.stats.log_density.shape
+        names = ", ".join(f"{name}{list(value.shape[2:]) or ''}" for name, value in self.items())
+        return f"Posterior({chains} chains x {draws} draws: {names})"
+
+    def summary(self, *names: str) -> "pd.DataFrame":
+        """Mean, sd, quantiles, MCSE, ESS and R-hat of each element of `names`, or of all."""
+        return summarize({name: self[name] for name in names or self})
+
+    def plot(self, *names: str) -> "Figure":
+        """Traces and histograms of up to ten elements of `names`, or of all parameters."""
+        return plot_draws({name: self[name] for name in names or self})
+
+    def predict(self, function: Callable[..., Any], *args: Any, thin: int = 1) -> Any:
+        """`function(*args)` at every `thin`-th draw, as (chains, draws, ...).
+
+        `function` is the target, one of its submodules, a module built the same way, or a function
+        that uses the target's parameters.
+        """
+        owner = getattr(function, "__self__", function)
+        if isinstance(owner, nn.Module):
+            parameters = match_parameters(owner, self, self._parameters)
+        elif self._target is not None:
+            owner, parameters = self._target, self._parameters
+        else:
+            raise ValueError(
+                "A loaded posterior does not know which module a function uses. Pass the module "
+                "itself, or give it to load(path, target=...)."
+            )
+        values = {name: value[:, ::thin] for name, value in self.items()}
+        return at_each_draw(function, args, owner, parameters, values)
+
+    def save(self, path: _storage.File) -> None:
+        """Write the draws, statistics and `attrs` to one file, whole or not at all."""
+        _check_plain(self.attrs)
+        values = {name: value.clone() for name, value in self.items()}
+        content = {"values": values, "stats": vars(self.stats), "attrs": self.attrs}
+        _storage.write(path, "posterior", content)
+
+    def to_arviz(self, **groups: Mapping[str, Tensor]) -> Any:
+        """The draws and sampler statistics for ArviZ.
+
+        Each keyword adds or replaces a group, such as `log_likelihood={"y": ...}`.
+        """
+        try:
+            import arviz  # noqa: PLC0415
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+        stats, densities = self.stats, self.stats.log_density
+        by_chain = ("energy_drift", "tolerance", "refresh_rate", "spacing", "gradients", "crossings")
+        sampler = {name: getattr(stats, name)[:, None].expand_as(densities) for name in by_chain}
+        arrays = {
+            group: {name: value.cpu().contiguous().numpy() for name, value in values.items()}
+            for group, values in {"posterior": self, "sample_stats": {"lp": densities, **sampler}, **groups}.items()
+        }
+        from_dict: Any = arviz.from_dict
+        return from_dict(**arrays) if arviz.__version__.startswith("0.") else from_dict(arrays)
+
+
+def _check_plain(value: Any) -> None:
+    """Refuse at saving what `load` would refuse later."""
+    if type(value) is dict:
+        _check_plain([*value.keys(), *value.values()])
+    elif type(value) in (list, tuple):
+        for item in value:
+            _check_plain(item)
+    elif type(value) not in (Tensor, str, int, float, bool, type(None)):
+        raise TypeError(
+            f"attrs holds a {type(value).__name__}; only tensors, numbers, strings, and lists and "
+            "dicts of them can be saved."
+        )
+
+
+def load(path: _storage.File, target: nn.Module | None = None) -> Posterior:
+    """Read what `Posterior.save` wrote. With `target`, `predict` takes its parts and functions."""
+    content = _storage.read(path, "posterior")
+    values = content["values"]
+    parameters = None if target is None else match_parameters(target, values, {})
+    posterior = Posterior(values, Stats(**content["stats"]), target, parameters)
+    posterior.attrs = content["attrs"]
+    return posterior

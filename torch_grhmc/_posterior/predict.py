@@ -1,0 +1,94 @@
+"""Evaluates a module or a function at every draw."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import TargetError
+from .._trace.borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
+from .._trace.capture import Capture
+from .._trace.graph import run
+from .._trace.internals import tree_flatten, tree_map
+
+_ELEMENTS_AT_ONCE = 20_000_000
+
+
+def match_parameters(
+    module: nn.Module, values: Mapping[str, Tensor], known: Mapping[str, nn.Parameter]
+) -> dict[str, nn.Parameter]:
+    """The module's parameters by their names in the posterior: by identity, or else by name."""
+    own = dict(module.named_parameters())
+    identities = set(map(id, own.values()))
+    if same := {name: p for name, p in known.items() if id(p) in identities}:
+        return same
+    needed = {name: p for name, p in own.items() if p.requires_grad} or own
+    first = next(iter(needed), "\0")
+    prefixes = [n.removesuffix(first) for n in values if n == first or n.endswith(f".{first}")]
+    fitting = [
+        prefix
+        for prefix in prefixes
+        if all(prefix + n in values and values[prefix + n].shape[2:] == p.shape for n, p in needed.items())
+    ]
+    if len(fitting) != 1 and "" not in fitting:
+        raise ValueError(
+            f"The module's parameters {list(needed)[:4]} do not match exactly one part of the "
+            f"posterior, which holds {list(values)[:4]}. Build the target as it was sampled, and "
+            "pass it whole or give it to load(path, target=...)."
+        )
+    return {min(fitting) + name: p for name, p in needed.items()}
+
+
+def at_each_draw(
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    owner: nn.Module,
+    parameters: Mapping[str, nn.Parameter],
+    values: Mapping[str, Tensor],
+) -> Any:
+    """`function(*args)` with `parameters`, which belong to `owner`, set to each draw in turn."""
+    first = next(iter(values.values()))
+    leading, dtype = first.shape[:2], first.dtype
+    device = next(iter(parameters.values())).device
+    args = convert_arguments(arrays_as_tensors(args), dtype, device)
+    draws = [values[name].flatten(0, 1) for name in parameters]
+
+    def set_draw(row: int) -> None:
+        for parameter, column in zip(parameters.values(), draws, strict=True):
+            parameter.data.copy_(column[row])
+
+    with plain_kernels(), borrowed(owner, dtype, device):
+        set_draw(0)
+        try:
+            parts = _in_batches(function, args, owner, parameters, draws)
+        except (TargetError, RuntimeError, NotImplementedError):
+            # It draws random numbers, branches on a parameter, or cannot be batched.
+            parts = []
+            for row in range(leading.numel()):
+                set_draw(row)
+                result = function(*args)
+                parts.append(tree_map(lambda v: torch.as_tensor(v).to("cpu", copy=True)[None], result))
+    return tree_map(lambda *pieces: torch.cat(pieces).unflatten(0, leading), *parts)
+
+
+def _in_batches(
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    owner: nn.Module,
+    parameters: Mapping[str, nn.Parameter],
+    draws: list[Tensor],
+) -> list[Any]:
+    recorder = Capture(owner, draws[0].dtype)
+    device = [recorder.input(parameter) for parameter in parameters.values()][0].device
+    leaves, structure = tree_flatten(recorder.trace(lambda: function(*args)))
+    if not all(isinstance(leaf, Tensor) for leaf in leaves):
+        raise NotImplementedError
+    graph = recorder.finish(leaves)
+    elements = sum(node.meta["shape"].numel() for node in graph.nodes if "shape" in node.meta)
+    batch = max(1, _ELEMENTS_AT_ONCE // elements)
+    batched = torch.vmap(lambda *one: tuple(run(graph, one)))
+    return [
+        structure.unflatten([leaf.cpu() for leaf in batched(*(part.to(device) for part in parts))])
+        for parts in zip(*(column.split(batch) for column in draws), strict=True)
+    ]

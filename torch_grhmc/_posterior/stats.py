@@ -1,0 +1,62 @@
+"""What a run did."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Stats:
+    """Tensors have one entry for each chain. Counts include the warm-up."""
+
+    gradients: Tensor
+    steps: Tensor
+    rejections: Tensor
+    crossings: Tensor
+    reflections: Tensor
+    refreshes: Tensor
+    truncated_draws: Tensor  # taken early, because the chain had all but stopped
+    energy_drift: Tensor  # the mean change of energy between refreshes, after warm-up
+    energy_drift_error: float  # the standard error of its mean over the chains
+    energy_budget: float
+    log_density: Tensor  # (chains, draws)
+    tolerance: Tensor
+    refresh_rate: Tensor
+    spacing: Tensor
+    kinks: str
+    metric: str
+    integrator: str
+    compiled: bool
+    seed: int
+    stopped: str  # "", "max_seconds", "SIGINT" or "SIGTERM"
+    seconds: dict[str, float]  # "compile" (tracing too), "warmup" and "sampling"
+
+    def __repr__(self) -> str:
+        def brief(value: object) -> str:
+            if isinstance(value, dict):
+                return ", ".join(f"{name} {brief(item)}" for name, item in value.items())
+            if isinstance(value, Tensor):
+                return f"{brief(float(value.double().mean()))} (mean)"
+            return f"{value:.4g}" if isinstance(value, float) else repr(value)
+
+        return "\n".join(f"{name:19}{brief(value)}" for name, value in vars(self).items())
+
+    @classmethod
+    def join(cls, parts: Sequence["Stats"], draws: int) -> "Stats":
+        """The statistics of several ranks' chains, cut to `draws` each."""
+        parts = [dataclasses.replace(p, log_density=p.log_density[:, :draws]) for p in parts]
+        fields = dict(vars(parts[0]))
+        for name, value in fields.items():
+            column = [getattr(part, name) for part in parts]
+            if isinstance(value, Tensor):
+                fields[name] = torch.cat(column)
+            elif isinstance(value, dict):
+                fields[name] = {phase: max(c[phase] for c in column) for phase in value}
+            elif isinstance(value, str):
+                fields[name] = "+".join(sorted(set(column) - {""}))
+        errors = [part.energy_drift_error * len(part.steps) for part in parts]
+        fields["energy_drift_error"] = math.hypot(*errors) / len(fields["steps"])
+        return cls(**fields)

@@ -1,0 +1,1 @@
+"""Driving the chains: options, the sampler, checkpoints and ranks."""

@@ -1,0 +1,59 @@
+"""Splits the chains over the ranks of `torch.distributed`. Ranks talk only at the start and end."""
+
+import atexit
+import os
+from typing import Any
+
+import torch
+from torch import distributed
+
+from .._errors import first_line
+
+
+def _joined() -> bool:
+    return distributed.is_available() and distributed.is_initialized()
+
+
+def launched_ranks() -> int:
+    if _joined():
+        return distributed.get_world_size()
+    return int(os.environ.get("WORLD_SIZE", "1")) if "MASTER_ADDR" in os.environ else 1
+
+
+class Ranks:
+    def __init__(self, device: torch.device) -> None:
+        self.size = launched_ranks()
+        self.device = device
+        if device.type == "cuda" and self.size > 1:
+            if device.index is None:
+                self.device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+            torch.cuda.set_device(self.device)
+        if self.size > 1 and not _joined():
+            distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            atexit.register(_leave)
+        self.rank = distributed.get_rank() if self.size > 1 else 0
+
+    def share(self, chains: int) -> slice:
+        """The numbers of this rank's chains."""
+        if chains < self.size:
+            raise ValueError(f"{self.size} ranks need at least as many chains, not {chains}.")
+        return slice(self.rank * chains // self.size, (self.rank + 1) * chains // self.size)
+
+    def gather(self, item: Any) -> list[Any]:
+        """Every rank's `item`, on every rank."""
+        if self.size == 1:
+            return [item]
+        items = [None] * self.size
+        try:
+            distributed.all_gather_object(items, item)
+        except RuntimeError as error:
+            raise ConnectionError(
+                f"Another rank has died or cannot be reached ({first_line(error)[-120:]}). Start "
+                "the job again: with a checkpoint it resumes where it stopped."
+            ) from error
+        return items
+
+
+def _leave() -> None:
+    if _joined():
+        distributed.destroy_process_group()

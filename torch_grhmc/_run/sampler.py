@@ -1,0 +1,104 @@
+"""The sampler as an object that reads like a `torch.optim` optimiser."""
+
+import contextlib
+import signal
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _storage
+from .._options import Options
+from .._posterior.stats import Stats
+from .._trace.target import sampled_parameters
+from .checkpoint import Checkpoint
+from .driver import Driver
+from .monitoring import ProgressBar, deferred_signals, stop_for
+from .ranks import launched_ranks
+from .results import collect_stats
+
+
+class GRHMC:
+    """Draws from the density `target(*args)`, one draw for each call of `step`.
+
+    It takes the options of `sample`, with one chain (for each rank) unless asked for more. The
+    data are read once, here, and changes to the module between steps are not seen.
+    """
+
+    def __init__(self, target: nn.Module, *args: Any, **options: Any) -> None:
+        defaults = {"chains": launched_ranks()}
+        with torch.inference_mode(False):
+            self._driver = Driver(target, args, Options.parse(defaults | options))
+            self._parameters = sampled_parameters(target)
+            self._checkpoint = Checkpoint(self._driver)
+            self._draws: int = self._checkpoint.resume().get("steps", 0)
+
+    @property
+    def stats(self) -> Stats:
+        """The work done so far by this rank's chains, and their tuning."""
+        driver = self._driver
+        return collect_stats(driver, driver.process.chains.draw_densities[:, : driver.filled, 0], "")
+
+    @property
+    def draws_taken(self) -> int:
+        """The calls of `step` so far, those before a checkpoint included."""
+        return self._draws
+
+    def warmup(self) -> None:
+        """Tune the sampler, unless that has been done. The first `step` calls this too."""
+        driver = self._driver
+        if driver.warmed_up:
+            return
+        bar = ProgressBar(driver, 0)
+        with contextlib.closing(bar), deferred_signals() as received:
+            while not driver.warmed_up and not received:
+                driver.warm_up_a_little()
+                self._checkpoint.save({"steps": 0}, only_if_due=True)
+                bar.show(0)
+            self._checkpoint.save({"steps": 0})
+        if received:
+            raise stop_for(received[0])
+        self._write(driver.process.parameters())
+
+    def step(self) -> dict[str, Tensor]:
+        """Take one draw with every chain, and write the first chain's into the module.
+
+        Returns the draws of all chains by name, each (chains, *shape).
+        """
+        self.warmup()
+        driver = self._driver
+        if driver.in_block and driver.process.chains.draws.shape[1] != 1:
+            raise ValueError("This checkpoint was made by sample(); resume it with sample().")
+        # Saved before the draw, so that a resumed loop never skips one that it has not seen.
+        self._checkpoint.save({"steps": self._draws}, only_if_due=True)
+        with deferred_signals() as received:
+            while not driver.sample_a_little(1):
+                if received:
+                    self._checkpoint.save({"steps": self._draws})
+                    raise stop_for(received[0])
+            self._draws += 1
+            points = driver.process.chains.draws[:, 0].clone()
+            self._write(points)
+        if received:
+            self._checkpoint.save({"steps": self._draws})
+            signal.raise_signal(received[0])
+        return driver.target.layout.split(points)
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the whole state, in tensors and plain values, ready for `torch.save`."""
+        return _storage.wrap("sampler state", {"sampler": self._driver.state(), "steps": self._draws})
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Continue exactly as the sampler that gave `state` would have, whatever this one's seed."""
+        content = _storage.unwrap("sampler state", dict(state), "The state")
+        driver = self._driver
+        driver.restore(content["sampler"], "The state")
+        self._draws = content["steps"]
+        if self._draws and not driver.in_block:
+            self._write(driver.process.chains.draws[:, 0])
+
+    def _write(self, points: Tensor) -> None:
+        with torch.no_grad():
+            for name, value in self._driver.target.layout.split(points[0]).items():
+                self._parameters[name].copy_(value)

@@ -1,0 +1,110 @@
+"""One Hamiltonian trajectory, step by step, for study and for tests."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._dynamics import random
+from .._engine.process import Process
+from .._options import Options, check_positive
+from .._trace.target import trace
+from .._tuning.checks import collisions
+from .._tuning.starts import find_starts
+
+_STANDING_STEPS = 500
+
+
+class Event(NamedTuple):
+    time: float
+    kind: str  # "kink", "refraction" or "reflection"
+    row: int  # of the path, just after the event
+
+
+@dataclasses.dataclass(frozen=True)
+class Trajectory:
+    """The end of the flow by parameter name, and the path: one row for each step and event."""
+
+    position: dict[str, Tensor]
+    momentum: dict[str, Tensor]
+    times: Tensor
+    positions: dict[str, Tensor]
+    momenta: dict[str, Tensor]
+    energies: Tensor
+    events: list[Event]
+
+
+def trajectory(
+    target: nn.Module,
+    *args: Any,
+    momentum: Mapping[str, Any],
+    duration: float,
+    step_size: float | None = None,
+    kinks: str = "exact",
+    integrator: str = Options.integrator,
+    reflection: str = "deterministic",
+    tolerance: float = 1e-8,
+    seed: int = 0,
+    compile: bool = False,
+) -> Trajectory:
+    """Follow the flow from the module's current parameters, with unit mass and no refresh.
+
+    A parameter that `momentum` does not name starts at rest. With `step_size=None` the steps adapt
+    to `tolerance`. `seed` matters only to the randomized reflections.
+    """
+    Options(kinks=kinks, integrator=integrator, reflection=reflection, tolerance=tolerance, seed=seed)
+    check_positive("duration", duration)
+    check_positive("step_size", step_size)
+    traced = trace(target, args)
+    keys = random.keys(seed, torch.zeros(1, dtype=torch.int64))
+    process = Process(
+        traced,
+        find_starts(traced, "current", keys),
+        keys,
+        integrator=integrator,
+        reflection=reflection,
+        absorb=kinks == "absorb",
+        compile=compile,
+        adaptive=step_size is None,
+    )
+    s = process.chains
+    s.momentum = traced.layout.join(momentum, s.momentum, "momentum")
+    s.tolerance, s.step_size = tolerance, step_size or s.step_size
+    s.until_refresh, s.until_draw, s.spacing = duration, math.inf, math.inf
+    process.begin_block(1)
+
+    times, points, momenta = [0.0], [process.parameters()[0]], [s.momentum[0].clone()]
+    events: list[Event] = []
+    standing = 0
+    while s.until_refresh > 0:
+        crossings, reflections, rejections = int(s.crossings), int(s.reflections), int(s.rejections)
+        s.surface = -1
+        process.advance(1)
+        now = duration - float(s.until_refresh)
+        standing = standing + 1 if now - times[-1] < 1e-9 * duration else 0
+        if standing > _STANDING_STEPS and events and events[-1].row > len(times) - 10:
+            raise collisions(process, 0)
+        if s.rejections > rejections:
+            continue
+        if s.reflections > reflections:
+            events.append(Event(now, "reflection", len(times)))
+        elif s.crossings > crossings:
+            events.append(Event(now, "kink" if s.surface < 0 else "refraction", len(times)))
+        times.append(now)
+        points.append(process.parameters()[0])
+        momenta.append(s.momentum[0].clone())
+
+    split, velocities = traced.layout.split, torch.stack(momenta)
+    densities = torch.stack([traced.log_density(point) for point in points])
+    return Trajectory(
+        position=split(points[-1]),
+        momentum=split(momenta[-1]),
+        times=torch.tensor(times, dtype=torch.float64),
+        positions=split(torch.stack(points)),
+        momenta=split(velocities),
+        energies=velocities.square().sum(1) / 2 - densities,
+        events=events,
+    )

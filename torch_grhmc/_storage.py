@@ -1,0 +1,59 @@
+"""The one file format, for posteriors and checkpoints alike.
+
+A file is `torch.save` of a dict of tensors and plain values, with the keys `format`, `version`,
+`kind` and `content`. It is read with `weights_only=True`, so loading runs no code from it.
+"""
+
+import io
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ._files import replacing
+
+_FORMAT, _VERSION = "torch-grhmc", 1
+File = str | os.PathLike[str]
+
+
+def wrap(kind: str, content: dict[str, Any]) -> dict[str, Any]:
+    return {"format": _FORMAT, "version": _VERSION, "kind": kind, "content": content}
+
+
+def unwrap(kind: str, stored: Any, source: str) -> dict[str, Any]:
+    if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
+        raise ValueError(f"{source} is not a {kind} of torch-grhmc.")
+    if stored["version"] > _VERSION:
+        raise ValueError(
+            f"{source} has format version {stored['version']}, newer than this release reads "
+            f"({_VERSION}). Upgrade torch-grhmc."
+        )
+    if stored["kind"] != kind:
+        raise ValueError(f"{source} holds a {stored['kind']}, not a {kind}.")
+    content: dict[str, Any] = stored["content"]
+    return content
+
+
+def write(path: File, kind: str, content: dict[str, Any]) -> None:
+    # Through memory, because torch reports a full disk as an obscure error of its zip writer.
+    buffer = io.BytesIO()
+    torch.save(wrap(kind, content), buffer)
+    with replacing(path) as file:
+        file.write(buffer.getbuffer())
+
+
+def read(path: File, kind: str) -> dict[str, Any]:
+    with Path(path).open("rb") as file:
+        try:
+            if zipfile.ZipFile(file).testzip() is not None:  # torch.load skips the checksums
+                raise zipfile.BadZipFile
+            file.seek(0)
+            stored = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:
+            raise ValueError(
+                f"{path} is truncated or damaged, or is not a {kind} of torch-grhmc. It was left "
+                "as it is; restore a copy, or use another path."
+            ) from error
+    return unwrap(kind, stored, str(path))

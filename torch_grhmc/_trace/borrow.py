@@ -1,0 +1,71 @@
+"""Runs a user's module in another precision, and leaves it exactly as it was."""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from .internals import tree_map_only
+
+
+def convert(tensor: Tensor, dtype: torch.dtype, device: torch.device | None) -> Tensor:
+    """A copy of `tensor` on `device`, in `dtype` if it holds real numbers."""
+    kind = dtype if tensor.is_floating_point() else tensor.dtype
+    return tensor.detach().to(device, kind, copy=True, memory_format=torch.contiguous_format)
+
+
+def convert_arguments(args: Any, dtype: torch.dtype, device: torch.device | None) -> Any:
+    return tree_map_only(Tensor, lambda tensor: convert(tensor, dtype, device), args)
+
+
+def arrays_as_tensors(args: Any) -> Any:
+    return tree_map_only(np.ndarray, lambda array: torch.tensor(array.copy()), args)
+
+
+@contextlib.contextmanager
+def borrowed(module: nn.Module, dtype: torch.dtype, device: torch.device | None) -> Iterator[None]:
+    """Swap the module's tensors for copies, and afterwards undo all that `forward` did to it."""
+    parts = list(module.modules())
+    attributes = [dict(vars(part)) for part in parts]
+    containers = [
+        (item, copy.copy(item))
+        for held in attributes
+        for item in held.values()
+        if isinstance(item, dict | list)
+    ]
+    plain = [t for held in attributes for t in held.values() if isinstance(t, Tensor) and t.is_leaf]
+    tensors = {id(t): t for t in (*module.parameters(), *module.buffers(), *plain)}.values()
+    originals = [(tensor, tensor.data) for tensor in tensors]
+    try:
+        for tensor, data in originals:
+            tensor.data = convert(data, dtype, device)
+        yield
+    finally:
+        for tensor, data in originals:
+            tensor.data = data
+        for part, held in zip(parts, attributes, strict=True):
+            vars(part).clear()
+            vars(part).update(held)
+        for item, before in containers:
+            item.clear()
+            item.update(before) if isinstance(item, dict) else item.extend(before)
+
+
+@contextlib.contextmanager
+def plain_kernels() -> Iterator[None]:
+    """Switch off the fused kernels, which hide activations and lack second derivatives."""
+    backends: Any = torch.backends
+    before = backends.mkldnn.enabled, backends.cudnn.enabled, backends.mha.get_fastpath_enabled()
+    try:
+        backends.mkldnn.enabled = backends.cudnn.enabled = False
+        backends.mha.set_fastpath_enabled(False)
+        with torch.inference_mode(False), torch.no_grad(), sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        backends.mkldnn.enabled, backends.cudnn.enabled = before[:2]
+        backends.mha.set_fastpath_enabled(before[2])

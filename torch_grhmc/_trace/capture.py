@@ -1,0 +1,204 @@
+"""Records a user's `forward`, and refuses what a fixed graph cannot represent."""
+
+import linecache
+import math
+import os
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.fx import Graph
+from torch.overrides import TorchFunctionMode
+
+from .._errors import TargetError, first_line, is_own_file
+from . import catalogue
+from .graph import Origin
+from .internals import OpOverload, op_name, written_arguments
+from .recorder import Recorder, tensors_in
+from .supports import supports_as_walls
+
+aten = torch.ops.aten
+_TORCH = str(Path(torch.__file__).parent) + os.sep
+_READS = {"_local_scalar_dense", "equal", "allclose"}
+_CHECKS = {"_linalg_check_errors", "_assert_async", "_assert_tensor_metadata"}
+
+
+def _is_users(filename: str) -> bool:
+    return not filename.startswith(_TORCH) and not is_own_file(filename)
+
+
+def _origin(operation: str, module: str, file: str, line: int) -> Origin:
+    return Origin(operation, module, Path(file).name, line, linecache.getline(file, line).strip())
+
+
+def _left_torch(origin: Origin | None) -> TargetError:
+    return TargetError(
+        f"A value that depends on a sampled parameter is read into Python{origin}, by an `if`, "
+        "`.item()`, `float()` or NumPy. Keep it a tensor, and write a branch as "
+        "torch.where(condition, a, b)."
+    )
+
+
+class Capture(Recorder):
+    """A recorder that works in one precision and knows the user's line of each operation."""
+
+    def __init__(self, module: nn.Module, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.walls: list[Tensor] = []
+        self._names = {id(part): name for name, part in module.named_modules()}
+        self._dtype = dtype
+        self._entry: FrameType | None = None
+        self._nested = False
+
+    def trace(self, function: Callable[[], Any]) -> Any:
+        self._entry = sys._getframe()
+        with _EscapeGuard(self), self:
+            return function()
+
+    def locate(self, operation: str) -> Origin:
+        frame: FrameType | None = sys._getframe(1)
+        module, file, line = None, "", 0
+        while frame is not None and frame is not self._entry and (module is None or not file):
+            if not file and _is_users(frame.f_code.co_filename):
+                file, line = frame.f_code.co_filename, frame.f_lineno
+            if module is None and frame.f_code.co_name == "_call_impl":
+                module = self._names.get(id(frame.f_locals.get("self")))
+            frame = frame.f_back
+        return _origin(operation, module or "", file, line)
+
+    def dispatch(self, op: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        name = op_name(op)
+        live = self.is_live(args, kwargs)
+        if name == "rrelu_with_noise" and not (len(args) > 4 and args[4]):
+            slope = (sum(args[2:4]) if len(args) > 3 else 1 / 8 + 1 / 3) / 2
+            return self.dispatch(aten.leaky_relu.default, (args[0], slope), {})
+        if torch.Tag.nondeterministic_seeded in op.tags:
+            raise TargetError(
+                f"The target draws random numbers{self.locate(name)}, so it is not one fixed "
+                "density. Call .eval() on it to switch Dropout off, and pass any other noise in "
+                "as data."
+            )
+        if live:
+            self.origin = self.locate(name.rstrip("_"))
+            if name in _CHECKS:
+                return None
+            if name in _READS:
+                return self._read(args[0])
+            self._check_shape(name, args)
+        args, kwargs = self._promote(op, args, kwargs)
+        result = super().dispatch(op, args, kwargs)
+        if not live and not tensors_in(args) and isinstance(result, Tensor):
+            return self._widen(result)
+        return result
+
+    def _read(self, value: Tensor) -> bool:
+        """Answer torch's own checks on arguments, and refuse the user's branches."""
+        frame: FrameType | None = sys._getframe(1)
+        while frame is not None and not _is_users(frame.f_code.co_filename):
+            if frame.f_code.co_name == "gaussian_nll_loss":
+                with self:
+                    self.walls.append(~value)
+                return False
+            frame = frame.f_back
+        raise _left_torch(self.origin)
+
+    def _check_shape(self, name: str, args: tuple[Any, ...]) -> None:
+        gathers = name == "index" or (name.startswith("index_put") and args[2].numel() != 1)
+        masks = [i for i in tensors_in(args[1]) if i.dtype == torch.bool] if gathers else []
+        if self.is_live(masks) or (name in catalogue.SHAPE_CHANGING and self.is_live(args[-1])):
+            raise TargetError(
+                f"Elements are selected by a condition on a sampled parameter{self.origin}. "
+                f"{catalogue.REFUSED['nonzero']}."
+            )
+
+    def _widen(self, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return type(value)(map(self._widen, value))
+        if isinstance(value, torch.dtype) and value.is_floating_point:
+            return self._dtype
+        if isinstance(value, Tensor) and value.is_floating_point() and value.dtype != self._dtype:
+            cast = aten._to_copy.default
+            return Recorder.dispatch(self, cast, (value,), {"dtype": self._dtype})
+        return value
+
+    def _promote(self, op: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Bring float32 constants made inside `forward`, and `.float()`, to the one precision."""
+        if op.is_view and op_name(op) != "lift_fresh":
+            return args, kwargs
+        kept = {key for pair in written_arguments(op) for key in pair}
+        return (
+            tuple(arg if at in kept else self._widen(arg) for at, arg in enumerate(args)),
+            {key: arg if key in kept else self._widen(arg) for key, arg in kwargs.items()},
+        )
+
+
+class _EscapeGuard(TorchFunctionMode):
+    """Catches the ways out of torch that bypass the dispatcher."""
+
+    _EXITS = frozenset({"numpy", "tolist", "__array__", "__dlpack__"})
+    _BUILDERS = frozenset({"tensor", "as_tensor", "new_tensor"})
+
+    def __init__(self, capture: Capture) -> None:
+        super().__init__()
+        self._capture = capture
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in self._EXITS and self._capture.is_live(args):
+            raise _left_torch(self._capture.locate(name))
+        if name in self._BUILDERS:
+            lists = [arg for arg in args if isinstance(arg, list | tuple)]
+            if self._capture.is_live(lists):
+                raise TargetError(
+                    f"torch.tensor([...]) copies sampled values as plain numbers"
+                    f"{self._capture.locate(name)}. Use torch.stack instead."
+                )
+        return func(*args, **(kwargs or {}))
+
+
+def capture(
+    module: nn.Module, parameters: Sequence[Tensor], args: tuple[Any, ...]
+) -> tuple[Graph, Tensor]:
+    """The graph and the value of `module(*args)`, as a function of `parameters`."""
+    recorder = Capture(module, parameters[0].dtype)
+    for parameter in parameters:
+        recorder.input(parameter)
+
+    def density() -> Tensor:
+        with supports_as_walls(recorder, recorder.walls):
+            value = module(*args)
+        _check_result(value)
+        value = value.reshape(()).to(parameters[0].dtype)
+        for inside in recorder.walls:
+            value = torch.where(inside, value, -math.inf)
+        return value  # type: ignore[no-any-return]
+
+    try:
+        value = recorder.trace(density)
+    except TargetError:
+        raise
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if _is_users(f.filename)]
+        where = _origin("", "", frames[-1].filename, frames[-1].lineno or 0) if frames else ""
+        raise TargetError(
+            f"The target could not be traced{where}: {type(error).__name__}: {first_line(error)}. "
+            "Check that target(*args) runs, and that it uses only torch operations."
+        ) from error
+    return recorder.finish(value), value
+
+
+def _check_result(value: Any) -> None:
+    if not isinstance(value, Tensor):
+        raise TargetError(
+            f"forward must return the log density as a scalar tensor, not {type(value).__name__}."
+        )
+    if value.numel() != 1:
+        raise TargetError(
+            f"forward must return the log density as a scalar, but returned shape "
+            f"{tuple(value.shape)}. Add the terms up with .sum()."
+        )

@@ -1,0 +1,81 @@
+"""Every private torch interface that the package uses."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch._decomp import decomposition_table
+from torch._ops import OpOverload
+from torch.utils import _python_dispatch
+from torch.utils._pytree import keystr, tree_flatten, tree_flatten_with_path, tree_map, tree_map_only
+
+__all__ = [
+    "DispatchMode",
+    "OpOverload",
+    "decomposition",
+    "is_view",
+    "keystr",
+    "op_name",
+    "primitive_operations",
+    "storage_id",
+    "suspended",
+    "tree_flatten_with_path",
+    "tree_flatten",
+    "tree_map",
+    "tree_map_only",
+    "written_arguments",
+]
+
+suspended = _python_dispatch._disable_current_modes
+
+
+class DispatchMode(_python_dispatch.TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # Skipping would import torch._dynamo, which takes seconds.
+        return False
+
+
+def storage_id(tensor: torch.Tensor) -> int:
+    return int(tensor.untyped_storage()._cdata)
+
+
+def op_name(target: Any) -> str:
+    """`add` for `aten.add.Tensor`; other libraries' operations keep their namespace."""
+    if isinstance(target, OpOverload):
+        return target._schema.name.removeprefix("aten::")
+    return str(getattr(target, "__name__", target))
+
+
+def is_view(op: OpOverload) -> bool:
+    return bool(op.is_view)
+
+
+def written_arguments(op: OpOverload) -> list[tuple[int, str]]:
+    """Position and name of each argument that `op` changes in place."""
+    return [
+        (place, argument.name)
+        for place, argument in enumerate(op._schema.arguments)
+        if argument.alias_info is not None and argument.alias_info.is_write
+    ]
+
+
+def decomposition(op: Any) -> Callable[..., Any] | None:
+    """torch's own definition of `op` by simpler operations."""
+    if op_name(op).startswith("prims::"):
+        return getattr(op, "impl_aten", None)
+    return decomposition_table.get(op)
+
+
+def primitive_operations() -> list[OpOverload]:
+    """The functional ATen operations that can appear in a trace."""
+    found = []
+    for name in torch._C._dispatch_get_all_op_names():
+        namespace, _, rest = name.partition("::")
+        composite = torch._C._dispatch_has_kernel_for_dispatch_key
+        if namespace == "aten" and not composite(name, "CompositeImplicitAutograd"):
+            packet, _, overload = rest.partition(".")
+            op = getattr(getattr(torch.ops.aten, packet), overload or "default")
+            if not written_arguments(op):
+                found.append(op)
+    return found

@@ -1,0 +1,139 @@
+"""Smooth operations, rewritten so that they batch, compile and fail softly.
+
+A rewrite returns `NotImplemented` to leave the operation as it is.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+aten = torch.ops.aten
+
+
+def per_axis(values: Sequence[int], axes: int) -> list[int]:
+    return list(values) * axes if len(values) == 1 else list(values)
+
+
+def windows(
+    x: Tensor,
+    size: Sequence[int],
+    stride: Sequence[int],
+    padding: Sequence[int],
+    dilation: Sequence[int],
+    fill: float,
+) -> Tensor:
+    """Sliding windows over the last axes of `x`, shaped (..., *positions, *size)."""
+    axes = len(size)
+    stride, padding, dilation = (per_axis(v, axes) for v in (stride, padding, dilation))
+    if any(padding):
+        x = functional.pad(x, [side for pad in padding[::-1] for side in (pad, pad)], value=fill)
+    first = x.ndim - axes
+    for axis in range(axes):
+        span = dilation[axis] * (size[axis] - 1) + 1
+        x = x.unfold(first + axis, span, stride[axis])[..., :: dilation[axis]]
+    return x
+
+
+def _convolution(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    stride: Sequence[int],
+    padding: Sequence[int],
+    dilation: Sequence[int],
+    transposed: bool,
+    output_padding: Sequence[int],
+    groups: int,
+) -> Any:
+    """One matrix product with the rows innermost. A first layer's patches become a constant."""
+    if transposed:
+        return NotImplemented
+    axes = weight.ndim - 2
+    seen = windows(x, weight.shape[2:], stride, padding, dilation, 0.0)
+    positions = range(2, 2 + axes)
+    patches = seen.permute(1, *range(2 + axes, 2 + 2 * axes), *positions, 0)
+    filters = weight.reshape(groups, len(weight) // groups, -1)
+    out = torch.bmm(filters, patches.reshape(groups, filters.shape[2], -1))
+    out = out.reshape(len(weight), *seen.shape[2 : 2 + axes], len(x)).movedim(-1, 0)
+    return out if bias is None else out + bias.reshape(-1, *[1] * axes)
+
+
+def _batch_norm(
+    x: Tensor,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    mean: Tensor,
+    variance: Tensor,
+    training: bool,
+    momentum: float,
+    eps: float,
+) -> tuple[Tensor]:
+    shape = (-1, *[1] * (x.ndim - 2))
+    if training:
+        others = [0, *range(2, x.ndim)]
+        mean = x.mean(others)
+        variance = (x - mean.reshape(shape)).square().mean(others)
+    x = (x - mean.reshape(shape)) * (variance + eps).rsqrt().reshape(shape)
+    x = x if weight is None else x * weight.reshape(shape)
+    return (x if bias is None else x + bias.reshape(shape),)
+
+
+def _cholesky_ex(matrix: Tensor, upper: bool = False, **_: Any) -> tuple[Tensor, Tensor]:
+    """A failed factorisation gives NaN, which rejects the step, and not finite nonsense."""
+    triangle = (matrix.mT if upper else matrix).tril()
+    factor, failed = torch.linalg.cholesky_ex(triangle + triangle.tril(-1).mT)
+    factor = torch.where(failed[..., None, None] == 0, factor, math.nan)
+    return (factor.mT if upper else factor), failed
+
+
+def _index_put(x: Tensor, indices: Sequence[Any], values: Tensor, accumulate: bool = False) -> Any:
+    """`x[mask] = value`, whose mask may depend on the parameters."""
+    mask = indices[0]
+    if len(indices) > 1 or mask is None or mask.dtype != torch.bool or values.numel() != 1:
+        return NotImplemented
+    value = values.reshape(())
+    mask = mask.reshape(*mask.shape, *[1] * (x.ndim - mask.ndim))
+    return torch.where(mask, x + value if accumulate else value, x)
+
+
+def _embedding(weight: Tensor, indices: Tensor, *_: Any) -> Tensor:
+    """Without `padding_idx`, whose row autograd would give no gradient."""
+    return weight.index_select(0, indices.reshape(-1)).reshape(*indices.shape, weight.shape[1])
+
+
+def _layer_norm(
+    x: Tensor, shape: Sequence[int], weight: Tensor | None, bias: Tensor | None, eps: float
+) -> tuple[Tensor]:
+    axes = list(range(-len(shape), 0))
+    x = x - x.mean(axes, keepdim=True)
+    x = x * (x.square().mean(axes, keepdim=True) + eps).rsqrt()
+    x = x if weight is None else x * weight
+    return (x if bias is None else x + bias,)
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    inverse, failed = torch.linalg.inv_ex(matrix)
+    return torch.where(failed[..., None, None] == 0, inverse, math.nan)
+
+
+def _solve_ex(a: Tensor, b: Tensor, left: bool = True, **_: Any) -> tuple[Tensor]:
+    if b.ndim == 1 or b.shape == a.shape[:-1]:
+        return ((_inverse(a) @ b.unsqueeze(-1)).squeeze(-1),)
+    return (_inverse(a) @ b if left else b @ _inverse(a),)
+
+
+REWRITES: dict[str, Callable[..., Any]] = {
+    "convolution": _convolution,
+    "native_batch_norm": _batch_norm,
+    "native_layer_norm": _layer_norm,
+    "linalg_cholesky_ex": _cholesky_ex,
+    "cholesky": lambda matrix, upper=False: _cholesky_ex(matrix, upper)[0],
+    "_linalg_solve_ex": _solve_ex,
+    "index_put": _index_put,
+    "embedding": _embedding,
+    "masked_fill": lambda x, mask, value: torch.where(mask, value, x),
+}

@@ -1,0 +1,88 @@
+"""What the trace found, for the user: `region` and `explain`."""
+
+import collections
+import dataclasses
+import hashlib
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from . import gates
+from .catalogue import CONTINUOUS
+from .facts import Facts
+from .frozen import outcomes_at
+from .graph import ancestors, name_of, origin_of
+from .surfaces import find_sites, wall_conditions
+from .target import trace
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Region:
+    """`signs` is True where a pre-activation is positive or a comparison holds.
+
+    Its keys are module names; an operation in the target's own `forward` goes by its own name, and
+    a name that recurs gets `#2`, `#3` and so on. A `floor` has its integer instead of a sign.
+    `id` is equal for two regions exactly when all their signs are.
+    """
+
+    signs: dict[str, Tensor]
+    id: str
+
+
+def region(target: nn.Module, *args: Any) -> Region:
+    """The region in which the module's current parameters lie."""
+    traced = trace(target, args)
+    signs: dict[str, Tensor] = {}
+    seen = collections.Counter[str]()
+    digest = hashlib.sha256()
+    for node, outcome in outcomes_at(traced, traced.position)[1].items():
+        origin = origin_of(node)
+        name = origin.module or origin.operation
+        seen[name] += 1
+        key = name if seen[name] == 1 else f"{name}#{seen[name]}"
+        signs[key] = outcome.long() if node.target is gates.level else outcome
+        digest.update(repr((key, outcome.shape)).encode() + signs[key].cpu().numpy().tobytes())
+    return Region(signs, digest.hexdigest())
+
+
+class Row(NamedTuple):
+    kind: str  # "kink", "jump", "wall" or "error control"
+    surfaces: int
+    operation: str
+    module: str
+    line: str
+    code: str
+
+
+class Explanation(tuple[Row, ...]):
+    """The rows of the table, which prints as text."""
+
+    def __repr__(self) -> str:
+        if not self:
+            return "The density is smooth: no kinks, jumps or walls."
+        header = ("kind", "count", "operation", "module", "line", "code")
+        cells = [header, *([f"{v:,}" if isinstance(v, int) else v or "-" for v in r] for r in self)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def explain(target: nn.Module, *args: Any) -> Explanation:
+    """A table of the target's surfaces, and of the kinks that are left to the error control."""
+    graph = trace(target, args).graph
+    sites, facts = {site.node: site for site in find_sites(graph, absorb=False)}, Facts()
+    walls = ancestors(
+        [condition for condition, _ in wall_conditions(graph)], lambda n: n.target not in gates.GATES
+    )
+    counts = collections.Counter[tuple[str, ...]]()
+    for node in graph.nodes:
+        if node in sites and sites[node].surfaces:
+            kind = "kink" if node.target is gates.kink else "wall" if node in walls else "jump"
+            kind, count = "error control" if sites[node].absorbed else kind, sites[node].surfaces
+        elif name_of(node) in CONTINUOUS and facts.degree(node):
+            first = node if "shape" in node.meta else next(iter(node.users))
+            kind, count = "error control", first.meta["shape"].numel()
+        else:
+            continue
+        origin = origin_of(node)
+        counts[kind, origin.operation, origin.module, origin.place, origin.code] += count
+    return Explanation(Row(key[0], count, *key[1:]) for key, count in counts.items())

@@ -1,0 +1,121 @@
+"""Sorts the gates of a target by how the dynamics must treat them."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, Node
+
+from .._errors import TargetError
+from . import gates
+from .catalogue import CONTINUOUS, MOVES
+from .facts import Degree, Facts, Plateaus, has_no_continuation
+from .graph import Origin, ancestors, name_of, origin_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    """One gate, with a surface for each of its elements (two for a level, none if held)."""
+
+    node: Node
+    hard: bool  # a crossing goes through the boundary rule, and does not just flip the bit
+    curved: bool  # not affine in the parameters, so its cubic interpolant needs checking
+    absorbed: bool  # left to the error control, with no bit
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size(self.node.meta["shape"])
+
+    @property
+    def surfaces(self) -> int:
+        each = {gates.level: 2, gates.held: 0}.get(self.node.target, 1)  # type: ignore[arg-type]
+        return each * self.shape.numel()
+
+    @property
+    def origin(self) -> Origin:
+        return origin_of(self.node)
+
+    @property
+    def _order(self) -> list[int]:
+        # The longest axis goes last, which is how compiled code lays out its arrays.
+        return sorted(range(len(self.shape)), key=lambda a: a == _longest_axis(self.shape))
+
+    def flatten(self, values: Tensor) -> Tensor:
+        return values.permute(self._order).reshape(-1)
+
+    def unflatten(self, flat: Tensor) -> Tensor:
+        order = self._order
+        back = [order.index(axis) for axis in range(len(order))]
+        return flat.reshape([self.shape[axis] for axis in order]).permute(back)
+
+
+def _longest_axis(shape: torch.Size) -> int:
+    return max(range(len(shape)), key=lambda axis: (shape[axis], axis))
+
+
+def find_sites(graph: Graph, absorb: bool) -> list[Site]:
+    """The gates of `graph`, in the order of evaluation."""
+    nodes = [node for node in graph.nodes if node.target in gates.GATES]
+    facts = Facts()
+    plateaus = Plateaus(graph.nodes, facts)
+    # A kink behind a jump can park the jump's surface at zero, as in `relu(x) > 0`: the two are
+    # then crossed together, so the kink has to go through the boundary rule too.
+    hard: set[Node] = set()
+    for node in nodes:
+        if node.target is not gates.kink:
+            behind = plateaus.behind(node)
+            hard |= behind
+            if node.target is gates.held:
+                _check_equality(node, behind)
+    absorbed = {n for n in nodes if n not in hard and (absorb or has_no_continuation(n))}
+    return [
+        Site(
+            node,
+            hard=node in hard,
+            curved=node.target is not gates.held
+            and (
+                facts.degree(node.args[0]) == Degree.CURVED
+                or not absorbed.isdisjoint(ancestors(node.all_input_nodes))
+            ),
+            absorbed=node in absorbed,
+        )
+        for node in nodes
+    ]
+
+
+def _check_equality(node: Node, behind: set[Node]) -> None:
+    test: Node = node.all_input_nodes[0]
+    if test.args[0] is test.args[1] or test.args[1] in (math.inf, -math.inf):
+        return
+    for source in behind:
+        if name_of(source) in CONTINUOUS:
+            raise TargetError(
+                f"The result of `{name_of(source)}` is tested for equality{origin_of(node)}, which "
+                "jumps where no surface is known. Compare with < or > and use torch.where."
+            )
+
+
+def is_minus_infinity(value: object) -> bool:
+    """Whether a graph argument is a constant that rules its branch out."""
+    while isinstance(value, Node) and name_of(value) in MOVES:
+        value = value.args[0]
+    if isinstance(value, Node) and value.op == "get_attr":
+        constant = value.meta["value"]
+        return constant.is_floating_point() and bool(constant.isneginf().all())
+    return value == -math.inf
+
+
+def wall_conditions(graph: Graph) -> list[tuple[Node, bool]]:
+    """Each condition that chooses between a value and `-inf`, and the outcome that avoids it."""
+    found = []
+    for node in graph.nodes:
+        if name_of(node) == "where" and node.args[0].op != "get_attr":
+            for place, inside in ((2, True), (1, False)):
+                if is_minus_infinity(node.args[place]):
+                    found.append((node.args[0], inside))
+        elif name_of(node) == "log" and name_of(node.args[0]) == "_to_copy":
+            mask = node.args[0].args[0]
+            if mask.meta["dtype"] == torch.bool:
+                found.append((mask, True))
+    return found

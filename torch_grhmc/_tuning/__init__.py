@@ -1,0 +1,1 @@
+"""Starting points and warm-up."""

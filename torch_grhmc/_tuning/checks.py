@@ -1,0 +1,56 @@
+"""Looks at a window for signs of a target that cannot be sampled."""
+
+import torch
+from torch import Tensor
+
+from .._engine.process import Process, improper
+from .._errors import TargetError
+from .rates import Totals
+
+_DISTANCES = (1e3, 1e6, 1e9, 1e11)  # in units of the chains' scale
+
+
+def check_runaway(process: Process) -> None:
+    s = process.chains
+    reach = torch.maximum(s.draws.abs().amax((0, 1)), s.scale.amax(0)).nan_to_num(torch.inf)
+    if reach.max() > torch.finfo(reach.dtype).max ** (0.08 if reach.dtype == torch.float64 else 0.4):
+        raise improper(process.target.layout.name_at(int(reach.argmax())))
+
+
+def check_proper(process: Process) -> None:
+    """Follow the directions that look flat to a great distance, and see the density fall."""
+    s, target = process.chains, process.target
+    point, scale = process.parameters()[0], s.scale[0]
+    gradients = (s.draw_gradients * scale).flatten(0, 1).nan_to_num(0.0, 0.0, 0.0)
+    widest = torch.zeros_like(point)
+    widest[scale.argmax()] = 1.0
+    directions: list[Tensor] = [widest, (point - target.position) / scale]
+    if len(point) <= min(len(gradients), 500):
+        directions.append(torch.linalg.svd(gradients[:2000], full_matrices=False).Vh[-1])
+    floor = target.log_density(point) - 10
+    for direction in (sign * d / d.norm() for d in directions for sign in (1, -1)):
+        if all(target.log_density(point + far * scale * direction) > floor for far in _DISTANCES):
+            raise improper(target.layout.name_at(int(direction.abs().argmax())))
+
+
+def check_progress(process: Process, totals: Totals, rows: int) -> None:
+    """Refuse a chain that only collides, and a region that has lost track of the target."""
+    s = process.chains
+    events = totals["reflections"] + totals["crossings"]
+    standing = (totals["truncations"] > rows / 2) & (totals["time"] < 1e-4 * rows * s.spacing)
+    trapped = standing & (events > totals["steps"] / 4) & (totals["steps"] > 2000)
+    if process.model.has_jumps and trapped.any():
+        raise collisions(process, int(trapped.int().argmax()))
+    if totals["mismatches"].sum() > 3 + 0.05 * rows * len(s):
+        raise TargetError(
+            "The density jumps where no surface could be found, as when isnan, isinf, nan_to_num "
+            "or == switches between two values. Write the condition with < or > and torch.where."
+        )
+
+
+def collisions(process: Process, chain: int) -> TargetError:
+    origin = process.model.origin(int(process.chains.surface[chain]))
+    return TargetError(
+        f"A chain collides without end with the surface{origin}: it is caught in a gap or a corner "
+        "with next to no width. Write a near-equality in fewer free values, or widen the gap."
+    )

@@ -1,0 +1,115 @@
+"""Estimates the metric from a window's draws and gradients, each (rows, size) in float64."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+RANK = 16  # of the low-rank metric
+_AGREEMENT = 2.5  # chains agree if no coordinate's means are more standard deviations apart
+_MOST_ROWS = 400  # for a fit in the span of the draws
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """See `_dynamics.metric`. With `basis` (rank, size) orthonormal, M = I + B' diag(stretch) B."""
+
+    scale: Tensor
+    basis: Tensor
+    stretch: Tensor
+
+    @classmethod
+    def diagonal(cls, scale: Tensor) -> "Metric":
+        return cls(scale, scale.new_zeros(0, len(scale)), scale.new_zeros(0))
+
+    def mix(self, rows: Tensor, power: int = 1) -> Tensor:
+        return rows + ((rows @ self.basis.T) * ((1 + self.stretch) ** power - 1)) @ self.basis
+
+    def standardise(self, offsets: Tensor) -> Tensor:
+        return self.mix(offsets / self.scale, -1)
+
+    def condition(self, draws: Tensor, gradients: Tensor) -> float:
+        """The longest time scale over the shortest, to which the cost of a draw is proportional."""
+        return widest(self.standardise(draws)) * widest(self.mix(gradients * self.scale))
+
+
+def agreeing_groups(draws: Tensor) -> list[Tensor]:
+    """Partition the chains of `draws` (chains, rows, size). A network's sit in different modes."""
+    deviation = draws.var(1).median(0).values.sqrt().clamp(min=1e-300)
+    means = draws.mean(1) / deviation
+    groups, left = [], torch.arange(len(draws), device=draws.device)
+    while len(left):
+        close = (means[left] - means[left[0]]).abs().amax(1) < _AGREEMENT
+        close[0] = True
+        groups.append(left[close])
+        left = left[~close]
+    return groups
+
+
+def widest(rows: Tensor) -> float:
+    """The largest standard deviation along any direction, less the inflation from few rows."""
+    centred = rows - rows.mean(0)
+    direction = centred[centred.square().sum(1).argmax()]
+    for _ in range(12):
+        direction = centred.T @ (centred @ direction)
+        direction = direction / direction.norm().clamp(min=1e-300)
+    total = float(centred.square().sum()) / len(rows)
+    top = float((centred @ direction).square().mean()) - total / len(rows)
+    return math.sqrt(max(top, total / rows.shape[1], 1e-300))
+
+
+def diagonal_scale(kind: str, draws: Tensor, gradients: Tensor, walls: bool) -> Tensor:
+    """ISG, the standard deviation, or (any other `kind`) the geometric mean of the two."""
+    variance = draws.var(0)
+    if kind == "variance":
+        return variance.sqrt()
+    if kind == "isg":
+        return (gradients.square().mean(0) + _floor(walls) / variance).rsqrt()
+    return (variance / (gradients.var(0) + _floor(walls) / variance)).pow(0.25)
+
+
+def _floor(walls: bool) -> float:
+    """The least variance of the gradient, in units of the draws' precision.
+
+    It is at least 1 in equilibrium on a smooth density. But it is 0 along a flat or linear
+    stretch, and gradients do not see jumps and walls.
+    """
+    return 0.25 if walls else 1e-4
+
+
+def tame(gradients: Tensor) -> Tensor:
+    """Clip outliers: next to a wall a gradient, such as 1/x, can have infinite variance."""
+    limit = 4 * gradients.abs().kthvalue(math.ceil(0.8 * len(gradients)), 0).values
+    return gradients.clamp(-limit, limit)
+
+
+def _power(matrix: Tensor, exponent: float, floor: float = 0.0) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * (values.clamp(min=0.0) + floor).pow(exponent)) @ vectors.T  # type: ignore[no-any-return]
+
+
+def correlated(scale: Tensor, draws: Tensor, gradients: Tensor, walls: bool, rank: int) -> Metric:
+    """The geometric mean of the draws' covariance and the inverse of the gradients'.
+
+    It is exact for a Gaussian once the draws span the space, however badly they have mixed. Only
+    the `rank` directions that differ most from the diagonal metric `scale` are kept.
+    """
+    size = len(scale)
+    span = None
+    x, g = (draws - draws.mean(0)) / scale, (gradients - gradients.mean(0)) * scale
+    ridge = 1e-5 + 0.1 * min(size / len(x), 1.0) ** 2
+    if size > 2 * _MOST_ROWS and rank < size:
+        x, g = (rows[:: math.ceil(len(x) / _MOST_ROWS)] for rows in (x, g))
+        span = torch.linalg.qr(torch.cat([x, g]).T).Q
+        x, g = x @ span, g @ span
+    identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    root = _power(x.T @ x / len(x) + ridge * identity, 0.5)
+    inner = root @ (g.T @ g / len(g) + ridge * identity) @ root
+    values, vectors = torch.linalg.eigh(root @ _power(inner, -0.5, _floor(walls) * min(ridge * 1e5, 1)) @ root)
+    sizes = values.clamp(min=1e-12).sqrt()
+    kept = sizes.log().abs().argsort(descending=True)[:rank]
+    basis = (vectors[:, kept] if span is None else span @ vectors[:, kept]).T
+    padding = rank - len(kept)
+    pad = torch.nn.functional.pad
+    return Metric(scale, pad(basis, (0, 0, 0, padding)), pad(sizes[kept] - 1, (0, padding)))
