@@ -216,8 +216,8 @@ def gamma_and_beta():
 
 
 @known
-def unbounded_at_wall():
-    return Known(Density(lambda q: dist.Gamma(0.7, 1.0).log_prob(q).sum(), 1), [0.7, 1.19])
+def steep_at_wall():
+    return Known(Density(lambda q: dist.Gamma(1.1, 1.0).log_prob(q).sum(), 1), [1.1, 2.31])
 
 
 @known

@@ -9,9 +9,14 @@ from .state import Fault, Machine, dot
 
 REFLECTIONS = ("deterministic", "randomized", "sparse")
 
-# Near a wall at which the density goes as distance ** -a, the mass within the rounding error r
-# of the wall, which no path can visit, is about r ** (1 - a).
-_MASS_THAT_MAY_BE_LOST = 3e-3
+# If the density goes as distance ** -a at a wall, the mean rate of collisions is infinite. Cut off
+# by rounding, it is bearable up to about this power.
+_STEEPEST_WALL = 0.15
+
+
+def clearance(s: Machine) -> Tensor:
+    """A time that carries a path clear of rounding, and is too short to matter otherwise."""
+    return (32 * s.resolution).clamp(min=1e-10)
 
 
 class Boundary:
@@ -57,12 +62,17 @@ class Boundary:
 
         def arrive(s: Machine) -> None:
             s.surface = first + waits.argmin(1, keepdim=True)
-            steepness = wait * dot(s.force, s.momentum)
-            lost = torch.where(steepness > 0.1, wait ** (1 - steepness), 0.0)
-            s.fault = torch.where(lost > _MASS_THAT_MAY_BE_LOST, int(Fault.SINGULAR_WALL), 0)
-            self.meet(s, torch.zeros_like(wait), 2 * wait + s.resolution)
+            steep = wait * dot(s.force, s.momentum) > _STEEPEST_WALL
+            s.fault = torch.where(steep, int(Fault.SINGULAR_WALL), 0)
+            self.meet(s, torch.zeros_like(wait), 2 * wait + clearance(s))
 
         s.when(wait < 100 * s.step_size, arrive)
+
+    def recover(self, s: Machine) -> None:
+        """Come back from an interpolated point that lies just beyond the edge of its region."""
+        value, _ = s.call(self._model.locate, metric.to_parameters(s, s.position))
+        s.position = torch.where(value > -torch.inf, s.position, s.anchor)
+        _, s.bits = s.call(self._model.locate, metric.to_parameters(s, s.position))
 
     def _reflect(self, s: Machine, near: Tensor, inward: Tensor, speed: Tensor) -> None:
         p = s.momentum

@@ -28,3 +28,12 @@ def error_ratio(arc: Arc, tolerance: Tensor) -> Tensor:
 
 def next_step_size(h: Tensor, ratio: Tensor, order: int) -> Tensor:
     return h * (_SAFETY * ratio ** (-1 / order)).clamp(_LEAST, _MOST)
+
+
+def after_event(step_size: Tensor, elapsed: Tensor) -> Tensor:
+    """Keep the step within a multiple of the time between events (`elapsed`, if there was one).
+
+    Interpolated from much longer steps, a path that skips along a surface loses a fixed share of
+    its height at each skip, and would come to rest on it after endless events.
+    """
+    return torch.minimum(step_size, torch.maximum(16 * elapsed, 0.15 * step_size))

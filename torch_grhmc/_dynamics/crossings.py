@@ -53,7 +53,7 @@ def first_crossing(f0: Tensor, d0: Tensor, f1: Tensor, d1: Tensor) -> Tensor:
 
 
 def interpolation_ratio(
-    f0: Tensor, d0: Tensor, f1: Tensor, d1: Tensor, middle: Tensor, allowed_fraction: Tensor
+    f0: Tensor, d0: Tensor, f1: Tensor, d1: Tensor, middle: Tensor, slope: Tensor, allowed_fraction: Tensor
 ) -> Tensor:
     """How far the cubics miss the true margins at mid-step, over how far they may.
 
@@ -62,6 +62,7 @@ def interpolation_ratio(
     grow until it jumped over a curved surface.
     """
     miss = ((f0 + f1) / 2 + (d0 - d1) / 8 - middle).abs()
+    miss = miss + (1.5 * (f1 - f0) - (d0 + d1) / 4 - slope).abs() / 8
     clearance = torch.minimum(f0, lower_bound(f0, d0, f1, d1)).clamp(min=0.0)
     allowed = 0.1 * clearance + allowed_fraction * (d0.abs() + d1.abs() + (f1 - f0).abs())
     ratio = torch.where(miss > allowed * 1e-6, miss / allowed, 0.0)

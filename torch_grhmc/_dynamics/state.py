@@ -12,7 +12,7 @@ from torch.fx import Graph
 class Fault(enum.IntEnum):
     NONE = 0
     NOT_FINITE = 1  # no step is short enough to keep the density and its gradient finite
-    SINGULAR_WALL = 2  # the density rises to a wall faster than the precision can follow
+    SINGULAR_WALL = 2  # the density is infinite at a wall
 
 
 class Registers:
@@ -67,6 +67,7 @@ class Registers:
     rejections: Tensor
     crossings: Tensor
     reflections: Tensor
+    reversals: Tensor
     refreshes: Tensor
     truncations: Tensor
     mismatches: Tensor

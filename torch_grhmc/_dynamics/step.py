@@ -9,14 +9,11 @@ from torch import Tensor
 
 from .._trace.frozen import Frozen
 from . import controller, crossings, metric, random
-from .boundary import Boundary
+from .boundary import Boundary, clearance
 from .integrators import INTEGRATORS, Arc
 from .state import Fault, Machine, dot
 
-# In units of the positions' rounding error: the clearance kept on each side of a jump, and the
-# step size below which a chain is taken to have arrived at the surface ahead of it.
-_CLEARANCE, _STALL = 32.0, 16.0
-_LEAST_CLEARANCE = 1e-10
+_SURFACE_TOLERANCE = 1e-3  # the loosest error, in time, of an interpolated crossing
 
 
 @dataclasses.dataclass
@@ -39,7 +36,7 @@ class Step:
             s.when(s.stale > 0, self._measure)
         s.stale = 0
         if self.model.has_jumps:
-            s.when(s.step_size < _STALL * s.resolution, self._boundary.meet_stalled)
+            s.when(s.step_size < clearance(s) / 2, self._boundary.meet_stalled)
         s.when(s.stale == 0, self._attempt)
         s.steps = s.steps + 1
         s.steps_in_draw = s.steps_in_draw + 1
@@ -89,10 +86,10 @@ class Step:
         if self.model.surfaces:
             ends = self._margins(s, arc.position, arc.momentum)
         if self.model.curved and self.adaptive:
-            middle, _ = self._margins(s, *arc.at(torch.full_like(h, 0.5)))
-            cubics = s.margins, h * s.rates, ends[0], h * ends[1]
-            allowed = (s.tolerance + _CLEARANCE * s.resolution) / h
-            ratio = torch.maximum(ratio, crossings.interpolation_ratio(*cubics, middle, allowed))
+            middle, slope = self._margins(s, *arc.at(torch.full_like(h, 0.5)))
+            samples = s.margins, h * s.rates, ends[0], h * ends[1], middle, h * slope
+            allowed = (s.tolerance.clamp(max=_SURFACE_TOLERANCE) + clearance(s)) / h
+            ratio = torch.maximum(ratio, crossings.interpolation_ratio(*samples, allowed))
         if self.adaptive:
             accepted = ratio <= 1
             proposed = controller.next_step_size(h, ratio, arc.error_order)
@@ -102,7 +99,20 @@ class Step:
             accepted = ratio < math.inf
             hopeless = ~accepted
         s.when(accepted, self._accept, arc, ends)
-        s.when(~accepted, _reject, hopeless)
+        s.rejections = s.rejections + ~accepted
+        s.when(hopeless, self._turn_back)
+
+    def _turn_back(self, s: Machine) -> None:
+        """No step is short enough. Reversing the momentum keeps the distribution, so rounding
+        at a wall is survived; but a chain that often needs it has met an undeclared edge."""
+        s.reversals = s.reversals + 1
+        often = s.reversals > (3 + 1e-3 * (s.refreshes + s.reflections)) * self.adaptive
+        s.fault = torch.where(often, int(Fault.NOT_FINITE), s.fault)
+        s.momentum = -s.momentum
+        if self.model.has_jumps:
+            s.when(~controller.is_finite(s.log_density), self._boundary.recover)
+        s.step_size = 4 * clearance(s)
+        s.stale = 1
 
     def _accept(self, s: Machine, arc: Arc, ends: tuple[Tensor, ...]) -> None:
         if not ends:
@@ -119,6 +129,8 @@ class Step:
             s.when(at_jump, self._stop_at_jump, arc, hard)
         if soft:
             s.when(at_kink, self._stop_at_kink, arc, first, fractions[:, :soft])
+        if self.adaptive:
+            s.step_size = controller.after_event(s.step_size, first * arc.h)
         s.when(first > 1, self._finish, arc, ends)
 
     def _finish(self, s: Machine, arc: Arc, ends: tuple[Tensor, ...]) -> None:
@@ -146,8 +158,7 @@ class Step:
             fraction = torch.where((rate < 0) & (shift.abs() < 0.1), fraction + shift, fraction)
             fraction = fraction.clamp(0.0, 1.0)
         self._move(s, arc, fraction * arc.h, *arc.at(fraction))
-        clearance = (_CLEARANCE * s.resolution).clamp(min=_LEAST_CLEARANCE)
-        self._boundary.meet(s, clearance, clearance)
+        self._boundary.meet(s, clearance(s), clearance(s))
 
     def _move(self, s: Machine, arc: Arc, elapsed: Tensor, z: Tensor, p: Tensor) -> None:
         s.when(s.until_draw <= elapsed, self._draw, arc)
@@ -182,11 +193,6 @@ class Step:
 
 def _energy(s: Machine) -> Tensor:
     return dot(s.momentum, s.momentum).double() / 2 - s.log_density.double()
-
-
-def _reject(s: Machine, hopeless: Tensor) -> None:
-    s.rejections = s.rejections + 1
-    s.fault = torch.where(hopeless, int(Fault.NOT_FINITE), s.fault)
 
 
 def _cut_draw_short(s: Machine) -> None:

@@ -109,8 +109,8 @@ class Process:
         if s.fault[chain] == Fault.SINGULAR_WALL:
             return TargetError(
                 f"The density grows without bound towards the wall"
-                f"{self.model.origin(int(s.surface[chain]))}, too steeply to follow in "
-                f"{s.position.dtype}. Sample an unconstrained value, such as the logarithm, and "
+                f"{self.model.origin(int(s.surface[chain]))}, so a chain would collide with "
+                "it without end. Sample an unconstrained value, such as the logarithm, and "
                 "add the Jacobian."
             )
         point = self.parameters()[chain]

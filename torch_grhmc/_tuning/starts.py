@@ -75,6 +75,7 @@ def _find_inside(target: Target, generator: torch.Generator) -> Tensor:
         return point
     # The relaxation method: step to where the violation would vanish if it were linear, and on.
     point = point + 1e-3 * _noise(point, generator)
+    direction = torch.zeros_like(point)
     for attempt in range(_REPAIRS):
         if _has_room(target, point, generator):
             return point
@@ -84,7 +85,10 @@ def _find_inside(target: Target, generator: torch.Generator) -> Tensor:
             if not total.requires_grad or not total > 0:
                 break
             (slope,) = torch.autograd.grad(total, leaf)
-        step = total.detach() * slope / slope.square().sum()
+        # Deflected from the last direction, so that it does not zigzag down a narrow wedge.
+        overlap = (slope @ direction / direction.square().sum()).nan_to_num(0.0).clamp(max=0.0)
+        direction = slope - overlap * direction if attempt % 6 else slope
+        step = total.detach() * direction / direction.square().sum().clamp(min=1e-8 * (slope @ slope))
         if not step.isfinite().all():
             break
         point = point - (1.9, 1.5, 1.1)[attempt % 3] * step

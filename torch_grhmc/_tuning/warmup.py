@@ -84,8 +84,11 @@ class Warmup:
         s.tolerance = state.tolerance
         if state.settling:
             process.set_rates(1.0, 1.0)
-            s.until_refresh = 0.0
-            s.step_cap = _SETTLING_STEPS * (8 if process.model.has_jumps else 1)
+            s.step_cap = state.max_steps
+            if not process.model.has_jumps:
+                # Acting after a count of steps favours places where steps are short. That speeds
+                # a descent, but would pull a chain into a singular wall.
+                s.step_cap, s.until_refresh = _SETTLING_STEPS, 0.0
             rows = _SETTLING_ROWS
         else:
             share = _SHARES[state.window]

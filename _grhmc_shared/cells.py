@@ -1,0 +1,78 @@
+"""Numbers and dates, as people and spreadsheets spell them."""
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+MISSING = frozenset(["", "na", "n/a", "nan", "null", "#n/a", "-", "--", "?", "."])
+
+_ORNAMENTS = re.compile(r"^['$€£¥]\s*|(?<=^[-+])[$€£¥]\s*|\s*[%$€£¥]$")
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+
+
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{2,3}})*[{group}{_SPACES}]\d{{3}}"
+    body = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"[-+]?(?:{body})(?:[eE][-+]?\d+)?")
+
+
+_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def read_number(text: str, decimal: str) -> float | None:
+    """The value of `text` if its decimal mark is `decimal`; None if it is then no number."""
+    text = text.replace("\u2212", "-").replace("\u2013", "-")
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    text = _ORNAMENTS.sub("", text)
+    if not _NUMBERS[decimal].fullmatch(text):
+        return None
+    return float(re.sub(rf"[^\d{decimal}eE+-]", "", text).replace(",", "."))
+
+
+def is_number(text: str) -> bool:
+    return any(read_number(text, mark) is not None for mark in _NUMBERS)
+
+
+def decimal_marks(texts: Sequence[str]) -> set[str]:
+    """The marks that some cell of `texts` can only be read with."""
+    marks = set()
+    for text in texts:
+        readable = [mark for mark in _NUMBERS if read_number(text, mark) is not None]
+        marks.update(readable if len(readable) == 1 else [])
+    return marks
+
+
+_CLOCK = re.compile(r"[T ,]+(\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?(?: ?[AP]M)?) ?(?:Z|UTC|[-+]\d\d:?\d\d)?$", re.I)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.I)
+DATE_ORDERS = {
+    "ymd": ["%Y %m %d", "%Y %b %d", "%Y %m", "%Y%m%d", "%y %m %d"],
+    "dmy": ["%d %m %Y", "%d %m %y", "%d %b %Y", "%d %b %y"],
+    "mdy": ["%m %d %Y", "%m %d %y", "%b %d %Y", "%b %d %y", "%b %Y", "%m %Y"],
+}
+
+
+def read_dates(texts: Sequence[str]) -> dict[str, pd.Series]:
+    """The cells under each order of year, month and day; NaT where one cannot be read so."""
+    days, clocks = [], []
+    for text in texts:
+        clock = _CLOCK.search(text)
+        day = _WEEKDAY.sub("", text[: clock.start()] if clock else text)
+        day = re.sub(r"([A-Za-z]{3})[A-Za-z]+", r"\1", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", day))
+        days.append(re.sub(r"[-/.,\s年月日]+", " ", day).strip())
+        clocks.append(f"1970-01-01 {clock[1] if clock else '00:00'}")
+    times = pd.to_datetime(pd.Series(clocks), format="mixed", errors="coerce") - pd.Timestamp(0)
+    readings = {}
+    for order, formats in DATE_ORDERS.items():
+        tries = [pd.to_datetime(pd.Series(days), format=f, errors="coerce") for f in formats]
+        readings[order] = pd.concat(tries, axis=1).bfill(axis=1).iloc[:, 0] + times
+    return readings
+
+
+def looks_like_date(text: str) -> bool:
+    month = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-/ ,]+\d"
+    digits = r"\d{1,4}[-/.年] ?\d{1,2}[-/.月] ?\d{1,4}|^\d{4}[-/]\d\d$|^\d\d/\d{4}$"
+    return not is_number(text) and bool(re.search(f"{month}|{digits}", text, re.I))

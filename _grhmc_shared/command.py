@@ -1,0 +1,193 @@
+"""What the three commands have in common: options, messages, and the files they write."""
+
+import argparse
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pandas as pd
+import torch
+
+import torch_grhmc as grhmc
+from torch_grhmc._files import replacing
+
+from .cells import DATE_ORDERS
+from .features import Columns
+from .prediction import Prediction
+from .saved import given
+from .table import Table
+
+_SAMPLER_OPTIONS = "seed draws warmup chains max_seconds checkpoint device".split()
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message} (see --help)\n")
+
+
+def parser(package: str, description: str) -> argparse.ArgumentParser:
+    p = _Parser(prog=f"python -m {package}", description=description)
+    p.add_argument("file", nargs="?", metavar="FILE", help="a CSV table (default: simulated data)")
+    p.add_argument("--target", metavar="COLUMN", help="the column to model (default: the last)")
+    p.add_argument("--out", metavar="DIR", default=f"results/{package}", help="default: %(default)s")
+    run = p.add_argument_group("sampling")
+    run.add_argument("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
+    run.add_argument("--draws", type=int, metavar="N", help="draws for each chain")
+    run.add_argument("--warmup", type=int, metavar="N", help="warm-up draws for each chain")
+    run.add_argument("--chains", type=int, metavar="N")
+    run.add_argument("--max-seconds", type=float, metavar="S", help="stop with the draws so far")
+    run.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    run.add_argument("--device", help="cpu (default) or cuda")
+    run.add_argument("--dtype", choices=("float64", "float32"))
+    reading = p.add_argument_group("reading a table that is ambiguous")
+    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
+    reading.add_argument("--dates", choices=tuple(DATE_ORDERS), help="the order of a date's parts")
+    reading.add_argument("--encoding", help="such as cp1250")
+    return p
+
+
+def add_predictor_options(p: argparse.ArgumentParser) -> None:
+    p.add_argument("--test", metavar="FILE", help="rows to predict; scored if they have the target")
+    p.add_argument("--drop", metavar="COLUMN", action="append", default=[], help="leave it out")
+    p.add_argument("--load", metavar="FIT", help="predict FILE from a saved fit.pt, without sampling")
+
+
+class Job:
+    """One run of a command. Under `torchrun`, only rank 0 prints and writes."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args = args
+        self.leads = os.environ.get("RANK", "0") == "0"
+        self.out = Path(args.out)
+        self.written: list[str] = []
+        self.options = given({name: getattr(args, name) for name in _SAMPLER_OPTIONS})
+        if args.dtype:
+            self.options["dtype"] = getattr(torch, args.dtype)
+        if args.target and not args.file:
+            raise ValueError("--target names a column of FILE; give the file too.")
+        # Find out now, and not after the run, whether the results can be written.
+        existing = next(p for p in (self.out.resolve(), *self.out.resolve().parents) if p.exists())
+        try:
+            tempfile.TemporaryFile(dir=existing).close()
+        except OSError as error:
+            raise OSError(error.errno, f"{error.strerror}; choose another --out", args.out) from None
+
+    def say(self, text: str = "") -> None:
+        if self.leads:
+            print(text, flush=True)
+
+    def read(self, path: str) -> Table:
+        table = Table(path, self.args.encoding, self.args.decimal, self.args.dates)
+        for note in table.notes if self.leads else []:
+            print(f"note: {path}: {note}", file=sys.stderr)
+        return table
+
+    def read_training(self) -> tuple[pd.DataFrame, pd.Series]:
+        table = self.read(self.args.file)
+        target = table.find(self.args.target) if self.args.target else table.names[-1]
+        unused = {target, *map(table.find, self.args.drop)}
+        if not set(table.names) - unused:
+            raise ValueError(f"{table.path} has no column besides the target '{target}'.")
+        x, y = table.frame(n for n in table.names if n not in unused), table.column(target)
+        if y.nunique() == 1:
+            raise ValueError(f"The target '{target}' is constant ('{y.iloc[0]}' in every row).")
+        self.say(f"{table.path.name}: {len(x)} rows, {x.shape[1]} predictors of '{target}'")
+        return x, y
+
+    def read_new_rows(
+        self, path: str, columns: Columns, target: str, text_target: bool = False
+    ) -> tuple[pd.DataFrame, pd.Series | None]:
+        table = self.read(path)
+        x = pd.DataFrame({n: table.column(n, bool(levels)) for n, levels in columns.levels.items()})
+        columns.encode(x)
+        return x, table.column(target, text_target) if table.has_values(target) else None
+
+    def rows_to_predict(self) -> str:
+        if not (self.args.file or self.args.test):
+            raise ValueError("--load predicts the rows of FILE; give the file too.")
+        return str(self.args.test or self.args.file)
+
+    def _create(self, name: str) -> Path:
+        self.out.mkdir(parents=True, exist_ok=True)
+        self.written.append(name)
+        return self.out / name
+
+    def write_table(self, name: str, table: pd.DataFrame) -> None:
+        if self.leads:
+            safe = table.reset_index().rename(columns=_inert).map(_inert)
+            text = safe.to_csv(index=False, float_format="%.10g", lineterminator="\n")
+            with replacing(self._create(name)) as file:
+                file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+    def write_figure(self, name: str, draw: Callable[[], Any]) -> None:
+        if self.leads:
+            with replacing(self._create(name)) as file, warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph")
+                draw().savefig(file, format="png", dpi=130)
+
+    def write_fit(self, posterior: grhmc.Posterior) -> None:
+        if self.leads:
+            posterior.save(self._create("fit.pt"))
+
+    def report(self, posterior: grhmc.Posterior, summary: pd.DataFrame, rows: int = 30) -> None:
+        """Save the fit and its summary, and print the summary's first `rows`."""
+        self.write_fit(posterior)
+        self.write_table("summary.csv", summary.rename_axis("name"))
+        stats = posterior.stats
+        chains, draws = stats.log_density.shape
+        phases = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in stats.seconds.items())
+        self.say(f"{chains} chains x {draws} draws ({phases})\n")
+        shown = summary.drop(columns=["50%", "mcse_mean", "ess_tail"]).head(rows)
+        formats: Any = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
+        self.say(shown.to_string(float_format="{:.4g}".format, formatters=formats))
+        self.say(f"... and {len(summary) - rows} more in summary.csv\n" if len(summary) > rows else "")
+
+    def report_predictions(
+        self, prediction: Prediction, rows: Any, y: Any, what: str, classes: Sequence[Any] = ()
+    ) -> None:
+        columns: dict[str, Any] = {} if y is None else {"observed": list(y)}
+        if prediction.is_classes:
+            chances = prediction.mean.reshape(len(rows), -1)
+            chances = torch.cat([1 - chances, chances], 1) if chances.shape[1] == 1 else chances
+            columns["predicted"] = [classes[n] for n in chances.argmax(1).tolist()]
+            columns |= {f"P({name})": chances[:, n].numpy() for n, name in enumerate(classes)}
+        else:
+            low, high = prediction.interval(0.9)
+            parts = {"mean": prediction.mean, "std": prediction.std, "low_90": low, "high_90": high}
+            parts |= {"model_std": prediction.model_std, "noise_std": prediction.noise_std}
+            columns |= {name: values.flatten().numpy() for name, values in parts.items()}
+        self.write_table("predictions.csv", pd.DataFrame(columns, pd.Index(rows, name="row")))
+        if y is not None:
+            names = {"rmse": "RMSE", "coverage": "90% coverage"}
+            scores = [f"{names.get(n, n.replace('_', ' '))} {v:.4g}" for n, v in prediction.scores(y).items()]
+            self.say(f"On {len(rows)} {what}: {', '.join(scores)}")
+
+
+def _inert(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running a text such as `=A1` as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+
+def run(p: argparse.ArgumentParser, work: Callable[[Job], None], argv: Sequence[str] | None) -> int:
+    """Errors and warnings are one line each. Returns the exit status."""
+    args = p.parse_args(argv)
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            job = Job(args)
+            work(job)
+        except KeyboardInterrupt:
+            print("error: interrupted before any draw was taken", file=sys.stderr)
+            return 130
+        except (ValueError, OSError, MemoryError) as error:
+            named = isinstance(error, OSError) and error.filename
+            message = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[union-attr]
+            print(f"error: {' '.join(message.split()) or 'out of memory'}", file=sys.stderr)
+            return 1
+    job.say(f"Wrote {', '.join(job.written)} in {job.out}")
+    return 0

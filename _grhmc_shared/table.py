@@ -1,0 +1,141 @@
+"""The table reader behind all three commands. Rows are numbered as lines of the file."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from . import cells
+from .features import find_column, fold
+from .grid import read_grid
+
+_INDEX_NAMES = re.compile(r"|unnamed: ?0|index|id|row|row ?names|row ?number|#|\.\.\.1|no\.?")
+_DATE_NAMES = re.compile(r"date|day|datum|time|timestamp|.*[ _]date")
+
+
+class Table:
+    """A column is interpreted only when it is asked for, so one that is unused cannot fail."""
+
+    def __init__(
+        self,
+        path: str | Path,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        dates: str | None = None,
+    ) -> None:
+        self.path = Path(path)
+        self._decimal, self._date_order = decimal, dates
+        header, rows, self._delimiter, self.notes = read_grid(self.path, encoding)
+        self.lines = [row.line for row in rows]
+        self._texts: dict[str, list[str]] = {}
+        for place, name in enumerate(" ".join(name.split()) for name in header):
+            texts = [row.cells[place] for row in rows]
+            if not name and not any(texts):
+                continue
+            if place == 0 and len(header) > 1 and _is_row_index(name, texts):
+                self.notes.append("left out the first column, which numbers the rows")
+                continue
+            name = name or f"column {place + 1}"
+            if name in self._texts:
+                raise ValueError(f"{self.path}: two columns are named '{name}'. Rename one.")
+            self._texts[name] = texts
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._texts)
+
+    def find(self, name: str) -> str:
+        return find_column(name, self.names, str(self.path))
+
+    def has_values(self, name: str) -> bool:
+        return any(fold(other) == fold(name) and any(texts) for other, texts in self._texts.items())
+
+    def frame(self, names: Iterable[str]) -> pd.DataFrame:
+        """Numbers, dates or text, column by column, indexed by line."""
+        return pd.DataFrame({name: self.column(name) for name in names})
+
+    def is_dates(self, name: str) -> bool:
+        texts = self._texts[name][:200]
+        if 2 * sum(map(cells.looks_like_date, texts)) > len(texts):
+            return True
+        packed = all(re.fullmatch(r"(1[89]|2[01])\d{6}|[1-7]\d{4}(\.0+)?", text) for text in texts)
+        return packed and bool(_DATE_NAMES.fullmatch(fold(name)))
+
+    def column(self, name: str, as_text: bool = False) -> pd.Series:
+        name = self.find(name)
+        texts = self._texts[name]
+        filled = [text for text in texts[:1000] if text.casefold() not in cells.MISSING]
+        numeric = not as_text and 2 * sum(map(cells.is_number, filled)) >= len(filled)
+        for row, text in enumerate(texts):
+            if text.casefold() in (cells.MISSING if numeric else ("", "nan", "#n/a")):
+                what = f"'{text}' marks a missing value" if text else "the cell is empty"
+                raise self._fault(name, row, f"{what}. Fill it in, or delete the row.")
+        if not as_text and self.is_dates(name):
+            return pd.Series(self._dates(name).to_numpy(), self.lines, name=name)
+        return pd.Series(self._numbers(name) if numeric else texts, self.lines, name=name)
+
+    def _fault(self, name: str, row: int, message: str) -> ValueError:
+        return ValueError(f"{self.path}, row {self.lines[row]}, column '{name}': {message}")
+
+    def _decimal_mark(self, name: str) -> str | None:
+        """From the option, the column, the whole file, or the separator, in that order."""
+        marks = {self._decimal} if self._decimal else cells.decimal_marks(self._texts[name])
+        marks = marks or cells.decimal_marks([t for c in self._texts.values() for t in c[:1000]])
+        if len(marks) == 1:
+            return marks.pop()
+        commas = any("," in text for text in self._texts[name])
+        return "." if self._delimiter == "," or (self._delimiter != ";" and not commas) else None
+
+    def _numbers(self, name: str) -> list[float]:
+        texts = self._texts[name]
+        if self._delimiter == "," and self._decimal != ",":
+            try:
+                plain = np.array(texts, dtype=float)
+                if np.isfinite(plain).all():
+                    return list(plain)
+            except ValueError:
+                pass
+        mark, values = self._decimal_mark(name), []
+        for row, text in enumerate(texts):
+            readings = {cells.read_number(text, m) for m in mark or ".,"}
+            value = readings.pop()
+            if readings:
+                raise self._fault(
+                    name, row, f"'{text}' is ambiguous. Give --decimal . or --decimal , to say which "
+                    "is the decimal mark."
+                )  # fmt: skip
+            if value is None or not np.isfinite(value):
+                raise self._fault(name, row, f"'{text}' is not a number like the others. Correct it.")
+            values.append(value)
+        return values
+
+    def _dates(self, name: str) -> pd.Series:
+        texts = self._texts[name]
+        if all(re.fullmatch(r"\d{5}(\.0+)?", text) for text in texts):  # a spreadsheet's day count
+            return pd.to_datetime(pd.Series(texts).astype(float), unit="D", origin="1899-12-30")
+        readings = cells.read_dates(texts)
+        if self._date_order and readings[self._date_order].notna().any():
+            readings = {self._date_order: readings[self._date_order]}
+        whole = {order: dates for order, dates in readings.items() if dates.notna().all()}
+        if len(whole) > 1 and not re.match(r"\d{4}|\d\d-\d\d-\d\d$", texts[0]):
+            whole.pop("ymd", None)
+        if not whole:
+            row = int(max(readings.values(), key=lambda dates: dates.count()).isna().argmax())
+            raise self._fault(name, row, f"'{texts[row]}' is not a date like the others. Correct it.")
+        first, *others = whole.values()
+        for other in others:
+            if (other != first).any():
+                row = int((other != first).argmax())
+                options = " or ".join(f"--dates {order}" for order in whole)
+                raise self._fault(name, row, f"the date '{texts[row]}' is ambiguous. Give {options}.")
+        return first
+
+
+def _is_row_index(name: str, texts: Sequence[str]) -> bool:
+    if not _INDEX_NAMES.fullmatch(fold(name)) or cells.looks_like_date(texts[0]):
+        return False
+    if fold(name) in ("", "unnamed: 0", "unnamed:0"):
+        return all(t.isdigit() for t in texts) or not any(map(cells.is_number, texts))
+    return all(text.isdigit() for text in texts) and len(set(texts)) == len(texts)

@@ -1,0 +1,148 @@
+"""Fitting the regression, and its result in the data's units."""
+
+import warnings
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+import torch_grhmc as grhmc
+from _grhmc_shared import figures
+from _grhmc_shared.features import Columns, as_tensor, check_rows
+from _grhmc_shared.prediction import Prediction
+from _grhmc_shared.saved import File, given, load_posterior
+
+from ._model import SpikeAndSlab
+
+_DEFAULTS = {"draws": 4000, "integrator": "rkn43", "kinks": "exact", "metric": "isg"}
+_PROBABILITY_ERROR = 0.0125  # the Monte Carlo error of P(zero) beyond which a run is too short
+_MOST_PREDICTIVE_DRAWS = 4000
+
+
+class Fit:
+    """`coefficients` is (chains, draws, p); `intercept` and `sigma` are (chains, draws);
+    `prob_zero` is (p,); `names` names the p columns."""
+
+    def __init__(self, posterior: grhmc.Posterior) -> None:
+        self.posterior = posterior
+        data = posterior.attrs
+        self._columns = Columns(data["levels"])
+        self.names: list[str] = data["names"]
+        self.coefficients = _standardised(posterior).double() * data["y_scale"] / data["x_scale"]
+        self.intercept: Tensor = data["y_mean"] - self.coefficients @ data["x_mean"]
+        self.sigma: Tensor = (posterior["log_variance"].double() / 2).exp() * data["y_scale"]
+        self.prob_zero = (self.coefficients == 0).double().mean((0, 1))
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each column of x, then the intercept and sigma."""
+        draws = {"b": self.coefficients, "intercept": self.intercept, "sigma": self.sigma}
+        table = grhmc.summarize(draws).set_axis([*self.names, "intercept", "sigma"])
+        table.insert(0, "prob_zero", [*self.prob_zero.tolist(), 0.0, 0.0])
+        return table
+
+    def predict(self, x: Any) -> Prediction:
+        """The predictive distribution of y at new rows."""
+        rows = _matrix(self._columns.encode(x))
+        if rows.shape[1] != len(self.names):
+            raise grhmc.TargetError(f"x has {rows.shape[1]} columns; the fit has {len(self.names)}.")
+        thin = -(-self.sigma.numel() // _MOST_PREDICTIVE_DRAWS)
+        beta, intercept, sigma = (
+            draws[:, ::thin].flatten(0, 1) for draws in (self.coefficients, self.intercept, self.sigma)
+        )
+        # The model is centred, so the doubt about the mean of y is added here.
+        scale = sigma[:, None] * (1 + 1 / self.posterior.attrs["rows"]) ** 0.5
+        return Prediction(lambda at: Normal(beta @ rows[at].T + intercept[:, None], scale), len(rows), 1000)
+
+    def plot(self) -> Any:
+        """The standardised coefficients with 95% intervals, and P(zero), of up to 40 columns."""
+        shown = self.prob_zero.argsort()[:40].sort().values
+        draws = _standardised(self.posterior).flatten(0, 1)[:, shown].double()
+        low, middle, high = (draws.quantile(level, dim=0) for level in (0.025, 0.5, 0.975))
+        figure, (left, right) = figures.subplots(1, 2, sharey=True, figsize=(9, 1.3 + 0.27 * len(shown)))
+        places = range(len(shown))
+        left.axvline(0, color="0.6", linewidth=0.8)
+        left.hlines(places, low, high)
+        left.plot(middle, places, "o", markersize=4)
+        left.set_yticks(places, [self.names[n][:40] for n in shown.tolist()])
+        left.set_xlabel("standardised coefficient (median, 95% interval)")
+        left.invert_yaxis()
+        right.barh(places, self.prob_zero[shown], color="0.5")
+        right.set(xlabel="probability of exactly zero", xlim=(0, 1))
+        return figures.keep_text_literal(figure)
+
+    def save(self, path: File) -> None:
+        self.posterior.save(path)
+
+    def to_arviz(self) -> Any:
+        """With the pointwise log likelihood of the training rows, for `arviz.loo`."""
+        x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
+        mean = self.coefficients @ x.T + self.intercept[..., None]
+        return self.posterior.to_arviz(
+            posterior={name: getattr(self, name) for name in ("coefficients", "intercept", "sigma")},
+            log_likelihood={"y": Normal(mean, self.sigma[..., None]).log_prob(y)},
+            observed_data={"y": y},
+        )
+
+
+def _standardised(posterior: grhmc.Posterior) -> Tensor:
+    return posterior["plus"].relu() - posterior["minus"].relu()
+
+
+def _matrix(x: Tensor) -> Tensor:
+    if x.ndim > 2:
+        raise grhmc.TargetError(f"x must be a table of rows and columns, not {tuple(x.shape)}.")
+    return x.double().reshape(len(x), -1)
+
+
+def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **options: Any) -> Fit:
+    """Regress y on the columns of x. Each coefficient is exactly zero with prior probability
+    `prior_zero`, and otherwise has variance `slab_variance` on the standardised scale.
+
+    `options` go to `torch_grhmc.sample`.
+    """
+    columns = Columns.of(x)
+    rows, response = _matrix(columns.encode(x)), as_tensor(y, "y").double()
+    check_rows(rows, response)
+    if response.numel() != len(rows) or len(rows) < 3:
+        raise grhmc.TargetError("y must be one number for each row, and there must be three rows.")
+    response = response.reshape(-1)
+    names = columns.names or [f"x{number}" for number in range(rows.shape[1])]
+    for name, column in zip([*names, "y"], [*rows.T, response], strict=True):
+        if column.min() == column.max():
+            raise grhmc.TargetError(f"Column '{name}' is constant. Leave it out of the regression.")
+    (x_scale, x_mean), (y_scale, y_mean) = torch.std_mean(rows, 0), torch.std_mean(response)
+    model = SpikeAndSlab((rows - x_mean) / x_scale, (response - y_mean) / y_scale, prior_zero, slab_variance)
+
+    def monitor(posterior: grhmc.Posterior) -> dict[str, Tensor]:
+        return {"coefficient": _standardised(posterior), "sigma": posterior["log_variance"]}
+
+    posterior = grhmc.sample(model, **_DEFAULTS | {"monitor": monitor} | given(options))
+    posterior.attrs.update(
+        adapter="regression", levels=columns.levels, names=names, rows=len(rows), x=rows, y=response,
+        target=str(getattr(y, "name", None) or "y"),
+        x_mean=x_mean, x_scale=x_scale, y_mean=y_mean, y_scale=y_scale,
+    )  # fmt: skip
+    result = Fit(posterior)
+    _check_length(result)
+    return result
+
+
+def _check_length(result: Fit) -> None:
+    zero = (result.coefficients == 0).double()
+    batches = [part.mean(1) for part in zero.tensor_split(min(2, zero.shape[1]), 1)]
+    shares = torch.cat(batches)
+    errors = shares.std(0) / len(shares) ** 0.5 if len(shares) > 1 else torch.ones(1)
+    if errors.max() > _PROBABILITY_ERROR:
+        warnings.warn(
+            f"The run is too short: P(zero) of '{result.names[int(errors.argmax())]}' has a Monte "
+            f"Carlo error of {float(errors.max()):.3f}. Ask for more draws.",
+            grhmc.SamplingWarning,
+            stacklevel=3,
+        )
+
+
+def load(path: File) -> Fit:
+    """Read what `Fit.save` wrote."""
+    return Fit(load_posterior(path, "regression"))

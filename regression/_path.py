@@ -1,0 +1,74 @@
+"""The shrinkage path: the regression under one prior after another."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from _grhmc_shared import figures
+
+from ._fit import fit
+from ._model import hyperparameters
+
+_PRIORS = (0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+
+
+@dataclasses.dataclass(frozen=True)
+class ShrinkagePath:
+    """Each tensor is (priors, p). `low` and `high` bound 95% intervals, in the data's units."""
+
+    priors: list[float]
+    names: list[str]
+    median: Tensor
+    low: Tensor
+    high: Tensor
+    prob_zero: Tensor
+
+    def summary(self) -> pd.DataFrame:
+        index = pd.MultiIndex.from_product([self.priors, self.names], names=["prior_zero", "name"])
+        fields = ("median", "low", "high", "prob_zero")
+        return pd.DataFrame({f: getattr(self, f).flatten().numpy() for f in fields}, index)
+
+    def plot(self) -> Any:
+        """All coefficients, the smaller half of them, and P(zero), for up to 20 columns."""
+        figure, (every, small, zero) = figures.subplots(1, 3, figsize=(13, 4.2), sharex=True)
+        reach = torch.maximum(self.low.abs(), self.high.abs()).amax(0)
+        shown = self.prob_zero.mean(0).argsort()[:20].sort().values.tolist()
+        lines = []
+        for number, column in enumerate(shown):
+            style = {"color": f"C{number % 10}", "linestyle": "-" if number < 10 else "--"}
+            lines += zero.plot(self.priors, self.prob_zero[:, column], **style)
+            for axes in (every, small) if reach[column] <= reach[shown].median() else (every,):
+                axes.plot(self.priors, self.median[:, column], **style)
+                band = self.low[:, column], self.high[:, column]
+                axes.fill_between(self.priors, *band, color=style["color"], alpha=0.12, linewidth=0)
+        titles = "Coefficients (median, 95% interval)", "The smaller half", "Posterior P(zero)"
+        for axes, title in zip((every, small, zero), titles, strict=True):
+            axes.set(title=title, xlabel="prior P(zero)")
+        figure.legend(lines, [self.names[n][:30] for n in shown], loc="outside right center")
+        return figures.keep_text_literal(figure)
+
+
+def shrinkage_path(
+    x: Any, y: Any, priors: Iterable[float] = _PRIORS, slab_variance: float = 1.0, **options: Any
+) -> ShrinkagePath:
+    """Fit once for each prior P(zero). All the fits share one compiled step.
+
+    `max_seconds` is shared among them, and `checkpoint` is the stem of one file for each.
+    """
+    priors = [float(prior) for prior in priors]
+    for prior in priors or [0.0]:
+        hyperparameters(prior, slab_variance)
+    budget, stem = options.pop("max_seconds", None), options.pop("checkpoint", None)
+    rows = []
+    for prior in priors:
+        own = {"max_seconds": budget and budget / len(priors), "checkpoint": stem and f"{stem}.{prior}"}
+        result = fit(x, y, prior, slab_variance, **options, **own)
+        ordered = result.coefficients.flatten(0, 1).sort(0).values
+        rows.append([*(ordered[int(p * len(ordered))] for p in (0.5, 0.025, 0.975)), result.prob_zero])
+        if result.posterior.stats.stopped.startswith("SIG"):
+            break
+    return ShrinkagePath(priors[: len(rows)], result.names, *map(torch.stack, zip(*rows, strict=True)))

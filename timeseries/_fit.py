@@ -1,0 +1,132 @@
+"""Fitting the volatility model, and its result in the data's units."""
+
+import functools
+import math
+import warnings
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+import torch_grhmc as grhmc
+from _grhmc_shared import figures
+from _grhmc_shared.saved import File, given, load_posterior
+
+from ._model import Volatility, correlation
+from ._series import read_series
+
+_DEFAULTS = {"integrator": "rkn43", "metric": "variance", "warmup": 200, "draws": 500}
+
+
+class Fit:
+    """`rho`, `sigma_low` and `sigma_high` are (chains, draws); `prob_high` and `returns` are (T,).
+
+    `dates` is the index of the returns, oldest first, or None.
+    """
+
+    def __init__(self, posterior: grhmc.Posterior) -> None:
+        self.posterior = posterior
+        data = posterior.attrs
+        self.returns: Tensor = data["returns"]
+        self.dates = None if data["dates"] is None else pd.to_datetime(data["dates"].numpy())
+        self.rho = correlation(posterior["leverage"].double())
+        sigmas = posterior["log_sigma"].double().exp() / data["factor"]
+        self.sigma_low, self.sigma_high = sigmas.unbind(-1)
+
+    @functools.cached_property
+    def latent(self) -> Tensor:
+        """The walk Z, (chains, draws, T)."""
+        model = Volatility(self.returns * self.posterior.attrs["factor"])
+        walk = model.walk(self.posterior["path"].double(), self.posterior["leverage"].double())
+        return walk[..., : len(self.returns)] * (1 - self.rho[..., None] ** 2).sqrt()
+
+    @functools.cached_property
+    def prob_high(self) -> Tensor:
+        return (self.latent > 0).double().mean((0, 1))
+
+    def _parameters(self) -> dict[str, Tensor]:
+        return {"rho": self.rho, "sigma_low": self.sigma_low, "sigma_high": self.sigma_high}
+
+    def summary(self) -> pd.DataFrame:
+        return grhmc.summarize(self._parameters())
+
+    def regimes(self) -> pd.DataFrame:
+        """For each return: the mean and 95% interval of Z, and the probability of high volatility."""
+        draws = self.latent.flatten(0, 1)
+        low, high = (draws.kthvalue(math.ceil(p * len(draws)), 0).values for p in (0.025, 0.975))
+        columns = {"return": self.returns, "prob_high": self.prob_high, "latent_mean": draws.mean(0)}
+        columns |= {"latent_low_95": low, "latent_high_95": high}
+        steps = pd.RangeIndex(1, len(self.returns) + 1, name="t")
+        index = steps if self.dates is None else self.dates.rename("date")
+        return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)
+
+    def plot(self) -> Any:
+        """Three panels: the returns, the walk Z, and the probability of high volatility."""
+        table = self.regimes()
+        figure, (top, middle, bottom) = figures.subplots(3, 1, sharex=True, figsize=(9, 7))
+        top.plot(table.index, table["return"], linewidth=0.6, color="0.2")
+        top.set_ylabel(self.posterior.attrs["name"][:40])
+        middle.fill_between(table.index, table["latent_low_95"], table["latent_high_95"], alpha=0.25)
+        middle.plot(table.index, table["latent_mean"], linewidth=1)
+        middle.axhline(0, color="0.4", linewidth=0.8)
+        middle.set_ylabel("Z (mean, 95% interval)")
+        bottom.plot(table.index, table["prob_high"], linewidth=1, color="C3")
+        bottom.set(ylabel="P(high volatility)", xlabel=table.index.name, ylim=(-0.03, 1.03))
+        bottom.margins(x=0)
+        return figures.keep_text_literal(figure)
+
+    def save(self, path: File) -> None:
+        self.posterior.save(path)
+
+    def to_arviz(self) -> Any:
+        """With the log likelihood of each return given the walk, for `arviz.loo`."""
+        rho, walk = self.rho[..., None], self.latent
+        sigma = torch.where(walk > 0, self.sigma_high[..., None], self.sigma_low[..., None])
+        steps = walk.diff(prepend=torch.zeros_like(rho))
+        given_walk = Normal(sigma * rho * steps, sigma * (1 - rho**2).sqrt())
+        return self.posterior.to_arviz(
+            posterior=self._parameters(),
+            log_likelihood={"y": given_walk.log_prob(self.returns)},
+            observed_data={"y": self.returns},
+        )
+
+
+def _to_percent(returns: Tensor) -> float:
+    """The power of ten that brings the returns to the size that the priors are meant for."""
+    size = float(returns.square().mean().sqrt())
+    if 0.15 <= size <= 15:
+        return 1.0
+    factor = 100.0 if 0.0015 <= size < 0.15 else 10.0 ** -round(math.log10(size))
+    warnings.warn(
+        f"The returns have a typical size of {size:.2g}, but the priors are for percent, not "
+        f"fractions. They were scaled by {factor:g} for the fit; results are in your own units.",
+        stacklevel=3,
+    )
+    return factor
+
+
+def fit(returns: Any, *, prices: bool | None = None, dates: Any = None, **options: Any) -> Fit:
+    """Fit a series of returns, in percent, or of prices, whose log returns in percent are taken.
+
+    `prices=None` tells the two apart, and says so if it finds prices. Dates come from `dates`, from
+    the index, or from a DataFrame's column of dates, and put the series in order. `options` go to
+    `torch_grhmc.sample`.
+    """
+    series = read_series(returns, prices, dates)
+    factor = _to_percent(series.returns)
+
+    def monitor(posterior: grhmc.Posterior) -> dict[str, Tensor]:
+        low, high = posterior["log_sigma"].unbind(-1)
+        return {"rho": posterior["leverage"], "sigma_low": low, "sigma_high": high}
+
+    model = Volatility(series.returns * factor)
+    posterior = grhmc.sample(model, **_DEFAULTS | {"monitor": monitor} | given(options))
+    posterior.attrs.update(adapter="timeseries", factor=factor, **series._asdict())
+    return Fit(posterior)
+
+
+def load(path: File) -> Fit:
+    """Read what `Fit.save` wrote."""
+    return Fit(load_posterior(path, "timeseries"))

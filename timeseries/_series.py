@@ -1,0 +1,70 @@
+"""From what the user has to returns in time order."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from _grhmc_shared.features import as_tensor
+from torch_grhmc import TargetError
+
+_SHORTEST = 10
+
+
+class Series(NamedTuple):
+    returns: Tensor
+    dates: Tensor | None  # nanoseconds since 1970
+    name: str
+
+
+def _one_column(table: pd.DataFrame) -> pd.Series:
+    dated = [name for name, column in table.items() if column.dtype.kind == "M"]
+    table = table.set_index(dated[0]) if dated else table
+    numbers = table.select_dtypes("number")
+    if numbers.shape[1] != 1:
+        raise TargetError(f"Pass one column of numbers; this table has {list(table.columns)}.")
+    rest = table.drop(columns=numbers.columns)
+    column = numbers.iloc[:, 0]
+    return column.set_axis(_parse_dates(rest.iloc[:, 0])) if rest.shape[1] == 1 and not dated else column
+
+
+def _parse_dates(dates: Any) -> pd.DatetimeIndex:
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(pd.Index(dates), format="ISO8601"))
+    except (ValueError, TypeError):
+        raise TargetError("Give the dates as datetimes, or as text such as 2024-01-31.") from None
+
+
+def read_series(data: Any, prices: bool | None, dates: Any) -> Series:
+    data = _one_column(data) if isinstance(data, pd.DataFrame) else data
+    name = str(getattr(data, "name", None) or "return")
+    if dates is None and isinstance(data, pd.Series):
+        index = data.index.to_timestamp() if isinstance(data.index, pd.PeriodIndex) else data.index
+        dates = index if isinstance(index, pd.DatetimeIndex) else None
+    values = as_tensor(data, "The series").double()
+    if values.numel() != len(values) or len(values) < _SHORTEST:
+        raise TargetError(f"Give one series of at least {_SHORTEST} values, not {tuple(values.shape)}.")
+    values, stamps = values.reshape(-1), None
+    if dates is not None:
+        index = _parse_dates(dates).tz_localize(None)
+        if len(index) != len(values) or index.hasnans:
+            raise TargetError(f"Give a date for each of the {len(values)} values.")
+        if index.has_duplicates:
+            raise TargetError(f"The date {index[index.duplicated()][0]} occurs twice. Keep one row.")
+        stamps, order = torch.tensor(index.as_unit("ns").to_numpy().astype("int64")).sort()
+        values = values[order]
+    if values.min() == values.max():
+        raise TargetError(f"'{name}' is constant, so it has no volatility to model.")
+    if prices is None and (prices := bool(values.min() > 0)):
+        warnings.warn(
+            f"'{name}' is always positive, so it was taken as prices, and its log returns in "
+            "percent were fitted. Say so with prices=True (--prices), or deny it with prices=False.",
+            stacklevel=3,
+        )
+    if not prices:
+        return Series(values, stamps, name)
+    if values.min() <= 0:
+        raise TargetError(f"Prices must be positive, but '{name}' reaches {float(values.min()):g}.")
+    return Series(100 * values.log().diff(), None if stamps is None else stamps[1:].clone(), "return, %")
