@@ -18,7 +18,7 @@ from .._trace.simplify import simplifying
 _ELEMENTS_AT_ONCE = 50_000_000
 
 
-def _batched(graph: Graph, examples: Sequence[Tensor]) -> Callable[..., Sequence[Tensor]]:
+def batched(graph: Graph, examples: Sequence[Tensor]) -> Callable[..., Sequence[Tensor]]:
     """`graph` over a leading axis of chains, traced once: `vmap` is slow to call."""
     chains = len(examples[0])
     elements = sum(math.prod(node.meta.get("shape", ())) for node in graph.nodes)
@@ -77,7 +77,7 @@ class _Masked(Machine):
 
     def call(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
         if graph not in self._functions:
-            self._functions[graph] = _batched(graph, args)
+            self._functions[graph] = batched(graph, args)
         return self._functions[graph](*args)
 
     def rarely(self, mask: Tensor, function: Callable[..., Tensor], *args: Tensor) -> Tensor:

@@ -78,6 +78,8 @@ def find_problems(
     """A message for each problem. Mixing is judged on `monitored`, or else on the parameters."""
     judged = {**(values if monitored is None else monitored), "the log density": stats.log_density}
     problems = [*_mixing(judged, monitored is None), *_stuck(values, stats), *_energy(stats)]
+    if not stats.warmup_complete:
+        problems.append("The warm-up was cut short, so the sampler is untuned. Raise max_seconds.")
     return problems
 
 

@@ -31,6 +31,7 @@ class Stats:
     integrator: str
     compiled: bool
     seed: int
+    warmup_complete: bool
     stopped: str  # "", "max_seconds", "SIGINT" or "SIGTERM"
     seconds: dict[str, float]  # "compile" (tracing too), "warmup" and "sampling"
 

@@ -26,6 +26,7 @@ from .ranks import Ranks
 
 _CALL_SECONDS = 0.2
 _WARMUP_SHARE = 0.4  # of a time budget
+_LEAST_SAMPLING_SHARE = 0.25
 _DRAWS_IN_BUDGET = 500  # a time budget makes draws cheaper until this many fit, warm-up included
 _MUST_MATCH = ("chains", "integrator", "reflection")
 
@@ -57,8 +58,9 @@ class Driver:
         self.in_block = False
         self.filled = 0
         self._marks = {"block": self._totals(), "warmup": self._totals()}
-        self._steps_per_call = 4
-        self._started, self._own_seconds, self._own_steps = started, 0.0, 0.0
+        self._steps_per_call = 1
+        self._started = started
+        self._own_seconds = self._stepping_seconds = self._own_steps = 0.0  # since `_started`
 
     @property
     def warmed_up(self) -> bool:
@@ -76,15 +78,22 @@ class Driver:
 
     def warm_up_a_little(self) -> None:
         with self._timed("warmup"):
+            budget = self.options.max_seconds or math.inf
+            if not self.warmup.progress.started:
+                return self.warmup.start(budget * _WARMUP_SHARE / 4)
             if not self.in_block:
                 self.warmup.begin_window(self._affordable_warmup_steps())
                 self._open_block()
             if self._advance():
-                budget = self.options.max_seconds or math.inf
-                hurried = self._own_seconds > budget * _WARMUP_SHARE / 4
+                hurried = self._own_seconds > budget * _WARMUP_SHARE / 2
                 self.warmup.end_window(self.totals_since("block"), hurried)
-                self._marks["warmup"] = self._totals()
-                self.filled = 0
+            elif self.seconds_left < budget * _LEAST_SAMPLING_SHARE and self._own_steps >= 16:
+                self._affordable_warmup_steps()
+                self.warmup.cut_short(self._totals())
+            else:
+                return
+            self._marks["warmup"] = self._totals()
+            self.in_block, self.filled = False, 0
 
     def sample_a_little(self, rows: int) -> bool:
         """Work on a block of `rows` draws; True once it is full."""
@@ -180,6 +189,7 @@ class Driver:
             wanted = _CALL_SECONDS / max(time.perf_counter() - started, 1e-6)
             self._steps_per_call = max(1, round(self._steps_per_call * min(wanted, 8.0)))
         if self.options.max_seconds and not self.warmed_up:
+            self._stepping_seconds += time.perf_counter() - started
             self._own_steps += float(s.steps.sum() - before) / len(s)
         return not self.in_block
 
@@ -187,8 +197,9 @@ class Driver:
         budget = self.options.max_seconds
         if budget is None or not self._own_steps:
             return math.inf
-        speed, usable = self._own_steps / self._own_seconds, self.seconds_left + self._own_seconds
-        cheap_enough = max(32, round(speed * usable / _DRAWS_IN_BUDGET))
+        speed, usable = self._own_steps / self._stepping_seconds, self.seconds_left + self._own_seconds
+        steps = speed * usable
+        cheap_enough = round(max(steps / _DRAWS_IN_BUDGET, min(32, steps / 100), 2))
         self.warmup.progress.max_steps = min(self.options.max_steps, cheap_enough)
         return speed * max(usable * _WARMUP_SHARE - self._own_seconds, 0.0)
 

@@ -35,6 +35,7 @@ def collect_stats(driver: Driver, log_density: Tensor, stopped: str) -> Stats:
         integrator=driver.options.integrator,
         compiled=process.compiled and s.position.is_cpu,
         seed=driver.seed,
+        warmup_complete=driver.warmed_up and not driver.warmup.progress.cut_short,
         stopped=stopped,
         seconds=dict(driver.seconds),
     )

@@ -51,7 +51,8 @@ class Frozen:
 
         def function(position: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
             leaves = self._leaves(position)
-            value, _ = self._evaluate(leaves, bits, guard=True)
+            with recorder.forgetting_saved_tensors():
+                value, _ = self._evaluate(leaves, bits, guard=True)
             forward.update(recorder.graph.nodes)
             return value.detach(), _flat_gradient(value, leaves, torch.ones_like(value))
 

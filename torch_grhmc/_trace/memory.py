@@ -1,10 +1,12 @@
 """Which graph node each tensor holds, through views and in-place writes."""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.fx import Node
+from torch.multiprocessing.reductions import StorageWeakRef
 
 
 def layout_key(tensor: Tensor) -> Hashable:
@@ -13,11 +15,23 @@ def layout_key(tensor: Tensor) -> Hashable:
     return tensor.storage_offset(), tuple(tensor.shape), strides, tensor.dtype
 
 
+class Layout(NamedTuple):
+    shape: torch.Size
+    strides: tuple[int, ...]
+    offset: int
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> "Layout":
+        return cls(tensor.shape, tensor.stride(), int(tensor.storage_offset()))
+
+
 class Memory:
     """The history of one storage: the value that created it, then each write into it."""
 
     def __init__(self, tensor: Tensor, node: Node) -> None:
-        self.writes: list[tuple[Tensor, Node]] = []
+        # A weak reference lets the values be freed, and keeps the storage's id from being reused.
+        self._claim = StorageWeakRef(tensor.untyped_storage())
+        self.writes: list[tuple[Layout, Node]] = []
         self._views: dict[Hashable, tuple[Node, int]] = {}
         self._size = tensor.untyped_storage().nbytes() // tensor.element_size()
         self._owners: Tensor | None = None
@@ -25,7 +39,7 @@ class Memory:
         self.write(tensor, node)
 
     def write(self, tensor: Tensor, node: Node) -> None:
-        self.writes.append((tensor.detach(), node))
+        self.writes.append((Layout.of(tensor), node))
         self.remember(tensor, node)
 
     def remember(self, view: Tensor, node: Node) -> None:
@@ -47,9 +61,8 @@ class Memory:
             self._owners[0, places] = number
             self._owners[1, places] = torch.arange(len(places))
         self._applied = len(self.writes)
-        owner, place = self._owners[:, self._places(view)]
+        owner, place = self._owners[:, self._places(Layout.of(view))]
         return owner, place
 
-    def _places(self, view: Tensor) -> Tensor:
-        everything = torch.arange(self._size)
-        return everything.as_strided(view.shape, view.stride(), view.storage_offset()).reshape(-1)
+    def _places(self, layout: Layout) -> Tensor:
+        return torch.arange(self._size).as_strided(*layout).reshape(-1)

@@ -27,6 +27,8 @@ from .memory import Memory, layout_key
 
 aten = torch.ops.aten
 
+LARGE = 200_000  # elements; recording does not keep larger values alive
+
 _COPIES = {"clone", "detach", "alias", "lift_fresh", "lift_fresh_copy", "_lazy_clone"}
 _RESHAPES = {"view", "_unsafe_view", "_reshape_alias"}
 _SHAPE_ONLY = {
@@ -103,6 +105,26 @@ class Recorder(DispatchMode):
             result = function(*args)
             self._bind(result, node)
         return result
+
+    def forgetting_saved_tensors(self) -> Any:
+        """A context in which autograd keeps only the nodes of large values, which is all that
+        recording a backward pass needs."""
+
+        def pack(tensor: Tensor) -> Any:
+            if tensor.numel() < LARGE or not self.is_live(tensor):
+                return tensor.detach()
+            return self.node(tensor), tensor.device
+
+        def unpack(packed: Any) -> Any:
+            if isinstance(packed, Tensor):
+                return packed
+            node, device = packed
+            with suspended():
+                stand_in = torch.zeros(node.meta["shape"], dtype=node.meta["dtype"], device=device)
+                self._bind(stand_in, node)
+            return stand_in
+
+        return torch.autograd.graph.saved_tensors_hooks(pack, unpack)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return self.dispatch(op, tuple(args), kwargs or {})
@@ -197,8 +219,8 @@ class Recorder(DispatchMode):
         owner, place = memory.owners(view)
         used, owner = owner.unique(return_inverse=True)
         writes = [memory.writes[number] for number in used.tolist()]
-        parts = [add(aten.reshape.default, (node, [-1]), [t.numel()]) for t, node in writes]
-        ends = torch.tensor([0] + [tensor.numel() for tensor, _ in writes]).cumsum(0)
+        parts = [add(aten.reshape.default, (node, [-1]), [w.shape.numel()]) for w, node in writes]
+        ends = torch.tensor([0] + [layout.shape.numel() for layout, _ in writes]).cumsum(0)
         node = parts[0] if len(parts) == 1 else add(aten.cat.default, (parts,), [int(ends[-1])])
         place = place + ends[owner]
         if not torch.equal(place, torch.arange(int(ends[-1]))):

@@ -10,7 +10,7 @@ from torch.fx import Node
 from .graph import Rule, call
 from .internals import OpOverload, op_name, storage_id
 from .memory import layout_key
-from .recorder import Recorder, tensors_in
+from .recorder import LARGE, Recorder, tensors_in
 
 # Pointwise in effect, though torch does not tag them so.
 _UNTAGGED = {"_to_copy", "rsub", "hardswish", "floor_divide", "_prelu_kernel"}
@@ -51,9 +51,12 @@ def simplifying(recorder: Recorder, rule: Rule = call) -> Rule:
     def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         recorder.origin = node.meta.get("origin")
         key = (node.target, _signature(args), _signature(kwargs))
-        if key not in known:
-            known[key] = compute(node, args, kwargs), args  # `args` keeps the key's storages alive
-        return known[key][0]
+        if key in known:
+            return known[key][0]
+        result = compute(node, args, kwargs)
+        if all(tensor.numel() < LARGE for tensor in tensors_in(result, args)):
+            known[key] = result, args  # `args` keeps the key's storages alive
+        return result
 
     def compute(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if not is_pointwise(node.target) or "shape" not in node.meta or tensors_in(kwargs):

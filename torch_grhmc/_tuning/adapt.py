@@ -50,7 +50,7 @@ class Window:
         unseen = self.pooled(group, slice(rows // 2, None))
         plain, mixed = (self.fit(k, group, slice(rows // 2)) for k in (diagonal, kind))
         products = 2 * size * (size if kind == "dense" else 2 * RANK)
-        slowdown = 1 + products / 4 / (_operations(self._process.target) + 20 * size)
+        slowdown = 1 + products / 4 / (operations(self._process.target) + 20 * size)
         pays = plain.condition(*unseen) > 1.5 * slowdown * mixed.condition(*unseen)
         return kind if pays else diagonal
 
@@ -101,7 +101,7 @@ def set_form(process: Process, form: str) -> None:
         setattr(s, name, getattr(s, name))  # a copy of its own, which can be written in place
 
 
-def _operations(target: Target) -> float:
+def operations(target: Target) -> float:
     """Roughly, the arithmetic in one gradient, in passes over one element."""
     total = 0.0
     for node in target.graph.nodes:

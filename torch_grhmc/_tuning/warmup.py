@@ -17,6 +17,7 @@ from .._trace.frozen import outcomes_at
 from .._trace.surfaces import find_sites
 from .._trace.target import Target
 from . import adapt, checks, rates
+from .optimize import climb
 from .rates import Totals
 from .starts import first_scales
 
@@ -45,6 +46,8 @@ class Progress:
     metric: str
     tolerance: float
     max_steps: int
+    started: bool = False
+    cut_short: bool = False
     settling: bool = True
     window: int = 0
     done: bool = False
@@ -62,16 +65,25 @@ class Warmup:
             metric = "dense" if 1 < size <= adapt.ALWAYS_DENSE else "diagonal"
         tolerance = options.tolerance or rates.first_tolerance(options.integrator)
         self.progress = Progress(metric, tolerance, options.max_steps)
-        s = process.chains
-        if options.warmup:
-            adapt.set_form(process, metric)
-            if metric != "identity":
-                s.scale = first_scales(process.target, s.center)
-                process.update_resolution()
-        else:
-            self.progress.metric = "identity"
-            self.progress.tolerance = options.tolerance or tolerance / 30
-            self._finish(None)
+
+    def start(self, seconds: float) -> None:
+        """Climb from the starting points, for up to `seconds`, and take a first guess at scales."""
+        state, process, options = self.progress, self._process, self._options
+        state.started = True
+        if options.optimize:
+            climb(process, options.optimize, seconds)
+        if not options.warmup:
+            state.metric, state.tolerance = "identity", options.tolerance or state.tolerance / 30
+            return self._finish(None)
+        adapt.set_form(process, state.metric)
+        if state.metric != "identity":
+            process.chains.scale = first_scales(process.target, process.chains.center)
+            process.update_resolution()
+
+    def cut_short(self, totals: Totals) -> None:
+        """End the warm-up where it stands, for want of time."""
+        self.progress.cut_short = True
+        self._finish(totals)
 
     @property
     def fraction_done(self) -> float:
@@ -88,7 +100,7 @@ class Warmup:
             if not process.model.has_jumps:
                 # Acting after a count of steps favours places where steps are short. That speeds
                 # a descent, but would pull a chain into a singular wall.
-                s.step_cap, s.until_refresh = _SETTLING_STEPS, 0.0
+                s.step_cap, s.until_refresh = min(_SETTLING_STEPS, state.max_steps), 0.0
             rows = _SETTLING_ROWS
         else:
             share = _SHARES[state.window]

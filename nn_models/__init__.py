@@ -1,0 +1,7 @@
+"""Bayesian neural networks: any `nn.Module`, with a likelihood, a prior and calibrated predictions."""
+
+from ._fit import fit
+from ._result import Fit, load
+from ._two_neuron import TwoNeuron, simulate
+
+__all__ = ["Fit", "TwoNeuron", "fit", "load", "simulate"]

@@ -1,0 +1,70 @@
+"""The training data as tensors, and the scaling between the data's units and the network's."""
+
+import dataclasses
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, Subset, SubsetRandomSampler
+
+from _grhmc_shared.features import as_tensor, is_text, level_numbers, levels_of
+from torch_grhmc import TargetError
+
+
+def unpack(x: Any, y: Any = None) -> tuple[Any, Any]:
+    """Every row of a `Dataset` or `DataLoader`, once, whatever it shuffles or drops."""
+    if not isinstance(x, Dataset | DataLoader):
+        return x, y
+    loader = x if isinstance(x, DataLoader) else DataLoader(x, batch_size=1)
+    dataset = loader.dataset
+    if isinstance(loader.sampler, SubsetRandomSampler):
+        dataset = Subset(dataset, sorted(loader.sampler.indices))
+    elif isinstance(loader.sampler, list | range):
+        dataset = Subset(dataset, loader.sampler)
+    size = None if loader.batch_sampler is None else 1024
+    with torch.random.fork_rng(devices=[]):
+        batches = list(DataLoader(dataset, batch_size=size, collate_fn=loader.collate_fn))
+    rows = [[batch] if isinstance(batch, Tensor) else batch for batch in batches]
+    if not rows or not isinstance(rows[0], list | tuple) or len(rows[0]) > 2:
+        raise TargetError("Each item of the dataset must be a pair (x, y), and there must be some.")
+    parts = [torch.cat(column) for column in zip(*rows, strict=True)]
+    return parts[0], parts[1] if len(parts) == 2 and y is None else y
+
+
+def _as_labels(y: Any) -> pd.Series | None:
+    y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
+    if isinstance(y, Tensor | pd.DataFrame) or getattr(y, "ndim", 1) != 1:
+        return None
+    column = y if isinstance(y, pd.Series) else pd.Series(list(y), name="y")
+    texts = is_text(column) and (column.dtype == "category" or isinstance(column.iloc[0], str))
+    return column if texts else None
+
+
+def classes_of(y: Any) -> list[str]:
+    """The names of the classes if y is text; otherwise none."""
+    labels = _as_labels(y)
+    if labels is not None and labels.isna().any():
+        raise TargetError(f"y is missing in row {labels.index[labels.isna()][0]}. Drop that row.")
+    return [] if labels is None else levels_of(labels)
+
+
+def read_y(y: Any, classes: list[str]) -> Tensor:
+    labels = _as_labels(y)
+    return level_numbers(labels, classes) if classes and labels is not None else as_tensor(y, "y")
+
+
+@dataclasses.dataclass(frozen=True)
+class Scaling:
+    center: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, wanted: bool) -> "Scaling":
+        if not wanted or len(values) < 2:
+            return cls(torch.zeros((), dtype=torch.float64), torch.ones((), dtype=torch.float64))
+        scale, center = torch.std_mean(values.double(), 0)
+        return cls(center, torch.where(scale > 1e-12 * center.abs(), scale, 1.0))
+
+    def apply(self, values: Tensor) -> Tensor:
+        return (values - self.center) / self.scale if values.is_floating_point() else values
