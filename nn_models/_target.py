@@ -12,7 +12,7 @@ from torch_grhmc import TargetError
 from ._likelihoods import Likelihood, Own
 from ._priors import Prior
 
-_CHUNK_ACTIVATIONS = 1_000_000  # in one chunk of rows, unless that needs more than _MOST_CHUNKS
+_CHUNK_ACTIVATIONS = 400_000  # in one chunk of rows, unless that needs more than _MOST_CHUNKS
 _MOST_CHUNKS = 12
 
 

@@ -56,10 +56,9 @@ class Volatility(nn.Module):
     def walk(self, path: Tensor, leverage: Tensor) -> Tensor:
         """W_1 to W_T, and on to the next knot, for parameters with any leading axes."""
         count = path.shape[-1] // 2**_LEVELS
-        walk = path[..., :count]
-        for level in range(_LEVELS):
-            before = functional.pad(walk[..., :-1], (1, 0))
-            middle = (before + walk) / 2 + path[..., count << level : count << (level + 1)]
+        walk, *levels = path.split([count, *(count << level for level in range(_LEVELS))], -1)
+        for corrections in levels:
+            middle = (functional.pad(walk[..., :-1], (1, 0)) + walk) / 2 + corrections
             walk = torch.stack([middle, walk], -1).flatten(-2)
         return walk + leverage[..., None] * self.response
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._trace.internals import storage_id
 from .._trace.memory import layout_key
 from .._trace.simplify import compact
-from .values import Array, Body, Buffer, Index, Value, dense_strides, natural_order, storage_type
+from .values import Array, Body, Buffer, Index, Value, dense_strides, extent, natural_order, padded_strides, storage_type
 
 _STACK_ELEMENTS = 32  # smaller buffers are local arrays, which the compiler can keep in registers
 _ALIGNMENT = 64
@@ -22,15 +22,15 @@ class Constants:
         self._flag = torch.int64 if real == torch.float64 else torch.int32
         self._known: dict[Hashable, tuple[Array, Tensor]] = {}
 
-    def array(self, tensor: Tensor, order: Sequence[int] | None = None) -> Array:
-        key = storage_id(tensor), layout_key(tensor), order and tuple(order)
+    def array(self, tensor: Tensor, strides: Sequence[int] | None = None) -> Array:
+        key = storage_id(tensor), layout_key(tensor), strides and tuple(strides)
         if key not in self._known:
-            small = compact(tensor) if order is None else tensor
-            order = natural_order(small.shape) if order is None else order
+            small = compact(tensor) if strides is None else tensor
+            strides = strides or padded_strides(small.shape, natural_order(small.shape))
             kind = {"flag": self._flag, "i64": torch.int64}.get(storage_type(tensor.dtype))
-            flat = small.permute(tuple(order)).to(kind or tensor.dtype).contiguous().view(-1)
+            flat = torch.zeros(extent(small.shape, strides), dtype=kind or tensor.dtype)
+            flat.as_strided(small.shape, strides).copy_(small)
             buffer = Buffer(f"c{len(self._known)}", tensor.dtype, len(flat), flat)
-            strides = dense_strides(small.shape, order)
             strides = [s if n > 1 else 0 for n, s in zip(small.shape, strides, strict=True)]
             self._known[key] = Array(buffer, tensor.shape, strides), tensor
         return self._known[key][0]
@@ -62,11 +62,11 @@ class Function:
         self._statements.append((code, frozenset().union(*(v.buffers for v in values))))
 
     def allocate(
-        self, shape: Sequence[int], dtype: torch.dtype, order: Sequence[int] | None = None
+        self, shape: Sequence[int], dtype: torch.dtype, strides: Sequence[int] | None = None
     ) -> Array:
-        buffer = Buffer(f"b{len(self._temporaries)}", dtype, torch.Size(shape).numel())
+        strides = strides or padded_strides(shape, natural_order(shape))
+        buffer = Buffer(f"b{len(self._temporaries)}", dtype, extent(shape, strides))
         self._temporaries.append(buffer)
-        strides = dense_strides(shape, natural_order(shape) if order is None else order)
         return Array(buffer, shape, strides)
 
     def for_each(
@@ -74,16 +74,14 @@ class Function:
         shape: Sequence[int],
         statement: Callable[[Body, Index], str],
         values: Iterable[Value],
-        order: Sequence[int] | None = None,
         independent: bool = True,
     ) -> None:
         """Run `statement` at each index; `independent` lets the innermost loop vectorise."""
         if 0 not in shape:
             body = Body()
             last = statement(body, loop_index(shape))
-            order = natural_order(shape) if order is None else order
             pragma = "omp simd" if independent else ""
-            self.add(loops(shape, order, " ".join([*body.lines, last]), pragma), values)
+            self.add(loops(shape, natural_order(shape), " ".join([*body.lines, last]), pragma), values)
 
     def assign(self, target: Array, value: Value, operator: str = "=") -> Array:
         def statement(body: Body, index: Index) -> str:
@@ -92,23 +90,23 @@ class Function:
         self.for_each(target.shape, statement, [target, value])
         return target
 
-    def copy(self, value: Value, order: Sequence[int] | None = None) -> Array:
-        return self.assign(self.allocate(value.shape, value.dtype, order), value)
+    def copy(self, value: Value, strides: Sequence[int] | None = None) -> Array:
+        return self.assign(self.allocate(value.shape, value.dtype, strides), value)
 
-    def array(self, value: Value, order: Sequence[int] | None = None) -> Array:
-        """`value` in memory, with its axes in `order` if one is given."""
+    def array(self, value: Value, strides: Sequence[int] | None = None) -> Array:
+        """`value` in memory, with `strides` if they are given."""
         if not isinstance(value, Array):
-            return self.copy(value, order)
-        if order is None or value.has_order(order):
+            return self.copy(value, strides)
+        if strides is None or value.has_strides(strides):
             return value
         if value.buffer.constant is None:
-            return self.copy(value, order)
+            return self.copy(value, strides)
         flat = value.buffer.constant
         seen = flat.as_strided(value.shape, value.strides, value.offset + int(flat.storage_offset()))
-        return self.constants.array(seen.to(value.dtype), order)
+        return self.constants.array(seen.to(value.dtype), strides)
 
     def contiguous(self, value: Value) -> Array:
-        return self.array(value, range(len(value.shape)))
+        return self.array(value, dense_strides(value.shape))
 
     def render(self) -> tuple[str, int]:
         """The body, and the bytes that it needs at `work`. Callees get the memory at `spare`."""

@@ -12,7 +12,7 @@ import torch
 
 from .function import Function, loop_index, loops
 from .pointwise import filled
-from .values import Array, Body, Index, Value, literal, natural_order, storage_type, view
+from .values import Array, Body, Index, Value, dense_strides, literal, natural_order, padded_strides, storage_type, view, view_array
 
 _UNROLLED = 4  # reductions over at most this many elements stay formulas
 
@@ -20,12 +20,6 @@ _UNROLLED = 4  # reductions over at most this many elements stay formulas
 class Result(NamedTuple):
     shape: tuple[int, ...]
     dtype: torch.dtype
-
-
-def _view_array(array: Array, apply: Callable[[torch.Tensor], torch.Tensor]) -> Array:
-    seen = view(array, apply)
-    assert isinstance(seen, Array)
-    return seen
 
 
 def _axes(dims: Any, rank: int) -> list[int]:
@@ -60,7 +54,8 @@ def _reduction(update: str, clause: str, start: float) -> Callable[..., Value]:
         if x.size and order[-1] in axes:
             term = f"({kind}){body.element(x, index)}"
             step = f"{' '.join(body.lines)} total = {update.format('total', term)};"
-            pragma = f"omp simd reduction({clause}:total)"
+            # Several vectors at once, since each addition must wait for the one before.
+            pragma = f"omp simd reduction({clause}:total)" + " simdlen(16)" * (x.shape[order[-1]] > 200)
             inner = loops(x.shape, [axis for axis in order if axis in axes], step, pragma)
             each = f"{kind} total = {literal(bound, out.dtype)}; {inner} {place} = total;"
             f.add(loops(x.shape, [axis for axis in order if axis not in axes], each), [x, result])
@@ -130,7 +125,7 @@ def _cat(f: Function, out: Result, parts: Sequence[Value], dim: int = 0) -> Valu
     result, start = f.allocate(*out), 0
     for part in parts:
         length = part.shape[dim]
-        f.assign(_view_array(result, lambda t: t.narrow(dim, start, length)), part)  # noqa: B023
+        f.assign(view_array(result, lambda t: t.narrow(dim, start, length)), part)  # noqa: B023
         start += length
     return result
 
@@ -138,7 +133,7 @@ def _cat(f: Function, out: Result, parts: Sequence[Value], dim: int = 0) -> Valu
 def _scatter_into_view(op: Any) -> Callable[..., Value]:
     def kernel(f: Function, out: Result, base: Value, source: Value, *args: Any) -> Value:
         result = f.copy(base)
-        f.assign(_view_array(result, lambda t: op(t, *args)), source)
+        f.assign(view_array(result, lambda t: op(t, *args)), source)
         return result
 
     return kernel
@@ -146,7 +141,7 @@ def _scatter_into_view(op: Any) -> Callable[..., Value]:
 
 def _unfold_backward(f: Function, out: Result, x: Value, shape: Any, *window: int) -> Value:
     result = f.copy(filled(0, *out))
-    windows = _view_array(result, lambda t: t.unfold(*window))
+    windows = view_array(result, lambda t: t.unfold(*window))
     # Windows may overlap, but no two elements along one axis do, so the inner loop is safe.
     f.assign(windows, x, "+=")
     return result
@@ -162,7 +157,7 @@ def _take(f: Function, out: Result, x: Value, places: Value) -> Value:
 
 
 def _put(f: Function, out: Result, x: Value, places: Value, new: Value, add: bool = False) -> Value:
-    result = f.copy(x, range(len(x.shape)))
+    result = f.copy(x, dense_strides(x.shape))
 
     def statement(body: Body, index: Index) -> str:
         place, value = body.element(places, index), body.element(new, index)
@@ -184,11 +179,11 @@ def _bmm(f: Function, out: Result, a: Value, b: Value) -> Value:
     def laid(x: Value, axis: int | None) -> Array:
         if axis is None or (isinstance(x, Array) and x.strides[axis] == 1):
             return f.array(x)
-        return f.array(x, [0, 3 - axis, axis])
+        return f.array(x, padded_strides(x.shape, [0, 3 - axis, axis]))
 
     def cost(length: int, wanted: list[tuple[Value, int]], extra: float) -> float:
         copies = sum(x.size for x, axis in wanted if not runs_along(x, axis))
-        return batch * m * n * k / min(length, 8) + 2 * copies + extra
+        return batch * m * n * k * (1 / 8 + 1.5 / length) + 2 * copies + extra
 
     costs = {
         "n": cost(n, [(b, 2)], 2 * batch * m * n * (m > n)),
@@ -198,10 +193,11 @@ def _bmm(f: Function, out: Result, a: Value, b: Value) -> Value:
     form = min(costs, key=costs.__getitem__)
     left = laid(a, {"m": 1, "k": 2}.get(form))
     right = laid(b, {"n": 2, "k": 1}.get(form))
-    result = f.allocate(*out, {"m": [0, 2, 1], "n": [0, 1, 2]}.get(form))
+    order = {"m": [0, 2, 1], "n": [0, 1, 2]}.get(form, natural_order(out.shape))
+    result = f.allocate(*out, padded_strides(out.shape, order))
     x, y, z = left, right, result
     if form == "m":
-        x, y, z = (_view_array(array, lambda t: t.mT) for array in (right, left, result))
+        x, y, z = (view_array(array, lambda t: t.mT) for array in (right, left, result))
     sizes = [z.shape[1], z.shape[2], k, *x.strides[1:], *y.strides[1:], *z.strides[1:]]
     pointers = ", ".join(f"{array.pointer} + i0 * {array.strides[0]}" for array in (x, y, z))
     shape = f"Product<{storage_type(out.dtype)}, {', '.join(map(str, sizes))}>"
@@ -218,7 +214,7 @@ def _per_matrix(f: Function, routine: str, sizes: Sequence[int], *arrays: Array)
 
 
 def _cholesky(f: Function, out: None, matrix: Value, **_: Any) -> list[Value]:
-    factor = f.copy(matrix, range(len(matrix.shape)))
+    factor = f.copy(matrix, dense_strides(matrix.shape))
     _per_matrix(f, "cholesky", matrix.shape[-1:], factor)
     return [factor, filled(0, matrix.shape[:-2], torch.int32)]  # a failure shows as NaN
 
@@ -226,7 +222,7 @@ def _cholesky(f: Function, out: None, matrix: Value, **_: Any) -> list[Value]:
 def _solve_triangular(
     f: Function, out: Result, a: Value, b: Value, upper: bool, unitriangular: bool = False
 ) -> Value:
-    solution = f.copy(b, range(len(b.shape)))
+    solution = f.copy(b, dense_strides(b.shape))
     sizes = [*b.shape[-2:], int(upper), int(unitriangular)]
     _per_matrix(f, "solve_triangular", sizes, f.contiguous(a), solution)
     return solution
@@ -238,15 +234,15 @@ def eliminate(matrix: torch.Tensor) -> tuple[torch.Tensor, ...]:
 
 
 def _eliminate(f: Function, out: None, matrix: Value) -> list[Value]:
-    rows, batch = range(len(matrix.shape)), matrix.shape[:-2]
+    rows, batch = dense_strides(matrix.shape), matrix.shape[:-2]
     results = [f.allocate(matrix.shape, matrix.dtype, rows)]
-    results += [f.allocate(batch, matrix.dtype, range(len(batch))) for _ in range(2)]
+    results += [f.allocate(batch, matrix.dtype, dense_strides(batch)) for _ in range(2)]
     _per_matrix(f, "eliminate", matrix.shape[-1:], f.copy(matrix, rows), *results)
     return list(results)
 
 
 def _argsort(f: Function, out: Result, rows: Value) -> Value:
-    places = f.allocate(*out, range(len(out.shape)))
+    places = f.allocate(*out, dense_strides(out.shape))
     _per_matrix(f, "argsort", out.shape[-1:], f.contiguous(rows), places)
     return places
 

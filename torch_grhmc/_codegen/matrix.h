@@ -16,12 +16,23 @@ struct Product {
   static const long W = VECTOR_BYTES / sizeof(T);
   typedef T Vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
 
+  // Left to itself, GCC loads a vector again for each use, and the loads set the pace.
+  INLINED Vector in_register(const T* from) {
+    Vector loaded = *(const Vector*)from;
+#ifdef __x86_64__
+    asm("" : "+v"(loaded));
+#endif
+    return loaded;
+  }
+
   template <long R, long V> INLINED void row_tile(const T* a, const T* b, T* c) {
     Vector sums[R][V] = {};
-    for (long k = 0; k < K; k++)
+    for (long k = 0; k < K; k++) {
+      Vector row[V];
+      UNROLLED for (long v = 0; v < V; v++) row[v] = in_register(b + k * BK + v * W);
       UNROLLED for (long r = 0; r < R; r++)
-        UNROLLED for (long v = 0; v < V; v++)
-          sums[r][v] += a[r * AM + k * AK] * *(const Vector*)(b + k * BK + v * W);
+        UNROLLED for (long v = 0; v < V; v++) sums[r][v] += a[r * AM + k * AK] * row[v];
+    }
     UNROLLED for (long r = 0; r < R; r++)
       UNROLLED for (long v = 0; v < V; v++) *(Vector*)(c + r * CM + v * W) = sums[r][v];
   }
@@ -51,10 +62,14 @@ struct Product {
   template <long R, long S> INLINED void dot_tile(const T* a, const T* b, T* c, long from, long to) {
     Vector sums[R][S] = {};
     long k = from;
-    for (; k + W <= to; k += W)
-      UNROLLED for (long r = 0; r < R; r++)
-        UNROLLED for (long s = 0; s < S; s++)
-          sums[r][s] += *(const Vector*)(a + r * AM + k) * *(const Vector*)(b + s * BN + k);
+    for (; k + W <= to; k += W) {
+      Vector columns[S];
+      UNROLLED for (long s = 0; s < S; s++) columns[s] = in_register(b + s * BN + k);
+      UNROLLED for (long r = 0; r < R; r++) {
+        Vector row = in_register(a + r * AM + k);
+        UNROLLED for (long s = 0; s < S; s++) sums[r][s] += row * columns[s];
+      }
+    }
     UNROLLED for (long r = 0; r < R; r++)
       UNROLLED for (long s = 0; s < S; s++) {
         T sum = from ? c[r * CM + s * CN] : 0;

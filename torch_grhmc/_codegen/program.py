@@ -28,7 +28,7 @@ class Program:
 
 
 def _flat(name: str, shape: Any, dtype: torch.dtype) -> Array:
-    strides = dense_strides(shape, range(len(shape)))
+    strides = dense_strides(shape)
     return Array(Buffer(name, dtype, math.prod(shape)), shape, strides)
 
 
@@ -151,8 +151,9 @@ def write_program(step: Callable[[Machine], None], chains: Chains) -> Program:
         f"typedef {'long long' if real == torch.float64 else 'int'} flag;",
         *((Path(__file__).parent / name).read_text() for name in ("scalar.h", "matrix.h")),
         *(text for _, text, _ in definitions),
-        'extern "C" void advance(void* const* registers, const i64* strides, void* const* data,',
-        "                        char* own, i64* next, i64 chains, i64 steps) {",
+        'extern "C" __attribute__((visibility("default")))',
+        'void advance(void* const* registers, const i64* strides, void* const* data,',
+        "             char* own, i64* next, i64 chains, i64 steps) {",
         f"char* work = own + {offset};",
         "for (i64 chain; (chain = __atomic_fetch_add(next, 1, __ATOMIC_RELAXED)) < chains;) {",
         *enter,

@@ -1,5 +1,6 @@
 """Translates a graph node by node, fusing pointwise operations into the loops that use them."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,10 +14,16 @@ from .._trace.graph import name_of
 from . import pointwise
 from .function import Function
 from .kernels import KERNELS, Result
-from .values import Array, UnsupportedError, Value, view
+from .values import Array, UnsupportedError, Value, view, view_array
 
 _LONGEST_FORMULA = 64  # this also bounds the depth of recursion when a formula is written out
 _RECOMPUTED = 2  # a formula this cheap is evaluated at each use, to save a pass over memory
+
+
+def _is_zero(node: Any) -> bool:
+    """The zero of a `relu`, which as a literal turns a blend into a mask."""
+    is_scalar = isinstance(node, Node) and node.op == "get_attr" and not node.meta["shape"]
+    return is_scalar and bool(node.meta["value"] == 0)
 
 
 class Translator:
@@ -34,7 +41,7 @@ class Translator:
             if node.op == "placeholder":
                 self.values[node] = next(given)
             elif node.op == "get_attr":
-                self.values[node] = self._constant(node.meta["value"])
+                self.values[node] = self.function.constants.array(node.meta["value"])
             else:
                 args, kwargs = map_arg((node.args, node.kwargs), self.values.__getitem__)
                 if node.op == "output":
@@ -45,9 +52,6 @@ class Translator:
                         del self.values[source]
                 self.values[node] = self._settle(node, self._operation(node, args, kwargs))
         raise AssertionError("a graph ends with its output")
-
-    def _constant(self, tensor: torch.Tensor) -> Value:
-        return self.function.constants.array(tensor)
 
     def _operation(self, node: Node, args: Any, kwargs: Any) -> Any:
         name = name_of(node)
@@ -62,6 +66,8 @@ class Translator:
             return self._view(node, out, args, kwargs)
         if name in KERNELS:
             return KERNELS[name](self.function, out, *args, **kwargs)
+        if name == "where":
+            args = [0 if _is_zero(source) else arg for source, arg in zip(node.args, args, strict=True)]
         if name in pointwise.NAMES and out:
             return pointwise.pointwise(name, [self._for_reuse(a, out) for a in args], *out)
         raise UnsupportedError(f"`{name}`")
@@ -81,10 +87,13 @@ class Translator:
             return [view(value, functools.partial(piece, at)) for at in range(count)]
         if name_of(node) != "reshape":
             return view(self._for_reuse(value, out), lambda t: op(t, *args[1:], **kwargs))
-        try:
+        with contextlib.suppress(RuntimeError):
             return view(value, lambda t: t.view(out.shape))
-        except RuntimeError:
-            return view(self.function.contiguous(value), lambda t: t.view(out.shape))
+        with contextlib.suppress(RuntimeError):
+            result = self.function.allocate(*out)
+            self.function.assign(view_array(result, lambda t: t.view(value.shape)), value)
+            return result
+        return view(self.function.contiguous(value), lambda t: t.view(out.shape))
 
     def _settle(self, node: Node, value: Any) -> Any:
         """Put a formula in memory if that is cheaper than evaluating it at each use."""

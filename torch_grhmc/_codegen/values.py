@@ -98,8 +98,7 @@ class Array(Value):
     def pointer(self) -> str:
         return f"({self.buffer.name} + {self.offset})"
 
-    def has_order(self, order: Sequence[int]) -> bool:
-        wanted = dense_strides(self.shape, order)
+    def has_strides(self, wanted: Sequence[int]) -> bool:
         return all(n == 1 or a == b for n, a, b in zip(self.shape, self.strides, wanted, strict=True))
 
 
@@ -114,12 +113,26 @@ def natural_order(shape: Sequence[int]) -> list[int]:
     return sorted(range(len(shape)), key=lambda axis: axis == longest)
 
 
-def dense_strides(shape: Sequence[int], order: Sequence[int]) -> list[int]:
+def dense_strides(shape: Sequence[int], order: Sequence[int] | None = None) -> list[int]:
+    """Row-major, or with the axes in `order` from outermost to innermost."""
     strides, step = [0] * len(shape), 1
-    for axis in reversed(order):
+    for axis in reversed(order or range(len(shape))):
         strides[axis] = step
         step *= shape[axis]
     return strides
+
+
+def padded_strides(shape: Sequence[int], order: Sequence[int]) -> list[int]:
+    """As `dense_strides`, but each long row of a matrix starts on a vector boundary."""
+    lengths = list(shape)
+    axes = [axis for axis in order if shape[axis] > 1]
+    if len(axes) == 2 and shape[axes[1]] > 128:
+        lengths[axes[1]] = -(-shape[axes[1]] // 8) * 8
+    return dense_strides(lengths, order)
+
+
+def extent(shape: Sequence[int], strides: Sequence[int]) -> int:
+    return 1 + sum(max(n - 1, 0) * stride for n, stride in zip(shape, strides, strict=True))
 
 
 def view(value: Value, apply: Callable[[Tensor], Tensor]) -> Value:
@@ -129,8 +142,7 @@ def view(value: Value, apply: Callable[[Tensor], Tensor]) -> Value:
     """
 
     def probe(strides: Sequence[int], offset: int = 0) -> Tensor:
-        extent = offset + 1 + sum(max(n - 1, 0) * s for n, s in zip(value.shape, strides, strict=True))
-        memory = torch.empty(extent, dtype=torch.uint8, device="cpu")
+        memory = torch.empty(offset + extent(value.shape, strides), dtype=torch.uint8, device="cpu")
         return apply(memory.as_strided(value.shape, strides, offset))
 
     if isinstance(value, Array):
@@ -143,3 +155,9 @@ def view(value: Value, apply: Callable[[Tensor], Tensor]) -> Value:
         return body.element(value, [affine(index, a.stride(), int(a.storage_offset())) for a in axes])
 
     return Value(probe([0] * rank).shape, value.dtype, formula, [value])
+
+
+def view_array(array: Array, apply: Callable[[Tensor], Tensor]) -> Array:
+    seen = view(array, apply)
+    assert isinstance(seen, Array)
+    return seen

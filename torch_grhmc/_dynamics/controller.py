@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .integrators import Arc
 
-_SAFETY, _LEAST, _MOST = 0.8, 0.2, 3.0
+_AIM, _GAIN = 0.15, 0.3
+_LEAST, _MOST = 0.2, 3.0
 
 
 def is_finite(value: Tensor) -> Tensor:
@@ -27,7 +28,10 @@ def error_ratio(arc: Arc, tolerance: Tensor) -> Tensor:
 
 
 def next_step_size(h: Tensor, ratio: Tensor, order: int) -> Tensor:
-    return h * (_SAFETY * ratio ** (-1 / order)).clamp(_LEAST, _MOST)
+    """Follow the error slowly. A step size that reacts to every step is rejected more often, above
+    all among absorbed kinks, and loses more energy."""
+    change = (_AIM / ratio).log() / order
+    return h * torch.where(ratio <= 1, _GAIN * change, change).exp().clamp(_LEAST, _MOST)
 
 
 def after_event(step_size: Tensor, elapsed: Tensor) -> Tensor:

@@ -14,14 +14,16 @@ from torch.fx import Graph, Node
 
 from .._errors import TargetError, first_line
 from . import gates
+from .catalogue import VIEWS
 from .graph import Origin, ancestors, call, hoist, name_of, run
 from .recorder import Recorder, record
 from .simplify import is_pointwise
-from .surfaces import Site, find_sites
+from .surfaces import Site, find_sites, is_minus_infinity
 from .target import Target
 
 # The derivative of these is finite wherever their arguments are.
 _TOTAL = frozenset("add sub rsub neg where _to_copy".split())
+_ADDITIVE = VIEWS | {"output", "add", "sum", "where", "stack", "cat"}
 
 
 class Frozen:
@@ -190,10 +192,17 @@ def _can_be_singular(node: Node) -> bool:
 
 def _unselected_branches(graph: Graph) -> set[Node]:
     """The nodes that may be NaN harmlessly, because a `where` can pass them over."""
+    summands: set[Node] = set()  # where one of these is -inf, the chain is never found
+    for node in reversed(graph.nodes):
+        if all(user in summands and name_of(user) in _ADDITIVE for user in node.users):
+            summands.add(node)
+        if name_of(node) == "where" and not any(map(is_minus_infinity, node.args[1:])):
+            summands.discard(node)
     branches = [
         branch
         for node in graph.nodes
-        if name_of(node) == "where" and node.args[0].target is not gates.kink
+        if name_of(node) == "where" and node not in summands
+        if node.args[0].target is not gates.kink
         for branch in node.args[1:]
         if isinstance(branch, Node)
     ]

@@ -39,6 +39,8 @@ class Lowering:
 
     def _rule(self, node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = name_of(node)
+        if name == "where" and not self.recorder.is_live(args[0]) and args[0].all():
+            return args[1].to(node.meta["dtype"])  # a wall that was proved out of reach
         if name in _INDEXED:
             args = self._guard_indices(name, args)
         if name in layers.REWRITES:

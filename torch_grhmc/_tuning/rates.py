@@ -9,7 +9,7 @@ from torch import Tensor
 Totals = Mapping[str, Tensor]
 
 # The loosest tolerance, and the power of the tolerance to which the drift is proportional.
-_TOLERANCES = {"rk32": (3e-3, 1.0), "rkn43": (3e-2, 1.25)}
+_TOLERANCES = {"rk32": (1e-2, 1.0), "rkn43": (8e-2, 1.25)}
 _DRIFT_PER_DIMENSION = 1e-3  # a drift D shrinks the variances of d coordinates by about 2 D / d
 
 
