@@ -2,6 +2,8 @@
 
 import math
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -70,3 +72,35 @@ def data_path(name):
 def read_data(name):
     table = pd.read_csv(data_path(name))
     return table.iloc[:, :-1], table.iloc[:, -1]
+
+
+def max_model(q, c=1.0):
+    return -(q[0] ** 2 + (q[1] - (c * q[0]).relu()) ** 2) / 2
+
+
+def python(*arguments, cwd=None, wait=True, **environment):
+    """Run Python with the project importable."""
+    path = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    env = {**os.environ, "PYTHONPATH": path, **environment}
+    command = [sys.executable, *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    if not wait:
+        return subprocess.Popen(command, cwd=cwd, env=env, **pipes)
+    return subprocess.run(command, cwd=cwd, env=env, timeout=600, **pipes)
+
+
+def succeeds(done):
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def assert_engines_agree(module, *args, **options):
+    """A short untuned run gives the same draws compiled as uncompiled."""
+    options = {"warmup": 0, "draws": 3, "chains": 2, "seed": 0, "spacing": 0.02} | options
+    compiled, eager = (grhmc.sample(module, *args, compile=c, **options) for c in (True, False))
+    assert compiled.stats.compiled
+    assert not eager.stats.compiled
+    for name in eager:
+        assert not torch.equal(eager[name][:, 0], eager[name][:, -1])
+        torch.testing.assert_close(compiled[name], eager[name], rtol=1e-6, atol=1e-6)
+    return compiled

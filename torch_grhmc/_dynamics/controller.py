@@ -1,4 +1,4 @@
-"""The step-size controller."""
+"""Control of the step size, and of the tolerance while sampling."""
 
 import math
 
@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from .integrators import Arc
+from .state import Registers
 
 _AIM, _GAIN = 0.15, 0.3
 _LEAST, _MOST = 0.2, 3.0
+_WATCHED_REFRESHES = (8, 32)
 
 
 def is_finite(value: Tensor) -> Tensor:
@@ -41,3 +43,19 @@ def after_event(step_size: Tensor, elapsed: Tensor) -> Tensor:
     its height at each skip, and would come to rest on it after endless events.
     """
     return torch.minimum(step_size, torch.maximum(16 * elapsed, 0.15 * step_size))
+
+
+def guard_drift(s: Registers) -> None:
+    """At a refresh, tighten the tolerance of a chain that is clearly past its drift limit.
+
+    A network's chain can wander into stiffer places than the warm-up saw. The tolerance affects
+    only the accuracy of the path, so changing it does no harm to the distribution.
+    """
+    count = s.recent_refreshes + 1
+    excess = s.recent_drift.abs() - s.recent_squares.sqrt() - s.drift_limit * count
+    tighten = (excess > 0) & (count >= _WATCHED_REFRESHES[0])
+    s.tolerance = torch.where(tighten, torch.maximum(0.6 * s.tolerance, s.least_tolerance), s.tolerance)
+    restart = tighten | (count >= _WATCHED_REFRESHES[1])
+    s.recent_drift = torch.where(restart, 0.0, s.recent_drift)
+    s.recent_squares = torch.where(restart, 0.0, s.recent_squares)
+    s.recent_refreshes = torch.where(restart, 0.0, count)

@@ -34,6 +34,9 @@ class Registers:
     until_refresh: Tensor
     steps_in_draw: Tensor
     energy: Tensor  # at the start of the last step; NaN if there was none
+    recent_drift: Tensor  # these three cover the last few refreshes
+    recent_squares: Tensor
+    recent_refreshes: Tensor
     anchor: Tensor  # the position at the last refresh or reflection
     outbound: Tensor  # 1 until the path turns back towards the anchor
     key: Tensor
@@ -51,6 +54,8 @@ class Registers:
     tolerance: Tensor
     refresh_rate: Tensor
     spacing: Tensor
+    drift_limit: Tensor  # a chain that drifts more than this a refresh tightens its tolerance,
+    least_tolerance: Tensor  # as far as this
     step_cap: Tensor  # a draw that takes more steps than this is cut short
 
     # A chain runs until `slot` reaches `quota`, writing one row of these for each draw.

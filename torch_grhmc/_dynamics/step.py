@@ -64,9 +64,12 @@ class Step:
         change = torch.where(controller.is_finite(change), change, 0.0)
         s.drift = s.drift + change
         s.drift_squares = s.drift_squares + change * change
+        s.recent_drift = s.recent_drift + change.to(s.tolerance.dtype)
+        s.recent_squares = s.recent_squares + (change * change).to(s.tolerance.dtype)
         s.energy = energy
 
     def _refresh(self, s: Machine) -> None:
+        controller.guard_drift(s)
         s.momentum = random.normal(s)
         s.until_refresh = random.exponential(s) / s.refresh_rate
         s.energy = _energy(s)

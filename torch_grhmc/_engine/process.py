@@ -45,7 +45,7 @@ class Process:
         s.scale = 1.0
         s.center = s.last_draw = starts
         s.step_size = _FIRST_STEP
-        s.energy = torch.nan
+        s.energy, s.drift_limit = torch.nan, torch.inf
         self.set_kinks(absorb)
         self.update_resolution()
 

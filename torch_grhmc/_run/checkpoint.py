@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from .. import _storage
+from .._errors import warn
 from .driver import Driver
 
 _LEAST_INTERVAL = 1.0  # seconds
 _TIME_SHARE = 0.05  # the most that writing may take
 
 # A different value of one of these would be ignored by a resumed run, so it is refused.
-_FIXED = "seed warmup spacing refresh_rate metric tolerance energy_budget kinks max_steps".split()
+_FIXED = "seed warmup spacing refresh_rate metric tolerance energy_budget kinks max_steps optimize".split()
 
 
 class Checkpoint:
@@ -21,7 +22,7 @@ class Checkpoint:
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._due = 0.0
+        self._due, self._failing = 0.0, False
         self.path = None if driver.options.checkpoint is None else Path(driver.options.checkpoint)
         if self.path and driver.ranks.rank:
             self.path = self.path.with_name(f"{self.path.name}.rank{driver.ranks.rank}")
@@ -51,7 +52,18 @@ class Checkpoint:
         if self.path is None or (only_if_due and started < self._due):
             return
         content = {"options": self._options(), "sampler": self._driver.state(), "beside": beside}
-        _storage.write(self.path, "checkpoint", content)
+        try:
+            _storage.write(self.path, "checkpoint", content)
+            self._failing = False
+        except OSError as error:
+            if not self.path.exists():
+                raise  # the first write, before any work could be lost
+            if not self._failing:
+                warn(
+                    f"{self.path} could not be updated ({error.strerror}). The last checkpoint is "
+                    "intact and the run goes on; free some space, and it will be saved again."
+                )
+            self._failing = True
         now = time.perf_counter()
         self._due = now + max(_LEAST_INTERVAL, (now - started) / _TIME_SHARE)
 

@@ -65,6 +65,8 @@ def _run(driver: Driver, wanted: int) -> tuple[Tensor, Stats]:
             checkpoint.save({"blocks": blocks}, only_if_due=True)
             if not driver.warmed_up:
                 driver.warm_up_a_little()
+                if driver.warmed_up:
+                    checkpoint.save({"blocks": blocks})
             elif driver.sample_a_little(min(wanted - stored, most_rows(driver.process))):
                 for name, parts in blocks.items():
                     parts.append(s.tensors[name].to("cpu", copy=True))

@@ -48,6 +48,7 @@ def next_tolerance(
     size: int,
     integrator: str,
     dtype: torch.dtype,
+    last: bool,
 ) -> float:
     """Aim at half the budget, and lower in few dimensions, where a drift does more harm."""
     loosest, power = _TOLERANCES[integrator]
@@ -56,4 +57,4 @@ def next_tolerance(
     believed = min(max(aim, abs(drift) - error), abs(drift) + error)
     factor = (aim / max(believed, 1e-300)) ** (1 / power)
     tightest = max(1e-9, 4 * torch.finfo(dtype).eps)
-    return min(max(tolerance * min(max(factor, 0.1), 3.0), tightest), loosest)
+    return min(max(tolerance * min(max(factor, 0.1), 1.1 if last else 2.0), tightest), loosest)

@@ -143,7 +143,7 @@ class Warmup:
         state.steps_per_draw = float(totals["steps"].mean()) / rows
         old_rates = s.refresh_rate
         if state.window < len(_METRIC_SHARES):
-            late = state.window >= len(_METRIC_SHARES) - 2
+            late = state.window >= len(_METRIC_SHARES) - 2 and rows >= 4 * _LEAST_ROWS
             if late and options.metric == "auto" and state.metric == "diagonal" and s.scale.shape[1] > 1:
                 state.metric = window.best_kind("diagonal")
             if options.kinks == "auto" and state.window == len(_METRIC_SHARES) - 2:
@@ -165,6 +165,7 @@ class Warmup:
                 size=process.target.layout.size,
                 integrator=options.integrator,
                 dtype=s.position.dtype,
+                last=state.window == len(_SHARES) - 1,
             )
         state.window += 1
         if state.window == len(_SHARES):
@@ -187,7 +188,10 @@ class Warmup:
         state, s = self.progress, self._process.chains
         state.done, state.window = True, len(_SHARES)
         self._set_rates(totals, self._options.spacing)
-        s.tolerance = state.tolerance
+        s.tolerance, s.least_tolerance = state.tolerance, state.tolerance / 30
+        s.recent_drift = s.recent_squares = s.recent_refreshes = 0.0
+        if self._options.tolerance is None:
+            s.drift_limit = 0.9 * self._options.energy_budget
         usual = 1000.0 if totals is None else s.spacing * totals["steps"] / totals["time"]
         s.step_cap = torch.as_tensor(100 * usual).nan_to_num(0.0, 0.0).clamp(1e4, 1e9)
         s.steps_in_draw = 0

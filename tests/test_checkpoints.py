@@ -1,0 +1,173 @@
+"""Runs that are killed, interrupted, extended, or spread over ranks."""
+
+import errno
+import os
+import random
+import signal
+import time
+
+import pytest
+import torch
+from known_targets import TARGETS
+from support import Density, assert_means, max_model, python, succeeds
+
+import torch_grhmc as grhmc
+from torch_grhmc._run.driver import Driver
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
+
+# Slowed down, and saving after every call, so that kills land everywhere: in a write too.
+SLOW_RUN = """
+import sys, time, torch_grhmc as grhmc
+from torch_grhmc._run import checkpoint, driver
+from known_targets import circle_density
+from support import Density
+checkpoint._LEAST_INTERVAL, checkpoint._TIME_SHARE, driver._CALL_SECONDS = 0, 1e9, 0.01
+advance = driver.Process.advance
+def slowly(self, steps):
+    time.sleep(0.005)
+    return advance(self, 60)
+driver.Process.advance = slowly
+grhmc.sample(Density(circle_density, 2), seed=0, draws=500, checkpoint=sys.argv[1]).save(sys.argv[2])
+"""
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def saved_state(path):
+    return torch.load(path, weights_only=True)["content"]["sampler"] if path.exists() else None
+
+
+def steps_saved(path):
+    return int(saved_state(path)["registers"]["steps"].max()) if path.exists() else 0
+
+
+def test_sigkill_at_random_moments(tmp_path):
+    path, result = tmp_path / "run.pt", tmp_path / "posterior.pt"
+    unbroken = grhmc.sample(TARGETS["unit_circle"]().module, seed=0, draws=500)
+    moments, phases = random.Random(0), set()
+    for share in (0.02, 0.25, 0.6, 0.8):
+        process = python("-c", SLOW_RUN, path, result, wait=False)
+        wait_for(lambda share=share: steps_saved(path) > share * unbroken.stats.steps.min(), process)
+        time.sleep(moments.uniform(0, 0.05))
+        process.kill()
+        process.communicate()
+        phases.add(saved_state(path)["warmup"]["done"])
+    assert phases == {False, True}
+    succeeds(python("-c", SLOW_RUN, path, result))
+    assert grhmc.load(result) == unbroken
+    assert sorted(p.name for p in tmp_path.iterdir()) == ["posterior.pt", "run.pt"]
+
+
+def signal_during(monkeypatch, method, number):
+    original = getattr(Driver, method)
+
+    def interrupted(self, *args):
+        self._steps_per_call = 500
+        os.kill(os.getpid(), number)
+        return original(self, *args)
+
+    monkeypatch.setattr(Driver, method, interrupted)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_keeps_the_draws(tmp_path, monkeypatch, number):
+    module, path, handler = Density(max_model, 2), tmp_path / "run.pt", signal.getsignal(number)
+    whole = grhmc.sample(module, seed=0)
+    with monkeypatch.context() as patch, pytest.warns(grhmc.SamplingWarning, match="Interrupted"):
+        signal_during(patch, "sample_a_little", number)
+        part = grhmc.sample(module, seed=0, checkpoint=path)["q"]
+    assert 0 < part.shape[1] < 1000
+    assert torch.equal(part, whole["q"][:, : part.shape[1]])
+    assert signal.getsignal(number) == handler
+    assert grhmc.sample(module, seed=0, checkpoint=path) == whole
+
+
+def test_ctrl_c_in_warm_up_saves_and_stops(tmp_path, monkeypatch):
+    signal_during(monkeypatch, "warm_up_a_little", signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        grhmc.sample(Density(max_model, 2), checkpoint=tmp_path / "run.pt")
+    assert saved_state(tmp_path / "run.pt")["warmup"]["started"]
+
+
+def test_a_finished_run_is_extended(tmp_path):
+    module, path = Density(max_model, 2), tmp_path / "run.pt"
+    short = grhmc.sample(module, seed=0, draws=40, checkpoint=path)
+    assert grhmc.sample(module, draws=90, checkpoint=path) == grhmc.sample(module, seed=0, draws=90)
+    assert grhmc.sample(module, seed=0, draws=40, checkpoint=path) == short
+
+
+def test_a_loop_resumes_from_its_checkpoint(tmp_path):
+    def build():
+        return grhmc.GRHMC(Density(max_model, 2), seed=0, checkpoint=tmp_path / "run.pt")
+
+    first = build()
+    draws = [first.step()["q"] for _ in range(5)]
+    second = build()
+    taken = second.draws_taken
+    assert second.stats.warmup_complete
+    assert torch.equal(second.step()["q"], draws[taken])
+
+
+def test_a_checkpoint_of_something_else_is_left_alone(tmp_path):
+    path, module = tmp_path / "run.pt", Density(lambda q, y: -(q - y).square().sum(), 2)
+    grhmc.sample(module, torch.zeros(2), draws=5, seed=0, checkpoint=path)
+    content = path.read_bytes()
+    for target, y, options, message in [
+        (module, torch.ones(2), {}, "other data"),
+        (Density(lambda q, y: -(q - y).abs().sum(), 2), torch.zeros(2), {}, "another model"),
+        (module, torch.zeros(2), {"chains": 3}, "chains"),
+        (module, torch.zeros(2), {"seed": 1}, "seed=0"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            grhmc.sample(target, y, checkpoint=path, **options)
+    assert path.read_bytes() == content
+    path.write_bytes(content[:500])
+    with pytest.raises(ValueError, match="truncated"):
+        grhmc.sample(module, torch.zeros(2), checkpoint=path)
+    assert path.read_bytes() == content[:500]
+
+
+def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    module, path = Density(max_model, 2), tmp_path / "run.pt"
+    grhmc.sample(module, seed=0, draws=20, checkpoint=path)
+    content = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(grhmc.SamplingWarning, match="No space left"):
+        assert grhmc.sample(module, seed=0, draws=50, checkpoint=path)["q"].shape[1] == 50
+    assert path.read_bytes() == content
+    assert list(tmp_path.iterdir()) == [path]
+
+
+RANKS = """
+import os, sys, torch_grhmc as grhmc
+from torch_grhmc._run.driver import Driver
+from support import Density, max_model
+if sys.argv[1] == "die" and os.environ["RANK"] == "1":
+    Driver.sample_a_little = lambda *_: os._exit(9)
+posterior = grhmc.sample(Density(max_model, 2), seed=0, checkpoint="run.pt")
+if os.environ["RANK"] == "0":
+    posterior.save("posterior.pt")
+"""
+
+
+def test_two_ranks_with_a_death_and_a_resumption(tmp_path):
+    (tmp_path / "job.py").write_text(RANKS)
+    launch = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2 job.py".split()
+    failed = python(*launch, "die", cwd=tmp_path)
+    assert failed.returncode != 0
+    assert "local_rank: 1" in failed.stderr
+    assert (tmp_path / "run.pt.rank1").exists()
+    succeeds(python(*launch, "live", cwd=tmp_path))
+    posterior, known = grhmc.load(tmp_path / "posterior.pt"), TARGETS["max_model"]()
+    assert len(posterior["q"][:, 0, 0].unique()) == len(posterior.stats.steps) == 8
+    assert_means(known.statistic(posterior["q"]), known.means)

@@ -1,0 +1,76 @@
+"""What can be shown about CUDA without a GPU: fake tensors catch mixed devices and host reads."""
+
+import pytest
+import torch
+from known_targets import TARGETS
+from support import Density, max_model
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import torch_grhmc as grhmc
+from torch_grhmc._dynamics.state import Chains
+from torch_grhmc._dynamics.step import Step
+from torch_grhmc._engine.eager import EagerEngine
+from torch_grhmc._options import Options
+from torch_grhmc._run.driver import Driver
+from torch_grhmc._trace.frozen import Frozen
+from torch_grhmc._trace.target import trace
+
+
+def started(name, **options):
+    known = TARGETS[name]()
+    driver = Driver(known.module, known.args, Options(seed=0, chains=3, compile=False, **options))
+    driver.warm_up_a_little()
+    driver.warmup.begin_window(1e9)
+    return known, driver.process
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(
+    ("name", "integrator", "metric"),
+    [("kinks_jumps_and_walls", "rk32", "dense"), ("two_hidden_layers", "rkn43", "low_rank")],
+)
+def test_the_step_stays_on_a_fake_gpu(name, integrator, metric, dtype):
+    known, process = started(name, metric=metric, dtype=dtype)
+    # Autograd needs a real CUDA runtime, so the model is differentiated on the meta device.
+    model = Frozen(trace(known.module, known.args, dtype, torch.device("meta")), absorb=False)
+    graphs = [model.gradient, model.margins, *([model.locate, model.normal] if model.has_jumps else [])]
+    with FakeTensorMode():
+        for node in (node for graph in graphs for node in graph.nodes):
+            if node.op == "get_attr":
+                value = node.meta["value"]
+                assert value.is_meta or value.ndim == 0
+                device = "cuda" if value.is_meta else "cpu"
+                node.meta["value"] = torch.empty(value.shape, dtype=value.dtype, device=device)
+            elif "device" in node.kwargs:
+                node.update_kwarg("device", torch.device("cuda"))
+        registers = process.chains.tensors.items()
+        chains = Chains({n: torch.empty(t.shape, dtype=t.dtype, device="cuda") for n, t in registers})
+        EagerEngine(Step(model, integrator, "sparse"), chains).advance(chains, 2)
+    for name, tensor in process.chains.tensors.items():
+        after = chains.tensors[name]
+        assert (after.device.type, after.dtype, after.shape) == ("cuda", tensor.dtype, tensor.shape)
+
+
+def test_the_step_without_host_reads_gives_the_same_chains():
+    results = []
+    for may_read in (True, False):
+        process = started("kinks_jumps_and_walls")[1]
+        step = Step(process.model, "rk32", "randomized")
+        EagerEngine(step, process.chains, may_read).advance(process.chains, 60)
+        results.append(process.chains.tensors)
+    assert results[0]["crossings"].sum() > 0
+    torch.testing.assert_close(*results, equal_nan=True)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
+def test_asking_for_a_missing_gpu():
+    with pytest.raises(ValueError, match=r"^No CUDA device is available.*'cpu' instead\.$"):
+        grhmc.sample(Density(max_model, 2), device="cuda")
+
+
+@pytest.mark.cuda
+def test_a_state_moves_between_devices():
+    on_gpu, on_cpu = (grhmc.GRHMC(Density(max_model, 2), device=d, warmup=20) for d in ("cuda", "cpu"))
+    on_gpu.warmup()
+    on_cpu.load_state_dict(on_gpu.state_dict())
+    torch.testing.assert_close(on_gpu.step()["q"].cpu(), on_cpu.step()["q"])

@@ -1,0 +1,178 @@
+"""`sample`, `GRHMC` and the posterior, as a user meets them."""
+
+import copy
+import io
+import tracemalloc
+
+import pytest
+import torch
+from known_targets import TARGETS
+from support import Density, assert_means, max_model, seeded
+from test_tracing import AWKWARD_ARGS, Awkward
+from torch import nn
+
+import torch_grhmc as grhmc
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
+
+
+@pytest.fixture(scope="module")
+def network():
+    known = TARGETS["two_hidden_layers"]()
+    return known.module, known.args, grhmc.sample(known.module, *known.args, draws=50, chains=3, seed=0)
+
+
+def test_the_seed_decides_the_draws():
+    first, again, other = (grhmc.sample(Density(max_model, 2), draws=50, seed=s) for s in (1, 1, 2))
+    assert first == again != other
+    assert len(first["q"][:, 0, 0].unique()) == 8
+
+
+@pytest.mark.parametrize("compile", [True, False])
+def test_a_chain_does_not_feel_the_others(compile):
+    module = TARGETS["unit_circle"]().module
+    options = {"warmup": 0, "draws": 3, "seed": 0, "compile": compile, "reflection": "randomized"}
+    few, many = (grhmc.sample(module, chains=chains, **options)["q"] for chains in (2, 5))
+    torch.testing.assert_close(few, many[:2], rtol=0, atol=1e-9)
+
+
+def global_settings():
+    backends = torch.backends
+    return (
+        torch.get_rng_state().tolist(),
+        *(torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled()),
+        *(backends.mkldnn.enabled, backends.cudnn.enabled, backends.mha.get_fastpath_enabled()),
+        *(backends.cuda.flash_sdp_enabled(), dict(vars(torch.distributions.Distribution))),
+        torch.distributions.Normal.log_prob,
+    )
+
+
+def test_nothing_is_left_changed():
+    class Stateful(Awkward):
+        def forward(self, *args):
+            self.last = super().forward(*args)
+            return self.last - sum(p.square().sum() for p in self.parameters())
+
+    module = seeded(Stateful).eval()
+    module.norm.train()
+    before, settings = copy.deepcopy(module.state_dict()), global_settings()
+    posterior = grhmc.sample(module, *AWKWARD_ARGS, warmup=0, draws=2, spacing=0.1)
+    posterior.predict(module, *AWKWARD_ARGS)
+    assert global_settings() == settings
+    torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
+    assert not hasattr(module, "last")
+    assert all(p.grad is None for p in module.parameters())
+    assert "first.weight" in posterior
+    assert not {"second.weight", "embed.weight"} & set(posterior)
+    assert posterior["first.weight"].dtype == torch.float64
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_sampling_with_gradients_switched_off(mode):
+    module = Density(max_model, 2)
+    with mode():
+        inside = grhmc.sample(module, draws=20, seed=0)
+    assert inside == grhmc.sample(module, draws=20, seed=0)
+
+
+def test_given_tuning_is_used():
+    stats = grhmc.sample(Density(max_model, 2), spacing=0.25, refresh_rate=2.0, tolerance=1e-5, seed=0).stats
+    assert (stats.spacing[0], stats.refresh_rate[0], stats.tolerance[0]) == (0.25, 2.0, 1e-5)
+    assert set(stats.seconds) == {"compile", "warmup", "sampling"}
+    assert (stats.gradients > 3 * stats.steps).all()
+
+
+def test_max_steps_caps_the_cost_of_a_draw():
+    module = Density(lambda q: -((q[0] - q[1]) ** 2) * 1e6 - q[0] ** 2, 2)
+    stats = grhmc.sample(module, metric="isg", max_steps=32, warmup=100, draws=100, seed=0).stats
+    assert (stats.steps < 2 * 32 * 200 + 8000).all()
+
+
+def test_optimize_starts_each_chain_at_a_mode():
+    module = Density(lambda q: -100 * (q - 2).square().sum(), 2)
+    draws = grhmc.sample(module, optimize=800, warmup=0, draws=1, spacing=1e-3, seed=0)["q"]
+    assert (draws - 2).abs().max() < 0.02
+
+
+def test_a_time_budget_returns_the_draws_so_far():
+    posterior = grhmc.sample(Density(max_model, 2), draws=10**11, warmup=10**9, max_seconds=2, seed=0)
+    assert posterior.stats.stopped == "max_seconds"
+    assert_means(posterior["q"][:, :2000, 0], [0])
+
+
+def test_summary_plot_and_progress(network, capsys):
+    posterior = network[2]
+    table = posterior.summary()
+    assert table.loc["net.2.weight[1, 0]", "mean"] == pytest.approx(float(posterior["net.2.weight"][..., 1, 0].mean()))
+    assert len(table) == 13
+    assert table.notna().all().all()
+    assert len(posterior.plot("net.0.bias").axes) == 4
+    grhmc.sample(Density(max_model, 2), progress=True)
+    assert "1400/1400" in capsys.readouterr().err
+
+
+def test_predict_takes_modules_and_functions(network):
+    module, (x, y), posterior = network
+    one = copy.deepcopy(module).double()
+    one.load_state_dict({name: draws[2, 7] for name, draws in posterior.items()})
+    weight = module.net[0].weight
+    torch.testing.assert_close(posterior.predict(module.net, x.float())[2, 7], one.net(x))
+    torch.testing.assert_close(posterior.predict(one.net, x.numpy())[2, 7], one.net(x))
+    torch.testing.assert_close(posterior.predict(module, x, y), posterior.stats.log_density)
+    assert torch.equal(posterior.predict(lambda: {"w": weight * 1})["w"], posterior["net.0.weight"])
+    branching = posterior.predict(lambda: 1.0 if weight[0, 0] > 0 else 0.0)
+    assert torch.equal(branching > 0, posterior["net.0.weight"][..., 0, 0] > 0)
+    with pytest.raises(ValueError, match="do not match"):
+        posterior.predict(nn.Linear(7, 7), x)
+
+
+def test_arviz_reads_it(network):
+    arviz = pytest.importorskip("arviz")
+    data = network[2].to_arviz()
+    assert len(arviz.summary(data)) == 13
+    assert data.sample_stats["lp"].shape == (3, 50)
+    arviz.plot_trace(data, var_names=["net.0.bias"])
+
+
+def test_the_loop_gives_the_draws_of_sample():
+    module = Density(max_model, 2)
+    expected = grhmc.sample(module, chains=2, draws=30, seed=3)["q"]
+    sampler = grhmc.GRHMC(module, chains=2, seed=3)
+    for draw in range(30):
+        assert torch.equal(sampler.step()["q"], expected[:, draw])
+        assert torch.equal(module.q, expected[0, draw])
+    assert sampler.stats.steps.shape == (2,)
+
+
+@pytest.mark.parametrize("steps", [None, 0, 5])
+def test_a_restored_sampler_continues_exactly(steps):
+    first, second = (grhmc.GRHMC(copy.deepcopy(TARGETS["unit_circle"]().module), seed=s) for s in (0, 99))
+    if steps is not None:
+        first.warmup()
+    for _ in range(steps or 0):
+        first.step()
+    file = io.BytesIO()
+    torch.save(first.state_dict(), file)
+    expected = [first.step()["q"] for _ in range(10)]
+    second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert all(torch.equal(second.step()["q"], draw) for draw in expected)
+
+
+def test_a_state_of_another_model_is_refused():
+    state = grhmc.GRHMC(Density(max_model, 2)).state_dict()
+    with pytest.raises(ValueError, match="another model"):
+        grhmc.GRHMC(Density(lambda q: -q.abs().sum(), 2)).load_state_dict(state)
+    state["content"]["sampler"]["registers"]["bits"] = torch.zeros(1, 0).double()
+    with pytest.raises(ValueError, match="damaged"):
+        grhmc.GRHMC(Density(max_model, 2)).load_state_dict(state)
+
+
+def test_a_long_loop_holds_constant_memory():
+    sampler = grhmc.GRHMC(Density(max_model, 2), seed=0)
+    sampler.step()
+    tracemalloc.start()
+    for _ in range(2000):
+        sampler.step()
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < 50_000

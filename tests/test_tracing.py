@@ -1,0 +1,253 @@
+"""Regions and frozen densities from plain PyTorch."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import Density, randn, seeded
+from torch import distributions as dist
+from torch import nn
+from torch.nn import functional as F
+
+import torch_grhmc as grhmc
+from torch_grhmc._trace import catalogue, layers
+from torch_grhmc._trace.frozen import Frozen
+from torch_grhmc._trace.graph import run
+from torch_grhmc._trace.internals import op_name, primitive_operations
+from torch_grhmc._trace.lowering import LOWERED
+from torch_grhmc._trace.target import trace
+
+
+def assign(x):
+    y = x.clone()
+    y[y > 0.2] = -1.0
+    y[1:].mul_(2).relu_()
+    y[0] += y[2]
+    return y
+
+
+KINKS = {
+    "relu": F.relu,
+    "relu_": lambda x: (x * 1).relu_(),
+    "leaky_relu": lambda x: F.leaky_relu(x, 0.2),
+    "prelu": lambda x: F.prelu(x, x[:1]),
+    "relu6": lambda x: F.relu6(7 * x),
+    "hardtanh": F.hardtanh,
+    "clamp": lambda x: x.clamp(-0.3, 0.4),
+    "clamp_tensor": lambda x: x.clamp(max=x.roll(1) + 0.1),
+    "clamp_max": lambda x: x.clamp_max(0.3),
+    "abs": torch.abs,
+    "maximum": lambda x: torch.maximum(x, 0.3 - x.roll(1)),
+    "minimum": lambda x: torch.min(x, 0.3 - x.roll(1)),
+    "l1_loss": lambda x: F.l1_loss(x, torch.ones(4), reduction="none"),
+    "softshrink": F.softshrink,
+}
+JUMPS = {
+    "where": lambda x: torch.where(x > 0.1, x.sin(), x * x),
+    "masks": lambda x: x * ((x < 0.7) & ~(x <= -0.2) | (x.roll(1) >= 0.9)),
+    "masked_fill": lambda x: x.masked_fill(x > x.roll(1) + 0.1, 0.5),
+    "assignment": assign,
+    "sign": lambda x: x + x.sign(),
+    "heaviside": lambda x: x * torch.heaviside(x.detach(), torch.zeros_like(x)),
+    "threshold": lambda x: F.threshold(x, 0.1, 2.0),
+    "hardshrink": F.hardshrink,
+    "floor": lambda x: x + (2 * x).floor(),
+    "ceil": lambda x: x * (x + 0.1).ceil(),
+    "round": lambda x: x + x.round(decimals=1),
+    "trunc": lambda x: x.trunc() + x.frac() ** 2,
+    "remainder": lambda x: x % 0.77 + torch.fmod(x, 0.33),
+    "copysign": lambda x: torch.copysign(x, x.roll(1) + 0.1),
+    "atan2": lambda x: torch.atan2(x + 0.01, x.roll(1) + 0.13),
+    "bucketize": lambda x: x * torch.bucketize(x, torch.tensor([-0.45, 0.25]).double()),
+}
+SMOOTH = {"mix": lambda x: x @ randn(4, 4, seed=0) + 0.05, "tanh": torch.tanh}
+OPERATIONS = KINKS | JUMPS | SMOOTH
+
+
+def assert_frozen_matches(module, *args):
+    """In its own region the frozen density is the module's, and its rates are its margins'."""
+    target = trace(module, args)
+    model, point = Frozen(target, absorb=False), target.position
+    natural, bits = run(model.locate, [point])
+    value, gradient = run(model.gradient, [point, bits])
+    expected = module(*args)
+    sampled = [p for p in module.parameters() if p.requires_grad]
+    slopes = torch.cat([g.reshape(-1) for g in torch.autograd.grad(expected, sampled)])
+    precision = 1e-4 if expected.dtype == torch.float32 else 1e-9
+    for found, wanted in ((natural, expected), (value, expected), (gradient, slopes)):
+        torch.testing.assert_close(found, wanted.double(), rtol=precision, atol=precision)
+    velocity = randn(len(point), seed=9)
+    margins, rates = run(model.margins, [point, velocity, bits])
+    ahead, behind = (run(model.margins, [point + e * velocity, velocity, bits])[0] for e in (1e-6, -1e-6))
+    assert (margins >= 0).all()
+    torch.testing.assert_close(rates, (ahead - behind) / 2e-6, rtol=1e-4, atol=1e-5)
+
+
+def composed(names):
+    def density(q):
+        x = q
+        for name in names:
+            x = OPERATIONS[name](x) + 0.37 * q.flip(0)
+        return -x.square().sum()
+
+    return density
+
+
+@pytest.mark.parametrize("name", KINKS | JUMPS)
+def test_each_operation_is_lowered(name):
+    module = Density(composed([name]), randn(4, seed=1))
+    assert_frozen_matches(module)
+    kinds = {row.kind for row in grhmc.explain(module)}
+    assert kinds == {"kink"} if name in KINKS else "jump" in kinds
+
+
+@settings(max_examples=60)
+@given(st.lists(st.sampled_from(sorted(OPERATIONS)), min_size=2, max_size=5), st.integers(0, 999))
+def test_random_compositions(names, seed):
+    assert_frozen_matches(Density(composed(names), randn(4, seed=seed)))
+
+
+def test_a_frozen_region_continues_smoothly():
+    model = Frozen(trace(Density(lambda q: q.relu().sum(), [1.0]), ()), absorb=False)
+    value, gradient = run(model.gradient, [torch.tensor([-2.0]).double(), torch.ones(1).double()])
+    assert (float(value), float(gradient)) == (-2, 1)
+
+
+def test_an_unselected_branch_may_be_nan():
+    target = trace(Density(lambda q: torch.where(q > 0, q.sqrt() * q.log(), q).sum(), [-1.0, 1.0]), ())
+    model = Frozen(target, absorb=False)
+    bits = run(model.locate, [target.position])[1]
+    assert run(model.gradient, [target.position, bits])[1].tolist() == [1, 1]
+
+
+class Awkward(nn.Module):
+    """Tied and frozen weights, a reused in-place activation, nested and integer arguments."""
+
+    def __init__(self):
+        super().__init__()
+        self.embed, self.first, self.second = nn.Embedding(5, 3), nn.Linear(3, 3), nn.Linear(3, 3)
+        self.second.weight = self.first.weight
+        self.embed.requires_grad_(False)
+        self.act, self.norm, self.drop = nn.ReLU(inplace=True), nn.BatchNorm1d(3), nn.Dropout()
+
+    def forward(self, batch, repeats):
+        hidden = self.embed(batch["ids"]) + torch.eye(4, 3)
+        for layer in (self.first, self.second)[:repeats]:
+            hidden = self.act(self.drop(self.norm(layer(hidden))))
+        return -(hidden.sum(1).float() - batch["y"][0]).abs().sum()
+
+
+AWKWARD_ARGS = {"ids": torch.tensor([0, 4, 2, 2]), "y": [torch.arange(4.0)]}, 2
+
+
+def test_awkward_module():
+    assert_frozen_matches(seeded(Awkward).eval(), *AWKWARD_ARGS)
+
+
+def test_signs_by_module_name():
+    module = seeded(Awkward).eval()
+    seen = []
+    module.act.register_forward_pre_hook(lambda _, args: seen.append(args[0] > 0))
+    module(*AWKWARD_ARGS)
+    signs = grhmc.region(module, *AWKWARD_ARGS).signs
+    assert list(signs) == ["act", "act#2", "abs"]
+    assert torch.equal(signs["act"], seen[0])
+    assert torch.equal(signs["act#2"], seen[1])
+
+
+def test_region_id_is_equal_exactly_when_the_signs_are():
+    ids = [grhmc.region(Density(lambda q: -q.abs().sum(), q)).id for q in ([1.0, -1], [2.0, -3], [1.0, 1])]
+    assert ids[0] == ids[1] != ids[2]
+    assert len(set(ids)) == 2
+
+
+def test_recursion_written_in_place():
+    def density(q):
+        path = torch.zeros(6, dtype=torch.float64)
+        for t in range(1, 6):
+            path[t] = 0.5 * path[t - 1].abs() + q[t - 1]
+        return -path.square().sum()
+
+    assert_frozen_matches(Density(density, randn(5, seed=2)))
+
+
+def test_detach_and_custom_backward_do_not_bend_the_gradient():
+    class Wrong(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, x: x * 3)
+        backward = staticmethod(lambda ctx, g: g)
+
+    target = trace(Density(lambda q: (Wrong.apply(q) + q.detach() + q.data).sum(), 1), ())
+    assert float(run(Frozen(target, False).gradient, [target.position, torch.zeros(0)])[1]) == 5
+
+
+def test_what_needs_no_sampled_parameter_is_computed_once():
+    module = Density(lambda q, x: -(q * (x @ x.T).relu().exp().sum()).square().sum(), 1)
+    graph = trace(module, (randn(3, 3, seed=0),)).graph
+    assert not {"mm", "exp"} & {op_name(node.target) for node in graph.nodes}
+
+
+def test_explain_names_kinds_counts_and_lines():
+    def density(q):
+        kinked = q.relu().sum() + q.max()
+        jumping = (q[:2] > 1).sum()
+        return kinked + jumping + dist.Exponential(1.0).log_prob(q[0])
+
+    table = grhmc.explain(Density(density, [1.0, 2.0, 3.0]))
+    found = [(row.kind, row.surfaces) for row in table]
+    assert found == [("kink", 3), ("error control", 1), ("jump", 2), ("wall", 1)]
+    assert "test_tracing.py" in str(table)
+    assert "jumping = (q[:2] > 1).sum()" in str(table)
+
+
+def test_constraints_that_always_hold_make_no_wall():
+    def density(q):
+        classes = dist.Categorical(logits=q).log_prob(torch.tensor(1))
+        return classes + dist.Normal(q[0], F.softplus(q[1]) + q[2].exp()).log_prob(torch.zeros(9)).sum()
+
+    assert not grhmc.explain(Density(density, 3))
+
+
+@pytest.mark.parametrize("validate", [None, False])
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda q, v: dist.Exponential(1.0, validate_args=v).log_prob(q),
+        lambda q, v: dist.LogNormal(0.0, 1.0, validate_args=v).log_prob(q),
+        lambda q, v: dist.Normal(0.0, q, validate_args=v).cdf(torch.ones(1)),
+        lambda q, v: dist.Uniform(-9.0, q, validate_args=v).log_prob(torch.tensor(0.5)),
+        lambda q, v: dist.Bernoulli(q / 2, validate_args=v).log_prob(torch.ones(1)),
+        lambda q, v: dist.Independent(dist.HalfNormal(torch.ones(1), validate_args=v), 1).log_prob(q),
+    ],
+)
+def test_supports_are_walls(density, validate):
+    target = trace(Density(density, [1.0]), (validate,))
+    assert target.log_density(torch.ones(1).double()).isfinite()
+    assert target.log_density(-torch.ones(1).double()) == -math.inf
+
+
+def test_a_failed_cholesky_factorisation_is_nan():
+    def density(q):
+        return torch.linalg.cholesky(torch.eye(2) + q * (1 - torch.eye(2))).diagonal().sum()
+
+    assert trace(Density(density, 1), ()).log_density(torch.tensor([2.0]).double()).isnan()
+
+
+def test_every_pointwise_reduction_sorting_and_indexing_operation_has_a_class():
+    words = "sort topk kth median index gather scatter take _put search bucket unique nonzero masked"
+    internal = ("backward", "batch_norm", "sparse", "nested", "_foreach", "_impl")
+    classed = {*catalogue.SMOOTH, *catalogue.CONTINUOUS, *catalogue.REFUSED, *LOWERED, *layers.REWRITES}
+    audited = {
+        op_name(op)
+        for op in primitive_operations()
+        if {torch.Tag.pointwise, torch.Tag.reduction} & set(op.tags)
+        or any(word in op_name(op) for word in words.split())
+    }
+    assert len(audited) > 150
+    assert not {name for name in audited - classed if not any(word in name for word in internal)}
+
+
+def test_the_classes_do_not_overlap():
+    assert not catalogue.SMOOTH & catalogue.CONTINUOUS
+    assert not (catalogue.SMOOTH | catalogue.CONTINUOUS | set(LOWERED)) & set(catalogue.REFUSED)
