@@ -16,7 +16,7 @@ from _grhmc_shared.saved import File, given, load_posterior
 
 from ._model import SpikeAndSlab
 
-_DEFAULTS = {"draws": 4000, "integrator": "rkn43", "kinks": "exact", "metric": "isg"}
+_DEFAULTS = {"max_steps": 320, "integrator": "rkn43", "kinks": "exact", "metric": "isg"}
 _PROBABILITY_ERROR = 0.0125  # the Monte Carlo error of P(zero) beyond which a run is too short
 _MOST_PREDICTIVE_DRAWS = 4000
 
@@ -76,12 +76,15 @@ class Fit:
         self.posterior.save(path)
 
     def to_arviz(self) -> Any:
-        """With the pointwise log likelihood of the training rows, for `arviz.loo`."""
+        """Up to 2,000 draws a chain, with the pointwise log likelihood for `arviz.loo`."""
         x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
-        mean = self.coefficients @ x.T + self.intercept[..., None]
+        thin = -(-self.sigma.shape[1] // 2000)
+        draws = {n: getattr(self, n)[:, ::thin] for n in ("coefficients", "intercept", "sigma")}
+        mean = draws["coefficients"] @ x.T + draws["intercept"][..., None]
         return self.posterior.to_arviz(
-            posterior={name: getattr(self, name) for name in ("coefficients", "intercept", "sigma")},
-            log_likelihood={"y": Normal(mean, self.sigma[..., None]).log_prob(y)},
+            thin,
+            posterior=draws,
+            log_likelihood={"y": Normal(mean, draws["sigma"][..., None]).log_prob(y)},
             observed_data={"y": y},
         )
 
@@ -118,7 +121,9 @@ def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **o
     def monitor(posterior: grhmc.Posterior) -> dict[str, Tensor]:
         return {"coefficient": _standardised(posterior), "sigma": posterior["log_variance"]}
 
-    posterior = grhmc.sample(model, **_DEFAULTS | {"monitor": monitor} | given(options))
+    # A coefficient passes between spike and slab only now and then, so P(zero) needs many draws.
+    draws = max(1000, min(24_000, 320_000 // rows.shape[1]))
+    posterior = grhmc.sample(model, **_DEFAULTS | {"draws": draws, "monitor": monitor} | given(options))
     posterior.attrs.update(
         adapter="regression", levels=columns.levels, names=names, rows=len(rows), x=rows, y=response,
         target=str(getattr(y, "name", None) or "y"),
@@ -131,7 +136,7 @@ def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **o
 
 def _check_length(result: Fit) -> None:
     zero = (result.coefficients == 0).double()
-    batches = [part.mean(1) for part in zero.tensor_split(min(2, zero.shape[1]), 1)]
+    batches = [part.mean(1) for part in zero.tensor_split(min(4, zero.shape[1]), 1)]
     shares = torch.cat(batches)
     errors = shares.std(0) / len(shares) ** 0.5 if len(shares) > 1 else torch.ones(1)
     if errors.max() > _PROBABILITY_ERROR:

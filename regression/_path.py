@@ -63,6 +63,7 @@ def shrinkage_path(
     for prior in priors or [0.0]:
         hyperparameters(prior, slab_variance)
     budget, stem = options.pop("max_seconds", None), options.pop("checkpoint", None)
+    options.setdefault("draws", 4000)
     rows = []
     for prior in priors:
         own = {"max_seconds": budget and budget / len(priors), "checkpoint": stem and f"{stem}.{prior}"}

@@ -245,7 +245,7 @@ def table_lookup():
     probabilities = torch.tensor([0.1, 0.5, 0.15, 0.25], dtype=torch.float64)
 
     def density(q):
-        return torch.where((q >= 0) & (q < 4), probabilities.log()[q.floor().long()], -INF).sum()
+        return torch.where((q >= 0) & (q < 4), probabilities.log()[q[0].floor().long()], -INF).sum()
 
     return Known(Density(density, [1.5]), probabilities, lambda q: (q.floor() == torch.arange(4)) * 1.0)
 

@@ -49,6 +49,7 @@ FAULTS = {
     "a line as support": (lambda q: torch.where((q[0] >= q[1]) & (q[0] <= q[1]), prior(q), -INF), "no interior"),
     "free simplex": (lambda q: dist.Dirichlet(torch.ones(2)).log_prob(q), "no interior"),
     "sliver": (lambda q: torch.where((q[0] - q[1] ** 2).abs() < 1e-7, prior(q), -INF), "collides without end|no interior"),
+    "staircase": (lambda q: prior(q) + 1e-3 * (1e9 * q[0]).floor().cos(), "collides without end"),
     "singular wall": (lambda q: dist.Beta(0.5, 0.5).log_prob(q).sum(), "without bound.*logarithm"),
     "undeclared edge": (lambda q: prior(q) + (1 - q[0]).sqrt(), "stops being finite.*torch.where"),
     "flat": (lambda q: -(q[0] ** 2) + 0 * q[1], "improper"),

@@ -55,8 +55,8 @@ FAMILIES = {
     ],
     "losses": lambda m: [
         *(f(m, torch.ones(3, 4)) for f in (F.mse_loss, F.huber_loss, F.smooth_l1_loss)),
-        F.binary_cross_entropy_with_logits(m, torch.ones(3, 4)),
-        F.binary_cross_entropy(m.sigmoid(), torch.ones(3, 4)),
+        F.binary_cross_entropy_with_logits(m, torch.ones_like(m)),
+        F.binary_cross_entropy(m.sigmoid(), torch.ones_like(m)),
         F.cross_entropy(m, INDEX[:3]),
         F.gaussian_nll_loss(m, torch.ones(3, 4), m.exp()),
         dist.StudentT(m.exp() + 1).log_prob(m),
@@ -93,7 +93,8 @@ def test_matrix_products_of_any_shape(shapes):
 def test_events_agree(name, integrator):
     known = TARGETS[name]()
     options = {"spacing": 1.5, "integrator": integrator, "reflection": "randomized"}
-    assert assert_engines_agree(known.module, *known.args, **options).stats.crossings.sum() > 0
+    stats = assert_engines_agree(known.module, *known.args, **options, chains=6).stats
+    assert stats.crossings.sum() > 0
 
 
 @pytest.fixture

@@ -13,7 +13,10 @@ from torch_grhmc._engine.eager import EagerEngine
 from torch_grhmc._options import Options
 from torch_grhmc._run.driver import Driver
 from torch_grhmc._trace.frozen import Frozen
-from torch_grhmc._trace.target import trace
+from torch_grhmc._trace.target import moved, trace
+
+# A build of torch without CUDA cannot even fake it, but its meta device is as strict.
+GPU = "cuda" if torch.backends.cuda.is_built() else "meta"
 
 
 def started(name, **options):
@@ -32,23 +35,24 @@ def started(name, **options):
 def test_the_step_stays_on_a_fake_gpu(name, integrator, metric, dtype):
     known, process = started(name, metric=metric, dtype=dtype)
     # Autograd needs a real CUDA runtime, so the model is differentiated on the meta device.
-    model = Frozen(trace(known.module, known.args, dtype, torch.device("meta")), absorb=False)
+    model = Frozen(trace(known.module, known.args), absorb=False)
+    model.target = moved(model.target, dtype, torch.device("meta"))
     graphs = [model.gradient, model.margins, *([model.locate, model.normal] if model.has_jumps else [])]
     with FakeTensorMode():
         for node in (node for graph in graphs for node in graph.nodes):
             if node.op == "get_attr":
                 value = node.meta["value"]
                 assert value.is_meta or value.ndim == 0
-                device = "cuda" if value.is_meta else "cpu"
+                device = GPU if value.is_meta else "cpu"
                 node.meta["value"] = torch.empty(value.shape, dtype=value.dtype, device=device)
             elif "device" in node.kwargs:
-                node.update_kwarg("device", torch.device("cuda"))
+                node.update_kwarg("device", torch.device(GPU))
         registers = process.chains.tensors.items()
-        chains = Chains({n: torch.empty(t.shape, dtype=t.dtype, device="cuda") for n, t in registers})
+        chains = Chains({n: torch.empty(t.shape, dtype=t.dtype, device=GPU) for n, t in registers})
         EagerEngine(Step(model, integrator, "sparse"), chains).advance(chains, 2)
     for name, tensor in process.chains.tensors.items():
         after = chains.tensors[name]
-        assert (after.device.type, after.dtype, after.shape) == ("cuda", tensor.dtype, tensor.shape)
+        assert (after.device.type, after.dtype, after.shape) == (GPU, tensor.dtype, tensor.shape)
 
 
 def test_the_step_without_host_reads_gives_the_same_chains():

@@ -17,7 +17,7 @@ from _grhmc_shared.saved import File, given, load_posterior
 from ._model import Volatility, correlation
 from ._series import read_series
 
-_DEFAULTS = {"integrator": "rkn43", "metric": "variance", "warmup": 200, "draws": 500}
+_DEFAULTS = {"integrator": "rk32", "metric": "variance", "warmup": 200, "draws": 800}
 
 
 class Fit:

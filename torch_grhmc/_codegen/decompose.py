@@ -16,8 +16,8 @@ from torch.fx import Graph, Node
 from .._trace.catalogue import VIEWS
 from .._trace.graph import call, run
 from .._trace.internals import OpOverload, decomposition, op_name, written_arguments
-from .._trace.layers import per_axis, windows
-from .._trace.recorder import Recorder, record
+from .._trace.layers import REWRITES, per_axis, windows
+from .._trace.recorder import CHECKS, READS, Recorder, record
 from .._trace.simplify import simplifying
 from . import indexing, pointwise
 from .kernels import KERNELS, argsort_rows, eliminate
@@ -34,7 +34,7 @@ class Decomposer(Recorder):
 
     def dispatch(self, op: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = op_name(op)
-        if self.is_live(args, kwargs) and not written_arguments(op):
+        if self.is_live(args, kwargs) and not written_arguments(op) and name not in CHECKS | READS:
             rule = self._rules.get(name)
             if rule is None and name not in _KEPT and op not in self._open:
                 rule = None if name.endswith("_like") or "new_" in name else decomposition(op)
@@ -105,7 +105,8 @@ def _var(x: Tensor, dim: Any = None, correction: Any = None, keepdim: bool = Fal
 
 def _extreme(value: Any, place: Any) -> Callable[..., Any]:
     def rule(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
-        return value(x) if dim is None else (value(x, dim, keepdim), place(x, dim, keepdim))
+        numbers = x.long() if x.dtype == torch.bool else x
+        return value(x) if dim is None else (value(x, dim, keepdim), place(numbers, dim, keepdim))
 
     return rule
 
@@ -236,7 +237,17 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
         return recorder.record(eliminate, a)[0], torch.zeros(a.shape[:-2], dtype=torch.int32)
 
     def slogdet(a: Tensor) -> Any:
-        return *recorder.record(eliminate, a)[1:], None, None
+        # The inverse stands in for the LU factors, which only the backward pass's `lu_solve` sees.
+        inverse, sign, size = recorder.record(eliminate, a)
+        return sign, size, inverse, torch.zeros(a.shape[:-1], dtype=torch.int32)
+
+    def det(a: Tensor) -> Any:
+        sign, size, *factors = slogdet(a)
+        return sign * size.exp(), *factors
+
+    def lu_solve(inverse: Tensor, _: Any, b: Tensor, left: bool = True, adjoint: bool = False) -> Any:
+        inverse = inverse.mT if adjoint else inverse
+        return inverse @ b if left else b @ inverse
 
     return {
         "sort": sort,
@@ -244,6 +255,9 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
         "median": median,
         "linalg_inv_ex": inverse,
         "_linalg_slogdet": slogdet,
+        "_linalg_det": det,
+        "linalg_lu_solve": lu_solve,
+        "_linalg_solve_ex": lambda *args, **kwargs: (*REWRITES["_linalg_solve_ex"](*args, **kwargs), None, None, None),
     }
 
 
@@ -264,6 +278,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "relu": lambda x: _clamp(x, 0),
     "isnan": lambda x: x != x,
     "softplus": _softplus,
+    "log_sigmoid_forward": lambda x: (x.clamp(max=0) - (-x.abs()).exp().log1p(), torch.zeros_like(x)),
+    "special_ndtri": lambda p: math.sqrt(2) * torch.erfinv(2 * p - 1),
     "masked_fill": lambda x, mask, value: torch.where(mask, value, x),
     "copy": lambda x, source, *_: source.to(x.dtype).expand(x.shape),
     "mean": _mean,

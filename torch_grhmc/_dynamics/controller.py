@@ -10,7 +10,7 @@ from .state import Registers
 
 _AIM, _GAIN = 0.15, 0.3
 _LEAST, _MOST = 0.2, 3.0
-_WATCHED_REFRESHES = (8, 32)
+_WATCHED_REFRESHES = (4, 24)
 
 
 def is_finite(value: Tensor) -> Tensor:
@@ -36,13 +36,13 @@ def next_step_size(h: Tensor, ratio: Tensor, order: int) -> Tensor:
     return h * torch.where(ratio <= 1, _GAIN * change, change).exp().clamp(_LEAST, _MOST)
 
 
-def after_event(step_size: Tensor, elapsed: Tensor) -> Tensor:
+def after_event(step_size: Tensor, elapsed: Tensor, least: Tensor) -> Tensor:
     """Keep the step within a multiple of the time between events (`elapsed`, if there was one).
 
     Interpolated from much longer steps, a path that skips along a surface loses a fixed share of
     its height at each skip, and would come to rest on it after endless events.
     """
-    return torch.minimum(step_size, torch.maximum(16 * elapsed, 0.15 * step_size))
+    return torch.minimum(step_size, torch.maximum(16 * elapsed + least, 0.15 * step_size))
 
 
 def guard_drift(s: Registers) -> None:
@@ -54,7 +54,8 @@ def guard_drift(s: Registers) -> None:
     count = s.recent_refreshes + 1
     excess = s.recent_drift.abs() - s.recent_squares.sqrt() - s.drift_limit * count
     tighten = (excess > 0) & (count >= _WATCHED_REFRESHES[0])
-    s.tolerance = torch.where(tighten, torch.maximum(0.6 * s.tolerance, s.least_tolerance), s.tolerance)
+    factor = (0.6 * s.drift_limit * count / s.recent_drift.abs()).clamp(min=0.4)
+    s.tolerance = torch.where(tighten, torch.maximum(factor * s.tolerance, s.least_tolerance), s.tolerance)
     restart = tighten | (count >= _WATCHED_REFRESHES[1])
     s.recent_drift = torch.where(restart, 0.0, s.recent_drift)
     s.recent_squares = torch.where(restart, 0.0, s.recent_squares)

@@ -133,7 +133,7 @@ class Step:
         if soft:
             s.when(at_kink, self._stop_at_kink, arc, first, fractions[:, :soft])
         if self.adaptive:
-            s.step_size = controller.after_event(s.step_size, first * arc.h)
+            s.step_size = controller.after_event(s.step_size, first * arc.h, 4 * clearance(s))
         s.when(first > 1, self._finish, arc, ends)
 
     def _finish(self, s: Machine, arc: Arc, ends: tuple[Tensor, ...]) -> None:

@@ -92,8 +92,8 @@ class Posterior(Mapping[str, Tensor]):
         content = {"values": values, "stats": vars(self.stats), "attrs": self.attrs}
         _storage.write(path, "posterior", content)
 
-    def to_arviz(self, **groups: Mapping[str, Tensor]) -> Any:
-        """The draws and sampler statistics for ArviZ.
+    def to_arviz(self, thin: int = 1, **groups: Mapping[str, Tensor]) -> Any:
+        """Every `thin`-th draw and the sampler's statistics, for ArviZ.
 
         Each keyword adds or replaces a group, such as `log_likelihood={"y": ...}`.
         """
@@ -101,12 +101,14 @@ class Posterior(Mapping[str, Tensor]):
             import arviz  # noqa: PLC0415
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
-        stats, densities = self.stats, self.stats.log_density
+        stats, densities = self.stats, self.stats.log_density[:, ::thin]
+        own = {"posterior": {name: value[:, ::thin] for name, value in self.items()}}
         by_chain = ("energy_drift", "tolerance", "refresh_rate", "spacing", "gradients", "crossings")
         sampler = {name: getattr(stats, name)[:, None].expand_as(densities) for name in by_chain}
+        own["sample_stats"] = {"lp": densities, **sampler}
         arrays = {
             group: {name: value.cpu().contiguous().numpy() for name, value in values.items()}
-            for group, values in {"posterior": self, "sample_stats": {"lp": densities, **sampler}, **groups}.items()
+            for group, values in (own | groups).items()
         }
         from_dict: Any = arviz.from_dict
         return from_dict(**arrays) if arviz.__version__.startswith("0.") else from_dict(arrays)

@@ -51,7 +51,8 @@ class Checkpoint:
         started = time.perf_counter()
         if self.path is None or (only_if_due and started < self._due):
             return
-        content = {"options": self._options(), "sampler": self._driver.state(), "beside": beside}
+        options = self._options() | {"seed": self._driver.seed}
+        content = {"options": options, "sampler": self._driver.state(), "beside": beside}
         try:
             _storage.write(self.path, "checkpoint", content)
             self._failing = False

@@ -19,13 +19,11 @@ from .._errors import TargetError, first_line, is_own_file
 from . import catalogue
 from .graph import Origin
 from .internals import OpOverload, op_name, written_arguments
-from .recorder import Recorder, tensors_in
+from .recorder import READS, Recorder, tensors_in
 from .supports import supports_as_walls
 
 aten = torch.ops.aten
 _TORCH = str(Path(torch.__file__).parent) + os.sep
-_READS = {"_local_scalar_dense", "equal", "allclose"}
-_CHECKS = {"_linalg_check_errors", "_assert_async", "_assert_tensor_metadata"}
 
 
 def _is_users(filename: str) -> bool:
@@ -85,9 +83,7 @@ class Capture(Recorder):
             )
         if live:
             self.origin = self.locate(name.rstrip("_"))
-            if name in _CHECKS:
-                return None
-            if name in _READS:
+            if name in READS:
                 return self._read(args[0])
             self._check_shape(name, args)
         args, kwargs = self._promote(op, args, kwargs)
@@ -151,6 +147,12 @@ class _EscapeGuard(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name in self._EXITS and self._capture.is_live(args):
             raise _left_torch(self._capture.locate(name))
+        if name == "__getitem__" and any(map(self._is_live_scalar, _as_tuple(args[1]))):
+            return self._select(args[0], _as_tuple(args[1]))
+        if name == "one_hot" and self._capture.is_live(args):
+            count = args[1] if len(args) > 1 else (kwargs or {}).get("num_classes", -1)
+            if count > 0:
+                return (args[0][..., None] == torch.arange(count, device=args[0].device)).long()
         if name in self._BUILDERS:
             lists = [arg for arg in args if isinstance(arg, list | tuple)]
             if self._capture.is_live(lists):
@@ -159,6 +161,20 @@ class _EscapeGuard(TorchFunctionMode):
                     f"{self._capture.locate(name)}. Use torch.stack instead."
                 )
         return func(*args, **(kwargs or {}))
+
+    def _is_live_scalar(self, item: Any) -> bool:
+        is_integer = isinstance(item, Tensor) and item.dtype in (torch.int32, torch.int64)
+        return is_integer and item.ndim == 0 and self._capture.is_live(item)
+
+    def _select(self, table: Tensor, index: tuple[Any, ...]) -> Tensor:
+        """`table[index]`. Left to itself, torch reads a scalar index into Python."""
+        shape = table[tuple(0 if self._is_live_scalar(item) else item for item in index)].shape
+        widened = tuple(item.reshape(1) if self._is_live_scalar(item) else item for item in index)
+        return table[widened].reshape(shape)
+
+
+def _as_tuple(index: Any) -> tuple[Any, ...]:
+    return index if isinstance(index, tuple) else (index,)
 
 
 def capture(

@@ -33,7 +33,7 @@ SMOOTH = MOVES | frozenset(
     upsample_trilinear3d _upsample_nearest_exact1d _upsample_nearest_exact2d tril triu diag_embed
     block_diag mse_loss nll_loss_forward nll_loss2d_forward binary_cross_entropy soft_margin_loss
     binary_cross_entropy_with_logits cholesky_solve cholesky_inverse linalg_solve_triangular
-    triangular_solve _linalg_solve_ex linalg_inv_ex _linalg_det linalg_matrix_exp
+    triangular_solve _linalg_solve_ex linalg_inv_ex _linalg_det _linalg_slogdet linalg_matrix_exp
     index_add index_copy index_fill put scatter scatter_add select_scatter slice_scatter
     diagonal_scatter as_strided_scatter _unsafe_index _unsafe_index_put _unsafe_masked_index
     _unsafe_masked_index_put_accumulate _masked_softmax _masked_scale
@@ -48,8 +48,7 @@ CONTINUOUS = frozenset(
     nanmedian cummax cummin max_pool2d_with_indices max_pool3d_with_indices adaptive_max_pool2d
     adaptive_max_pool3d norm linalg_vector_norm linalg__powsum dist _cdist_forward _pdist_forward
     _euclidean_dist renorm huber_loss smooth_l1_loss multi_margin_loss scatter_reduce index_reduce
-    grid_sampler_2d grid_sampler_3d affine_grid_generator _linalg_eigh _linalg_svd
-    _linalg_slogdet""".split()
+    grid_sampler_2d grid_sampler_3d affine_grid_generator _linalg_eigh _linalg_svd""".split()
 )
 
 _BY_COMPARISON = "Write the choice with comparisons and torch.where, whose jumps are treated exactly"
@@ -67,7 +66,6 @@ JUMPING_OUTPUTS = {
     ),
     "_linalg_eigh": ((1,), "eigenvectors", "Use the eigenvalues alone, or a Cholesky factor"),
     "_linalg_svd": ((0, 2), "singular vectors", "Use the singular values alone"),
-    "_linalg_slogdet": ((0,), "sign", "Use torch.linalg.slogdet(a).logabsdet, or a Cholesky factor"),
 }
 
 # These have a shape that depends on values, so they are refused for any live argument.

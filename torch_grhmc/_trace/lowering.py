@@ -159,6 +159,8 @@ class Lowering:
         return self.ge(b, a)
 
     def eq(self, a: Tensor, b: Operand) -> Tensor:
+        if any(name_of(s) == "_linalg_slogdet" for s in self.recorder.node(a).all_input_nodes):
+            return a == b  # `logdet` tests the sign, which changes only through a zero density
         same: Tensor = self.recorder.record(gates.held, a == b)
         return same
 

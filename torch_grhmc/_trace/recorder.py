@@ -29,6 +29,8 @@ aten = torch.ops.aten
 
 LARGE = 200_000  # elements; recording does not keep larger values alive
 
+READS = {"_local_scalar_dense", "equal", "allclose"}
+CHECKS = {"_linalg_check_errors", "_assert_async", "_assert_tensor_metadata"}
 _COPIES = {"clone", "detach", "alias", "lift_fresh", "lift_fresh_copy", "_lazy_clone"}
 _RESHAPES = {"view", "_unsafe_view", "_reshape_alias"}
 _SHAPE_ONLY = {
@@ -136,6 +138,10 @@ class Recorder(DispatchMode):
             for tensor in tensors_in(written):
                 self._release(tensor)
             return op(*args, **kwargs)
+        if name in CHECKS:
+            return None
+        if name in READS:
+            raise NotImplementedError("a value that varies is read into Python")
         if written:
             return self._mutate(op, args, kwargs, written[0])
         if name == "as_strided" or (is_view(op) and self._is_stale(args[0])):

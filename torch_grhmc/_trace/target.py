@@ -124,6 +124,7 @@ def trace(
             raise
         if any(value.isnan().any() for value in constants(raw)):
             _refuse_nan(module, args)
+        if any(value.ndim and value.isnan().any() for value in constants(raw)):
             raise TargetError(
                 "A value computed from the data alone is NaN. Look for 0/0 (a constant column "
                 "being standardised) or the logarithm or root of a negative number."
@@ -133,10 +134,10 @@ def trace(
         _check_all_used(target)
         elsewhere = position + 0.01 * torch.arange(1, layout.size + 1, device=home).double().sin()
         _check_same(capture_at(elsewhere)[1], target.log_density(elsewhere))
-    return _moved(target, dtype, device or home)
+    return moved(target, dtype, device or home)
 
 
-def _moved(target: Target, dtype: torch.dtype, device: torch.device) -> Target:
+def moved(target: Target, dtype: torch.dtype, device: torch.device) -> Target:
     for node in target.graph.nodes:
         if node.op == "get_attr":
             value = node.meta["value"]

@@ -48,9 +48,21 @@ def check_progress(process: Process, totals: Totals, rows: int) -> None:
         )
 
 
+def check_room(process: Process, totals: Totals) -> None:
+    """Refuse a chain that spends every step on the same few surfaces, and gets nowhere."""
+    s, model = process.chains, process.model
+    rows, events = s.draws.shape[1], totals["reflections"] + totals["crossings"]
+    often = max(250, 20 * (model.surfaces - model.soft))
+    # A chain that has explored its density has changed it by about one.
+    explored = (s.draws.std(1) * s.draw_gradients.square().mean(1).sqrt()).amax(1, keepdim=True)
+    trapped = (events > often * rows) & (explored < 0.02)
+    if model.has_jumps and trapped.double().mean() >= 0.5:
+        raise collisions(process, int(trapped.int().argmax()))
+
+
 def collisions(process: Process, chain: int) -> TargetError:
     origin = process.model.origin(int(process.chains.surface[chain]))
     return TargetError(
-        f"A chain collides without end with the surface{origin}: it is caught in a gap or a corner "
-        "with next to no width. Write a near-equality in fewer free values, or widen the gap."
+        f"A chain collides without end with the surfaces{origin}: they lie too close together "
+        "for it to move. Write a near-equality in fewer free values, or widen the gaps."
     )

@@ -170,6 +170,7 @@ class Warmup:
         state.window += 1
         if state.window == len(_SHARES):
             checks.check_proper(process)
+            checks.check_room(process, totals)
             self._finish(totals)
 
     def _set_rates(self, totals: Totals | None, spacing: float | None = None) -> None:

@@ -1,0 +1,127 @@
+"""What a step, a start and a larger problem cost, and what a second core or rank gains."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import nn_models
+import regression
+import timeseries
+import torch_grhmc as grhmc
+from torch_grhmc._engine.native import NativeEngine
+from torch_grhmc._options import Options
+from torch_grhmc._run.driver import Driver
+
+from . import harness
+from .network_tasks import perceptron
+
+_FIRST_DRAW = """
+import nn_models, torch_grhmc
+torch_grhmc.GRHMC(nn_models.TwoNeuron(), *nn_models.simulate(), seed=0).step()
+"""
+
+
+def _per_step(stats: Any) -> dict[str, float]:
+    seconds = stats.seconds["warmup"] + stats.seconds["sampling"]
+    return {"µs a step": 1e6 * seconds / int(stats.steps.sum()), "compile, s": stats.seconds["compile"]}
+
+
+def adapter(name: str, rows: int, size: int) -> dict[str, float]:
+    """A run of fixed, modest work, so that sizes compare by the step."""
+    options = {"seed": 0, "chains": 1, "warmup": 50, "draws": 50}
+    if name == "regression":
+        fit: Any = regression.fit(*regression.simulate(rows, size), **options | {"draws": 1000})
+    elif name == "timeseries":
+        fit = timeseries.fit(timeseries.simulate(rows)["return"], **options, max_steps=32)
+    else:
+        x = torch.randn(rows, 9, generator=torch.Generator().manual_seed(0))
+        net = perceptron(8, size, 1) if name == "network" else perceptron(8, size, size, 1)
+        steps = 4 if name == "deep network" else 100
+        options |= {"warmup": 0, "optimize": 0, "draws": steps, "spacing": 1e-9}
+        fit = nn_models.fit(net, x[:, :8], x[:, 8], **options)
+    return _per_step(fit.posterior.stats)
+
+
+def step_and_gradient() -> dict[str, float]:
+    """A whole step of the two-neuron model, and its gradient alone in the same compiled loop."""
+    driver = Driver(nn_models.TwoNeuron(), nn_models.simulate(), Options(seed=0, chains=1, integrator="rkn43"))
+    while not driver.warmed_up:
+        driver.warm_up_a_little()
+    process, steps = driver.process, 200_000
+    process.begin_block(steps)
+
+    def gradient_only(s: Any) -> None:
+        s.log_density, s.force = s.call(process.model.gradient, s.center, s.bits)
+
+    times, gradients = [], float(process.chains.gradients)
+    for engine in (process.prepare(), NativeEngine(gradient_only, process.chains)):
+        began = time.perf_counter()
+        engine.advance(process.chains, steps)
+        times.append(1e6 * (time.perf_counter() - began) / steps)
+    each = (float(process.chains.gradients) - gradients) / steps
+    return {"µs a step": times[0], "µs in its gradients": times[1] * each}
+
+
+def two_neuron(seed: int) -> dict[str, float]:
+    posterior = grhmc.sample(nn_models.TwoNeuron(), *nn_models.simulate(), seed=seed, draws=10_000, integrator="rkn43")
+    seconds = posterior.stats.seconds["warmup"] + posterior.stats.seconds["sampling"]
+    return {"ESS/s": posterior.summary()["ess_bulk"].min() / seconds}
+
+
+def script(code: str) -> dict[str, float]:
+    exec(code)
+    return {}
+
+
+def _ranks(seed: int) -> float:
+    launch = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2 --no-python"
+    code = f"from benchmarks.costs import *; print(json.dumps(two_neuron({seed})))"
+    output = subprocess.check_output([sys.executable, *launch.split(), sys.executable, "-c", code], text=True)
+    return float(json.JSONDecoder().raw_decode(output)[0]["ESS/s"])
+
+
+def _sizes() -> list[dict[str, Any]]:
+    jobs = [("deep network", 10_000, 312), ("timeseries", 945, 0), ("timeseries", 9450, 0)]
+    jobs += [("regression", 500, 13), ("regression", 5000, 13), ("regression", 500, 130)]
+    jobs += [("network", 1000, 50), ("network", 10_000, 50), ("network", 1000, 500)]
+    results = harness.side_by_side(lambda job, core: harness.isolated("costs:adapter", *job, cores=[core]), jobs)
+    return [dict(zip(("model", "rows", "size"), j, strict=True)) | r for j, r in zip(jobs, results, strict=True)]
+
+
+def _starts() -> list[dict[str, Any]]:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        job = f"from nn_models.__main__ import main; main(['--out', {folder!r}])"
+        for what, code in (("first draw", _FIRST_DRAW), ("main job", job)):
+            for cache in ("cold", "warm"):
+                result = harness.isolated("costs:script", code, cache=str(Path(folder) / what))
+                rows.append({"what": what, "cache": cache} | result)
+    return rows
+
+
+def _cores() -> list[dict[str, Any]]:
+    def on(cores: list[int], seed: int) -> float:
+        return float(harness.isolated("costs:two_neuron", seed, cores=cores)["ESS/s"])
+
+    runs = [(on(harness.CORES[:1], s), on(harness.CORES[:2], s), _ranks(s)) for s in range(3)]
+    one, two, ranks = map(statistics.median, zip(*runs, strict=True))
+    step = harness.isolated("costs:step_and_gradient", cores=harness.CORES[:1])
+    return [{"one core": one, "two cores": two, "two ranks": ranks} | step]
+
+
+def main() -> None:
+    args = harness.parser(__doc__).parse_args()
+    for name, rows in {"sizes": _sizes, "starts": _starts, "cores": _cores}.items():
+        if name in (args.only or [name]):
+            harness.report(rows(), args.out / f"{name}.md")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,139 @@
+"""The regression and volatility adapters, against exact answers."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from known_targets import weighted
+from support import assert_means, generator, randn, read_data
+
+import regression
+import timeseries
+import torch_grhmc as grhmc
+
+# P(zero), mean and sd at a prior of 0.5, from twelve million Metropolis-within-Gibbs sweeps.
+BOSTON = torch.tensor(
+    [
+        [0.147, 0.126, 0.942, 0.172, 0, 0, 0.953, 0, 0.035, 0.088, 0, 0.065, 0],
+        [-0.09192, 0.03887, 0.00057, 2.295, -17.316, 3.8556, 1e-5, -1.4366, 0.26905, -0.0105, -0.9662, 0.00888, -0.52861],
+        [0.04924, 0.01961, 0.0163, 1.311, 3.686, 0.4226, 0.00291, 0.2141, 0.0909, 0.00469, 0.1392, 0.00352, 0.049],
+    ]
+)  # fmt: skip
+BOSTON_SPARSE = [0.970, 0.922, 0.995, 0.493, 0.002, 0, 0.997, 0, 0.961, 0.986, 0, 0.538, 0]
+quiet = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
+
+
+def test_hyperparameters():
+    assert regression.hyperparameters(0.5, 1.0) == pytest.approx((-0.684384, 1.255860), abs=1e-6)
+    assert regression.hyperparameters(0.95, 1.0) == pytest.approx((-3.833632, 1.961431), abs=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_boston():
+    fit = regression.fit(*read_data("boston.csv"), seed=0)
+    assert (fit.prob_zero - BOSTON[0]).abs().max() < 0.02
+    assert_means(fit.coefficients, BOSTON[1], 0.005 * BOSTON[2])
+    assert list(fit.summary().index[[0, -2, -1]]) == ["crim", "intercept", "sigma"]
+
+
+def test_boston_with_a_sparse_prior_is_right_or_warns(recwarn):
+    fit = regression.fit(*read_data("boston.csv"), prior_zero=0.95, seed=0, draws=2000)
+    close = (fit.prob_zero - torch.tensor(BOSTON_SPARSE)).abs().max() < 0.05
+    assert close or any("too short" in str(warning.message) for warning in recwarn)
+
+
+@pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
+def test_more_columns_than_rows_against_importance_sampling(integrator):
+    x, y = 3 * randn(4, 6, seed=0) + 1, randn(4, seed=1)
+    mu, rho = regression.hyperparameters(0.5, 1.0)
+    z = randn(500_000, 13, seed=2)
+    beta, sigma = (mu + rho * z[:, :6]).relu() - (mu + rho * z[:, 6:12]).relu(), (z[:, 12:] / 2).exp()
+    residuals = (y - y.mean()) / y.std() - beta @ ((x - x.mean(0)) / x.std(0)).T
+    values = torch.cat([beta * y.std() / x.std(0), beta == 0, sigma * y.std()], 1)
+    expected = weighted(-((residuals / sigma).square() / 2 + sigma.log()).sum(1), values)
+    fit = regression.fit(x.numpy(), y, seed=0, integrator=integrator, draws=1000)
+    assert_means(torch.cat([fit.coefficients, fit.coefficients == 0, fit.sigma[..., None]], -1), *expected)
+
+
+@quiet
+def test_regression_predicts_with_calibrated_intervals():
+    x, y = regression.simulate(2200)
+    fit = regression.fit(x[:200] * 10 + 5, y[:200], seed=0, draws=300)
+    scores = fit.predict((x[200:] * 10 + 5).iloc[:, ::-1]).scores(y[200:])
+    assert scores["rmse"] < 1.1
+    assert 0.85 < scores["coverage"] < 0.95
+    assert fit.prob_zero[:3].max() < 0.01 < 0.5 < fit.prob_zero[3:].median()
+    assert pytest.importorskip("arviz").loo(fit.to_arviz()) is not None
+
+
+@quiet
+def test_the_path_compiles_once_for_any_prior_and_any_rows(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_GRHMC_CACHE", str(tmp_path))
+    path = regression.shrinkage_path(*regression.simulate(), [0.1, 0.25, 0.9], seed=0, draws=200)
+    regression.fit(*regression.simulate(5000), seed=0, draws=10, warmup=10)
+    assert len(list(tmp_path.iterdir())) == 1
+    assert (path.prob_zero[:, 3:].mean(1).diff() > 0).all()
+    assert len(path.summary()) == 24
+    assert len(path.plot().axes) == 3
+
+
+@pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
+def test_a_short_series_against_importance_sampling(integrator):
+    y, count = timeseries.simulate(10, seed=3)["return"].to_numpy(copy=True), 1_000_000
+    u = torch.rand(count, 5, generator=generator(0), dtype=torch.float64)
+    low, high, rho = -u[:, :1].log(), -2 * u[:, 1:2].log(), 2 * u[:, 2:].median(1, True).values - 1
+    steps = randn(count, 10, seed=1)
+    is_high = steps.cumsum(1) > 0
+    sigma = torch.where(is_high, high, low)
+    given_walk = torch.distributions.Normal(sigma * rho * steps, sigma * (1 - rho**2).sqrt())
+    log_weights = given_walk.log_prob(torch.tensor(y)).sum(1).where((high > low)[:, 0], -math.inf)
+    expected = weighted(log_weights, torch.cat([rho, low, high, is_high], 1))
+    fit = timeseries.fit(y, seed=0, integrator=integrator)
+    parameters = torch.stack([fit.rho, fit.sigma_low, fit.sigma_high], -1)
+    assert_means(torch.cat([parameters, fit.latent > 0], -1), *expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_last_150_returns():
+    fit = timeseries.fit(read_data("pound_dollar.csv")[1][-150:], seed=0)
+    draws = torch.stack([fit.rho, fit.sigma_low, fit.sigma_high], -1)
+    assert_means(draws, [0.092, 0.629, 1.448], 0.001)
+    assert (fit.sigma_high > fit.sigma_low).all()
+    assert fit.prob_high.shape == (150,)
+
+
+BRIEF = {"seed": 0, "warmup": 0, "draws": 8, "chains": 2, "spacing": 0.05}
+
+
+@quiet
+def test_fractions_prices_and_dates():
+    returns = timeseries.simulate(40)["return"]
+    expected = timeseries.fit(returns, **BRIEF)
+    with pytest.warns(UserWarning, match="percent"):
+        fractions = timeseries.fit(returns / 100, **BRIEF)
+    torch.testing.assert_close(100 * fractions.sigma_high, expected.sigma_high)
+    dates = pd.date_range("2020-01-01", periods=41)
+    prices = pd.Series(50 * np.exp(np.r_[0, returns].cumsum() / 100), dates)
+    with pytest.warns(UserWarning, match="taken as prices"):
+        fit = timeseries.fit(prices[::-1], **BRIEF)
+    torch.testing.assert_close(fit.rho, expected.rho)
+    assert list(fit.regimes().index) == list(dates[1:])
+    assert len(fit.plot().axes) == 3
+    assert fit.to_arviz().log_likelihood["y"].shape == (2, 8, 40)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: timeseries.fit([0.1, math.nan] * 10), "NaN"),
+        (lambda: timeseries.fit([0.1, -0.1]), "at least 10"),
+        (lambda: timeseries.fit([0.1, -0.1] * 10, prices=True), "must be positive"),
+        (lambda: regression.fit(torch.ones(5, 1), torch.arange(5)), "'x0' is constant"),
+        (lambda: regression.fit(randn(5, 1, seed=0), torch.arange(4)), "5 rows but y has 4"),
+    ],
+)
+def test_bad_data(call, message):
+    with pytest.raises(grhmc.TargetError, match=message):
+        call()

@@ -1,0 +1,88 @@
+"""The three commands."""
+
+import pandas as pd
+import pytest
+from support import python, randn, succeeds
+
+import regression
+import timeseries
+from nn_models.__main__ import main as networks
+from regression.__main__ import main as regress
+from timeseries.__main__ import main as volatility
+
+QUICK = ["--draws", "40", "--warmup", "40", "--chains", "2"]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_main_job(tmp_path):
+    output = succeeds(python("-m", "nn_models", "--out", "out", cwd=tmp_path))
+    sigma = pd.read_csv("out/summary.csv", index_col=0).loc["sigma"]
+    assert abs(sigma["mean"] - 0.1) < 4 * sigma["sd"]
+    assert sigma["ess_bulk"] >= 400
+    assert sigma["r_hat"] <= 1.02
+    words = next(line for line in output.splitlines() if line.startswith("Predictions")).split()
+    assert float(words[3].strip(",")) >= 400
+    assert float(words[-1]) <= 1.02
+    assert len(pd.read_csv("out/predictions.csv")) == 100
+    assert (tmp_path / "out/traces.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_classifying_and_predicting_from_a_saved_fit(capsys):
+    table = pd.DataFrame(randn(90, 2, seed=0).numpy(), columns=["a", "b"])
+    table["label"] = table["a"].map(lambda a: "=low" if a < 0 else "$high$")
+    table[:60].to_csv("train.csv", index=False)
+    table[60:][["b", "a"]].to_csv("new.csv", index=False, sep=";", decimal=",")
+    assert networks(["train.csv", "--hidden", "4", "--out", "fit", *QUICK]) == 0
+    assert "accuracy" in capsys.readouterr().out
+    assert networks(["new.csv", "--load", "fit/fit.pt", "--out", "new"]) == 0
+    predicted = pd.read_csv("new/predictions.csv")["predicted"]
+    assert set(predicted) == {"'=low", "$high$"}
+    assert (predicted.str.lstrip("'") == table["label"][60:].to_numpy()).mean() > 0.85
+
+
+def test_regression_keeps_names_as_text_and_resumes(tmp_path):
+    x, y = regression.simulate(columns=3)
+    x.set_axis(["$x_1^$", "=A1", "_x"], axis=1).assign(Y=y).to_csv("data.csv")
+    arguments = ["data.csv", "--target", " y", "--test", "data.csv", "--checkpoint", "run.pt", *QUICK]
+    assert regress([*arguments, "--out", "a", "--path"]) == regress([*arguments, "--out", "b"]) == 0
+    assert list(pd.read_csv("a/summary.csv")["name"][:3]) == ["$x_1^$", "'=A1", "_x"]
+    assert (tmp_path / "a/predictions.csv").read_text() == (tmp_path / "b/predictions.csv").read_text()
+    assert (tmp_path / "a/path.png").exists()
+
+
+def test_a_series_with_the_newest_row_first(tmp_path):
+    series = timeseries.simulate(30)[["return"]].set_axis(pd.date_range("2024-01-05", periods=30))
+    series.rename_axis("date").to_csv("a.csv")
+    series[::-1].to_csv("b.csv", date_format="%d/%m/%Y")
+    assert volatility(["a.csv", "--out", "a", *QUICK]) == volatility(["b.csv", "--out", "b", *QUICK]) == 0
+    assert (tmp_path / "a/regimes.csv").read_text() == (tmp_path / "b/regimes.csv").read_text()
+
+
+@pytest.mark.parametrize("main", [networks, regress, volatility])
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.csv"], "absent.csv: No such file"),
+        (["data.csv", "--target", "z"], "Its columns are 'x', 'y'"),
+        (["data.csv", "--device", "cuda:99"], "No CUDA device"),
+        (["data.csv", "--draws", "0"], "draws must be"),
+        (["data.csv", "--out", "data.csv/results"], "choose another --out"),
+    ],
+)
+def test_an_error_is_one_line(main, arguments, message, tmp_path, capsys):
+    pd.DataFrame(randn(20, 2, seed=0).numpy(), columns=["x", "y"]).to_csv("data.csv", index=False)
+    assert main(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert [path.name for path in tmp_path.iterdir()] == ["data.csv"]
+
+
+def test_a_command_under_torchrun(tmp_path):
+    launch = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2".split()
+    output = succeeds(python(*launch, "-m", "regression", "--draws", "100", "--out", "out", cwd=tmp_path))
+    assert output.count("8 chains x 100 draws") == 1
+    assert regression.load("out/fit.pt").sigma.shape == (8, 100)

@@ -1,0 +1,109 @@
+"""The table reader: files as people save them."""
+
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from _grhmc_shared.cells import read_number
+from _grhmc_shared.features import Columns
+from _grhmc_shared.table import Table
+
+CLEAN = "größe,kind,y\n1234.5,a,-1\n2.25,b,0.5\n3,a,1000\n"
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+VARIANTS = {
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "semicolons": SEMICOLONS,
+    "sep line": "sep=;\n" + SEMICOLONS,
+    "title": "Measurements, 2024\n\n" + CLEAN,
+    "padded title": "Measurements,,\n,,\n" + CLEAN,
+    "empty rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "empty columns": CLEAN.replace("\n", ",,\n"),
+    "case and spaces": CLEAN.replace("kind,y", " KIND , Y "),
+    "thousands": CLEAN.replace("1234.5", '"1,234.5"').replace("1000", '"1,000"'),
+    "european thousands": SEMICOLONS.replace("1234", "1.234").replace("1000", "1.000"),
+    "spaced thousands": SEMICOLONS.replace("1234", "1\u00a0234").replace("-1", "\u22121"),
+    "index": ",größe,kind,y\n0,1234.5,a,-1\n1,2.25,b,0.5\n2,3,a,1000\n",
+    "unnamed index": "Unnamed: 0,größe,kind,y\n7,1234.5,a,-1\n1,2.25,b,0.5\n2,3,a,1000\n",
+}
+
+
+@pytest.fixture
+def table(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "data.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return Table(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_variants_read_as_the_clean_file(table, name):
+    found = table(VARIANTS[name])
+    assert len(found.names) == 3
+    values = found.frame(["größe", "kind", "y"]).to_numpy().tolist()
+    assert values == [[1234.5, "a", -1], [2.25, "b", 0.5], [3, "a", 1000]]
+
+
+@pytest.mark.parametrize("text", ["return\n0,5\n-1,25\n", "Pound\nreturn\n0.5\n-1.25", "0.5\n-1.25\n"])
+def test_one_column(table, text):
+    found = table(text)
+    assert found.column(found.names[0]).tolist() == [0.5, -1.25]
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d-%b-%y", '"%B %d, %Y"', "%Y%m%d", "%Y-%m-%dT%H:%M:%SZ"],
+)
+def test_dates(table, spelling):
+    days = pd.date_range("2021-02-10", periods=30)
+    found = table("Date,x\n" + "".join(f"{day.strftime(spelling)},1.5\n" for day in days))
+    assert list(found.column("date")) == list(days)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y\n1,2\n3,\n5,6\n", "row 3, column 'y': the cell is empty"),
+        ("x,y\n1,NA\n3,4\n5,6\n", "row 2, column 'y': 'NA' marks a missing value"),
+        ("x,y\n1,2\n3,4\n5,six\n7,8\n", "row 4, column 'y': 'six' is not a number"),
+        ("x;y\n1;1.234\n2;5.678\n", "row 2, column 'y': '1.234' is ambiguous.*--decimal"),
+        ("x,y\n1,01/02/2024\n2,01/03/2024\n", "row 2, column 'y'.*ambiguous.*--dates dmy"),
+        ("x,z\n1,2\n3,4\n", "no column 'y'. Its columns are 'x', 'z'"),
+        ("x,y\n1,2\n3,4,5\n6,7\n8,9\n", "row 3: there are 3 cells"),
+        ("y,y\n1,2\n", "two columns are named 'y'"),
+        ("x,y\n", "no rows"),
+        (b"PK\x03\x04", "Save it as CSV"),
+    ],
+)
+def test_faults_are_located(table, text, message):
+    with pytest.raises(ValueError, match=message):
+        table(text).column("y")
+
+
+def test_options_settle_ambiguity(table):
+    assert table("x;y\n1;1.234\n2;5\n", decimal=",").column("y").tolist() == [1234, 5]
+    assert table("x,y\n1,01/02/2024\n", dates="mdy").column("y").iloc[0] == pd.Timestamp("2024-01-02")
+
+
+def test_indicators_constants_and_new_levels():
+    x = pd.DataFrame({"kind": ["b", "A", "c", "a "], "size": [1, 2, 3, 4]})
+    columns = Columns.of(x)
+    assert columns.names == ["kind=b", "kind=c", "size"]
+    assert columns.encode(x.iloc[:, ::-1]).tolist() == [[1, 0, 1], [0, 0, 2], [0, 1, 3], [0, 0, 4]]
+    with pytest.raises(ValueError, match="Row 0, column 'kind': 'z' did not occur"):
+        columns.encode(x.assign(kind="z"))
+    with pytest.raises(ValueError, match="'size' is constant"):
+        Columns.of(x.assign(size=1))
+
+
+@given(st.floats(-1e12, 1e12), st.sampled_from([",.", ".,", " ,", "'."]))
+def test_numbers_survive_any_grouping(value, marks):
+    text = f"{value:,.4f}".translate(str.maketrans(",.", marks))
+    assert read_number(text, marks[1]) == float(f"{value:.4f}")
