@@ -46,7 +46,9 @@ def decimal_marks(texts: Sequence[str]) -> set[str]:
     return marks
 
 
-_CLOCK = re.compile(r"[T ,]+(\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?(?: ?[AP]M)?) ?(?:Z|UTC|[-+]\d\d:?\d\d)?$", re.I)
+_CLOCK = re.compile(
+    r"[T ,]+(\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?(?: ?[AP]M)?) ?(?:Z|UTC|[-+]\d\d:?\d\d)?$", re.I
+)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.I)
 DATE_ORDERS = {
     "ymd": ["%Y %m %d", "%Y %b %d", "%Y %m", "%Y%m%d", "%y %m %d"],

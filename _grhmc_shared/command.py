@@ -33,7 +33,9 @@ def parser(package: str, description: str) -> argparse.ArgumentParser:
     p = _Parser(prog=f"python -m {package}", description=description)
     p.add_argument("file", nargs="?", metavar="FILE", help="a CSV table (default: simulated data)")
     p.add_argument("--target", metavar="COLUMN", help="the column to model (default: the last)")
-    p.add_argument("--out", metavar="DIR", default=f"results/{package}", help="default: %(default)s")
+    p.add_argument(
+        "--out", metavar="DIR", default=f"results/{package}", help="default: %(default)s"
+    )
     run = p.add_argument_group("sampling")
     run.add_argument("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
     run.add_argument("--draws", type=int, metavar="N", help="draws for each chain")
@@ -53,7 +55,9 @@ def parser(package: str, description: str) -> argparse.ArgumentParser:
 def add_predictor_options(p: argparse.ArgumentParser) -> None:
     p.add_argument("--test", metavar="FILE", help="rows to predict; scored if they have the target")
     p.add_argument("--drop", metavar="COLUMN", action="append", default=[], help="leave it out")
-    p.add_argument("--load", metavar="FIT", help="predict FILE from a saved fit.pt, without sampling")
+    p.add_argument(
+        "--load", metavar="FIT", help="predict FILE from a saved fit.pt, without sampling"
+    )
 
 
 class Job:
@@ -74,7 +78,9 @@ class Job:
         try:
             tempfile.TemporaryFile(dir=existing).close()
         except OSError as error:
-            raise OSError(error.errno, f"{error.strerror}; choose another --out", args.out) from None
+            raise OSError(
+                error.errno, f"{error.strerror}; choose another --out", args.out
+            ) from None
 
     def say(self, text: str = "") -> None:
         if self.leads:
@@ -144,7 +150,9 @@ class Job:
         shown = summary.drop(columns=["50%", "mcse_mean", "ess_tail"]).head(rows)
         formats: Any = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
         self.say(shown.to_string(float_format="{:.4g}".format, formatters=formats))
-        self.say(f"... and {len(summary) - rows} more in summary.csv\n" if len(summary) > rows else "")
+        self.say(
+            f"... and {len(summary) - rows} more in summary.csv\n" if len(summary) > rows else ""
+        )
 
     def report_predictions(
         self, prediction: Prediction, rows: Any, y: Any, what: str, classes: Sequence[Any] = ()
@@ -163,7 +171,10 @@ class Job:
         self.write_table("predictions.csv", pd.DataFrame(columns, pd.Index(rows, name="row")))
         if y is not None:
             names = {"rmse": "RMSE", "coverage": "90% coverage"}
-            scores = [f"{names.get(n, n.replace('_', ' '))} {v:.4g}" for n, v in prediction.scores(y).items()]
+            scores = [
+                f"{names.get(n, n.replace('_', ' '))} {v:.4g}"
+                for n, v in prediction.scores(y).items()
+            ]
             self.say(f"On {len(rows)} {what}: {', '.join(scores)}")
 
 
@@ -177,7 +188,9 @@ def run(p: argparse.ArgumentParser, work: Callable[[Job], None], argv: Sequence[
     args = p.parse_args(argv)
     os.environ.setdefault("MPLBACKEND", "Agg")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
         try:
             job = Job(args)
             work(job)

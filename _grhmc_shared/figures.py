@@ -24,7 +24,8 @@ def keep_text_literal(figure: Any) -> Any:
 def draw_predictions(axes: Any, prediction: Prediction, y: Tensor, name: str) -> None:
     """Predictions and their 90% intervals against what was observed, for the first output."""
     y, mean, low, high = (
-        values.reshape(len(y), -1)[:500, 0] for values in (y, prediction.mean, *prediction.interval())
+        values.reshape(len(y), -1)[:500, 0]
+        for values in (y, prediction.mean, *prediction.interval())
     )
     axes.vlines(y, low, high, alpha=0.35, linewidth=1, label="90% interval")
     axes.plot(y, mean, ".", markersize=4, label="mean")
@@ -37,5 +38,9 @@ def draw_calibration(axes: Any, prediction: Prediction, y: Any) -> None:
     stated, seen, weight = prediction.calibration(y)
     axes.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     axes.scatter(stated, seen, s=12 + 150 * torch.sqrt(weight) * prediction.is_classes + 12)
-    labels = ("confidence", "share right") if prediction.is_classes else ("interval", "share inside")
-    axes.set(xlabel=labels[0], ylabel=labels[1], title="Calibration", xlim=(0, 1.03), ylim=(0, 1.03))
+    labels = (
+        ("confidence", "share right") if prediction.is_classes else ("interval", "share inside")
+    )
+    axes.set(
+        xlabel=labels[0], ylabel=labels[1], title="Calibration", xlim=(0, 1.03), ylim=(0, 1.03)
+    )

@@ -86,8 +86,12 @@ def _header_place(rows: list[Row], width: int) -> int | None:
     place = None
     for at, row in enumerate(rows[:_SAMPLE]):
         cells = row.cells + [""] * width
-        words = [c for c in numeric if cells[c].casefold() not in MISSING and not is_number(cells[c])]
-        counting = [cell for cell in cells if cell] == [str(n) for n in range(width - (not cells[0]))]
+        words = [
+            c for c in numeric if cells[c].casefold() not in MISSING and not is_number(cells[c])
+        ]
+        counting = [cell for cell in cells if cell] == [
+            str(n) for n in range(width - (not cells[0]))
+        ]
         if _width(row) < width - (width > 2) and 2 * sum(map(is_number, row.cells)) <= _width(row):
             continue  # a title
         if 2 * len(words) > len(numeric) or (place is None and (words or not numeric)):

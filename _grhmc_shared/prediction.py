@@ -50,7 +50,11 @@ class Prediction:
             return torch.stack([mean.mean(0), mean.var(0, correction=0), variance.mean(0)], -1)
 
         self.mean, model, noise = self._map(moments).unbind(-1)
-        self.std, self.model_std, self.noise_std = (model + noise).sqrt(), model.sqrt(), noise.sqrt()
+        self.std, self.model_std, self.noise_std = (
+            (model + noise).sqrt(),
+            model.sqrt(),
+            noise.sqrt(),
+        )
 
     def _map(self, function: Callable[[Any, slice], Tensor]) -> Tensor:
         return torch.cat([function(self._distribution(at), slice(*at)) for at in self._chunks])
@@ -58,7 +62,9 @@ class Prediction:
     def _observed(self, y: Any) -> Tensor:
         values = self._read_y(y)
         if len(values) != self._y_shape[0] or values.numel() != math.prod(self._y_shape):
-            raise TargetError(f"y has shape {tuple(values.shape)}, but {self._y_shape} was predicted.")
+            raise TargetError(
+                f"y has shape {tuple(values.shape)}, but {self._y_shape} was predicted."
+            )
         return values.reshape(self._y_shape).double()
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:

@@ -107,7 +107,9 @@ class Table:
                     "is the decimal mark."
                 )  # fmt: skip
             if value is None or not np.isfinite(value):
-                raise self._fault(name, row, f"'{text}' is not a number like the others. Correct it.")
+                raise self._fault(
+                    name, row, f"'{text}' is not a number like the others. Correct it."
+                )
             values.append(value)
         return values
 
@@ -123,13 +125,17 @@ class Table:
             whole.pop("ymd", None)
         if not whole:
             row = int(max(readings.values(), key=lambda dates: dates.count()).isna().argmax())
-            raise self._fault(name, row, f"'{texts[row]}' is not a date like the others. Correct it.")
+            raise self._fault(
+                name, row, f"'{texts[row]}' is not a date like the others. Correct it."
+            )
         first, *others = whole.values()
         for other in others:
             if (other != first).any():
                 row = int((other != first).argmax())
                 options = " or ".join(f"--dates {order}" for order in whole)
-                raise self._fault(name, row, f"the date '{texts[row]}' is ambiguous. Give {options}.")
+                raise self._fault(
+                    name, row, f"the date '{texts[row]}' is ambiguous. Give {options}."
+                )
         return first
 
 

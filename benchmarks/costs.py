@@ -30,7 +30,10 @@ torch_grhmc.GRHMC(nn_models.TwoNeuron(), *nn_models.simulate(), seed=0).step()
 
 def _per_step(stats: Any) -> dict[str, float]:
     seconds = stats.seconds["warmup"] + stats.seconds["sampling"]
-    return {"µs a step": 1e6 * seconds / int(stats.steps.sum()), "compile, s": stats.seconds["compile"]}
+    return {
+        "µs a step": 1e6 * seconds / int(stats.steps.sum()),
+        "compile, s": stats.seconds["compile"],
+    }
 
 
 def adapter(name: str, rows: int, size: int) -> dict[str, float]:
@@ -51,7 +54,9 @@ def adapter(name: str, rows: int, size: int) -> dict[str, float]:
 
 def step_and_gradient() -> dict[str, float]:
     """A whole step of the two-neuron model, and its gradient alone in the same compiled loop."""
-    driver = Driver(nn_models.TwoNeuron(), nn_models.simulate(), Options(seed=0, chains=1, integrator="rkn43"))
+    driver = Driver(
+        nn_models.TwoNeuron(), nn_models.simulate(), Options(seed=0, chains=1, integrator="rkn43")
+    )
     while not driver.warmed_up:
         driver.warm_up_a_little()
     process, steps = driver.process, 200_000
@@ -70,7 +75,9 @@ def step_and_gradient() -> dict[str, float]:
 
 
 def two_neuron(seed: int) -> dict[str, float]:
-    posterior = grhmc.sample(nn_models.TwoNeuron(), *nn_models.simulate(), seed=seed, draws=10_000, integrator="rkn43")
+    posterior = grhmc.sample(
+        nn_models.TwoNeuron(), *nn_models.simulate(), seed=seed, draws=10_000, integrator="rkn43"
+    )
     seconds = posterior.stats.seconds["warmup"] + posterior.stats.seconds["sampling"]
     return {"ESS/s": posterior.summary()["ess_bulk"].min() / seconds}
 
@@ -83,7 +90,9 @@ def script(code: str) -> dict[str, float]:
 def _ranks(seed: int) -> float:
     launch = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2 --no-python"
     code = f"from benchmarks.costs import *; print(json.dumps(two_neuron({seed})))"
-    output = subprocess.check_output([sys.executable, *launch.split(), sys.executable, "-c", code], text=True)
+    output = subprocess.check_output(
+        [sys.executable, *launch.split(), sys.executable, "-c", code], text=True
+    )
     return float(json.JSONDecoder().raw_decode(output)[0]["ESS/s"])
 
 
@@ -91,8 +100,13 @@ def _sizes() -> list[dict[str, Any]]:
     jobs = [("deep network", 10_000, 312), ("timeseries", 945, 0), ("timeseries", 9450, 0)]
     jobs += [("regression", 500, 13), ("regression", 5000, 13), ("regression", 500, 130)]
     jobs += [("network", 1000, 50), ("network", 10_000, 50), ("network", 1000, 500)]
-    results = harness.side_by_side(lambda job, core: harness.isolated("costs:adapter", *job, cores=[core]), jobs)
-    return [dict(zip(("model", "rows", "size"), j, strict=True)) | r for j, r in zip(jobs, results, strict=True)]
+    results = harness.side_by_side(
+        lambda job, core: harness.isolated("costs:adapter", *job, cores=[core]), jobs
+    )
+    return [
+        dict(zip(("model", "rows", "size"), j, strict=True)) | r
+        for j, r in zip(jobs, results, strict=True)
+    ]
 
 
 def _starts() -> list[dict[str, Any]]:

@@ -26,7 +26,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return p
 
 
-def isolated(function: str, *args: Any, cores: Iterable[int] = CORES, cache: str = "") -> dict[str, Any]:
+def isolated(
+    function: str, *args: Any, cores: Iterable[int] = CORES, cache: str = ""
+) -> dict[str, Any]:
     """The dict from `module:function(*args)`, with the process's `gigabytes` and `wall` seconds.
 
     The compile cache is empty unless `cache` names a folder.
@@ -84,5 +86,9 @@ if __name__ == "__main__":
     os.sched_setaffinity(0, pinned)
     warnings.simplefilter("ignore")
     module, _, attribute = name.partition(":")
-    result = getattr(__import__(f"benchmarks.{module}", fromlist=[attribute]), attribute)(*arguments)
-    print(json.dumps(result | {"gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))
+    result = getattr(__import__(f"benchmarks.{module}", fromlist=[attribute]), attribute)(
+        *arguments
+    )
+    print(
+        json.dumps(result | {"gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6})
+    )

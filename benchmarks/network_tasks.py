@@ -20,7 +20,9 @@ class Task:
 
 
 def perceptron(*widths: int) -> nn.Sequential:
-    layers = [m for a, b in zip(widths, widths[1:], strict=False) for m in (nn.Linear(a, b), nn.ReLU())]
+    layers = [
+        m for a, b in zip(widths, widths[1:], strict=False) for m in (nn.Linear(a, b), nn.ReLU())
+    ]
     return nn.Sequential(*layers[:-1])
 
 
@@ -31,7 +33,9 @@ def read(folder: Path, name: str) -> tuple[Tensor, Tensor]:
 
 def _table(folder: Path, name: str) -> Task:
     x, y = read(folder, f"{name}_train")
-    return Task(lambda: perceptron(x.shape[1], 50, 1), "gaussian", x, y, *read(folder, f"{name}_test"))
+    return Task(
+        lambda: perceptron(x.shape[1], 50, 1), "gaussian", x, y, *read(folder, f"{name}_test")
+    )
 
 
 def _simulated() -> Task:

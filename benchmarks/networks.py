@@ -27,7 +27,9 @@ class Scaled:
         self.task, self.classes = task, task.likelihood == "categorical"
         self.x, self.x_test, self.y = task.x.double(), task.x_test.double(), task.y
         if not self.classes:
-            self.x, self.x_test = ((v - self.x.mean(0)) / self.x.std(0) for v in (self.x, self.x_test))
+            self.x, self.x_test = (
+                (v - self.x.mean(0)) / self.x.std(0) for v in (self.x, self.x_test)
+            )
             self.y = ((task.y - task.y.mean()) / task.y.std()).double()
 
     def scores(self, members: Tensor) -> dict[str, float]:
@@ -38,7 +40,9 @@ class Scaled:
             outputs.append(net(self.x_test).detach())
         stacked, rows = torch.stack(outputs), len(self.x_test)
         if self.classes:
-            return Prediction(lambda _: Categorical(logits=stacked), rows, rows).scores(self.task.y_test)
+            return Prediction(lambda _: Categorical(logits=stacked), rows, rows).scores(
+                self.task.y_test
+            )
         each = Normal(stacked[..., 0] * y.std() + y.mean(), members[:, -1:].exp() * y.std())
         return Prediction(lambda _: each, rows, rows).scores(self.task.y_test)
 
@@ -48,8 +52,16 @@ class Scaled:
         net, log_sigma = self.task.build(), torch.tensor([-1.0], requires_grad=True)
         optimizer, x = torch.optim.Adam([*net.parameters(), log_sigma], 0.01), self.x.float()
         for _ in range(_ADAM_STEPS // (1 + 3 * self.classes)):
-            each = Categorical(logits=net(x)) if self.classes else Normal(net(x)[:, 0], log_sigma.exp())
-            prior = parameters_to_vector(net.parameters()).square().sum() / 2 + log_sigma.exp() - log_sigma
+            each = (
+                Categorical(logits=net(x))
+                if self.classes
+                else Normal(net(x)[:, 0], log_sigma.exp())
+            )
+            prior = (
+                parameters_to_vector(net.parameters()).square().sum() / 2
+                + log_sigma.exp()
+                - log_sigma
+            )
             optimizer.zero_grad()
             (prior - each.log_prob(self.y).sum()).backward()
             optimizer.step()
@@ -72,7 +84,12 @@ class Scaled:
                 elif isinstance(layer, nn.ReLU):
                     h = jax.nn.relu(h)
                 elif isinstance(layer, nn.MaxPool2d):
-                    h = h.reshape(len(h), 4, 2, 4, 2, -1).max((2, 4)).transpose(0, 3, 1, 2).reshape(len(h), -1)
+                    h = (
+                        h.reshape(len(h), 4, 2, 4, 2, -1)
+                        .max((2, 4))
+                        .transpose(0, 3, 1, 2)
+                        .reshape(len(h), -1)
+                    )
             prior = q[-1] - xp.exp(q[-1]) - (q[:-1] ** 2).sum() / 2
             if self.classes:
                 return prior + jax.nn.log_softmax(h)[xp.arange(len(y)), y].sum()
@@ -86,7 +103,9 @@ def _nuts(scaled: Scaled, starts: Tensor, seconds: float) -> Tensor:
     density, points = scaled.jax_density(), starts.numpy()
     import jax  # noqa: PLC0415
 
-    leapfrogs = jax.jit(lambda q: jax.lax.fori_loop(0, 100, lambda _, z: z + 1e-12 * jax.grad(density)(z), q))
+    leapfrogs = jax.jit(
+        lambda q: jax.lax.fori_loop(0, 100, lambda _, z: z + 1e-12 * jax.grad(density)(z), q)
+    )
     leapfrogs(points[0]).block_until_ready()
     began = time.perf_counter()
     leapfrogs(points[0]).block_until_ready()
@@ -102,7 +121,9 @@ def measure(name: str, peer: bool, seconds: float, folder: str) -> dict[str, Any
         return {"data": name, "method": method, **scores, "seconds": time.perf_counter() - began}
 
     if not peer:
-        fit = nn_models.fit(task.build(), task.x, task.y, task.likelihood, seed=0, max_seconds=seconds)
+        fit = nn_models.fit(
+            task.build(), task.x, task.y, task.likelihood, seed=0, max_seconds=seconds
+        )
         own = row("torch-grhmc", fit.score(task.x_test, task.y_test))
         drift = float(fit.posterior.stats.energy_drift.mean())
         return {"rows": [own | {"worst R-hat": fit.summary()["r_hat"].max(), "drift": drift}]}
@@ -112,11 +133,18 @@ def measure(name: str, peer: bool, seconds: float, folder: str) -> dict[str, Any
     members = torch.cat([members, torch.stack([scaled.train(seed) for seed in range(1, 5)])])
     rows.append(row("ensemble of 5", scaled.scores(members)))
     began = time.perf_counter()
-    return {"rows": [*rows, row("NumPyro NUTS", scaled.scores(_nuts(scaled, members[:_NUTS_CHAINS], seconds)))]}
+    return {
+        "rows": [
+            *rows,
+            row("NumPyro NUTS", scaled.scores(_nuts(scaled, members[:_NUTS_CHAINS], seconds))),
+        ]
+    }
 
 
 def _rows(args: Any, job: tuple[str, bool], core: int) -> list[dict[str, Any]]:
-    result = harness.isolated("networks:measure", *job, args.seconds, args.data or ".", cores=[core])
+    result = harness.isolated(
+        "networks:measure", *job, args.seconds, args.data or ".", cores=[core]
+    )
     return [row | ({} if job[1] else {"GB": result["gigabytes"]}) for row in result["rows"]]
 
 
@@ -125,7 +153,9 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=300)
     args = parser.parse_args()
     names = args.only or (list(TASKS) if args.data else ["simulated", "digits"])
-    parts = harness.side_by_side(functools.partial(_rows, args), [(n, p) for n in names for p in (False, True)])
+    parts = harness.side_by_side(
+        functools.partial(_rows, args), [(n, p) for n in names for p in (False, True)]
+    )
     harness.report([row for part in parts for row in part], args.out / "networks.md")
 
 

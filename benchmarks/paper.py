@@ -65,14 +65,20 @@ def leapfrog(model: nn.Module, args: Any, p: Tensor, duration: float, steps: int
     return torch.cat([q, p])
 
 
-def draw_errors(axes: Any, model: nn.Module, args: Any, p: list[float], duration: float, counts: Any) -> None:
+def draw_errors(
+    axes: Any, model: nn.Module, args: Any, p: list[float], duration: float, counts: Any
+) -> None:
     flat = torch.tensor(p, dtype=torch.float64)
     named = dict(model.named_parameters())
     parts = flat.split([value.numel() for value in named.values()])
-    momentum = {name: part.reshape(named[name].shape) for name, part in zip(named, parts, strict=True)}
+    momentum = {
+        name: part.reshape(named[name].shape) for name, part in zip(named, parts, strict=True)
+    }
 
     def end(**options: Any) -> Tensor:
-        path = grhmc.trajectory(model, *args, momentum=momentum, duration=duration, compile=True, **options)
+        path = grhmc.trajectory(
+            model, *args, momentum=momentum, duration=duration, compile=True, **options
+        )
         return parameters_to_vector([*path.position.values(), *path.momentum.values()])
 
     exact = end(integrator="rkn43", tolerance=1e-12)
@@ -85,14 +91,18 @@ def draw_errors(axes: Any, model: nn.Module, args: Any, p: list[float], duration
         errors = [float((method(int(n)) - exact).norm()) for n in counts]
         axes.loglog(duration / counts, errors, style, label=label)
     sizes = duration / counts
-    axes.loglog(sizes, errors[-1] * (sizes / sizes[-1]) ** 3, "b:", linewidth=0.8, label="third order")
+    axes.loglog(
+        sizes, errors[-1] * (sizes / sizes[-1]) ** 3, "b:", linewidth=0.8, label="third order"
+    )
     axes.set(xlabel="step size", ylabel="error of the final state")
 
 
 def error_figure(points: int) -> Figure:
     figure, axes = panels(3)
     for own, (c, duration) in zip(axes, [(0.1, 1.0), (1.0, 1.0), (10.0, 0.75)], strict=True):
-        draw_errors(own, MaxModel(c), (), PUSH["q"], duration, np.geomspace(10, 500, points).round())
+        draw_errors(
+            own, MaxModel(c), (), PUSH["q"], duration, np.geomspace(10, 500, points).round()
+        )
         own.set_title(f"c = {c:g}")
     axes[0].legend()
     return figure
@@ -100,7 +110,14 @@ def error_figure(points: int) -> Figure:
 
 def network_error_figure(data: Any, points: int) -> Figure:
     figure, (axes,) = panels(1, 5.5)
-    draw_errors(axes, nn_models.TwoNeuron(), data, [0.1, -0.1] * 5, 0.5, np.geomspace(200, 2000, points).round())
+    draw_errors(
+        axes,
+        nn_models.TwoNeuron(),
+        data,
+        [0.1, -0.1] * 5,
+        0.5,
+        np.geomspace(200, 2000, points).round(),
+    )
     axes.legend()
     return figure
 
@@ -126,8 +143,12 @@ def collisions_figure(count: int) -> Figure:
     path = grhmc.trajectory(UnitCircle(), duration=5.0, **options)
     for seed in range(count):
         duration = path.events[0].time + 0.4
-        other = grhmc.trajectory(UnitCircle(), duration=duration, reflection="randomized", seed=seed, **options)
-        axes.plot(*other.positions["q"].T, "C0--", linewidth=0.5, label=None if seed else "randomized")
+        other = grhmc.trajectory(
+            UnitCircle(), duration=duration, reflection="randomized", seed=seed, **options
+        )
+        axes.plot(
+            *other.positions["q"].T, "C0--", linewidth=0.5, label=None if seed else "randomized"
+        )
     angles = np.linspace(0, 2 * np.pi, 200)
     axes.plot(np.cos(angles), np.sin(angles), "C3", linewidth=1)
     axes.plot(*path.positions["q"].T, "k", linewidth=1, label="deterministic")
@@ -137,7 +158,9 @@ def collisions_figure(count: int) -> Figure:
     return figure
 
 
-def draw_marginal(axes: Any, draws: Tensor, density: Callable[[Tensor], Tensor], title: str) -> None:
+def draw_marginal(
+    axes: Any, draws: Tensor, density: Callable[[Tensor], Tensor], title: str
+) -> None:
     grid = torch.linspace(-6, 6, 601, dtype=torch.float64)
     axes.hist(draws.flatten().numpy(), np.linspace(-6, 6, 121), density=True, color="0.75")
     axes.plot(grid, density(grid), "C3", linewidth=1)
@@ -147,10 +170,17 @@ def draw_marginal(axes: Any, draws: Tensor, density: Callable[[Tensor], Tensor],
 def max_marginal_figure(draws: int) -> Figure:
     def density(x: Tensor) -> Tensor:
         r = x / math.sqrt(2)
-        return (NORMAL.log_prob(x).exp() + math.sqrt(2) * NORMAL.cdf(r) * NORMAL.log_prob(r).exp()) / 2
+        return (
+            NORMAL.log_prob(x).exp() + math.sqrt(2) * NORMAL.cdf(r) * NORMAL.log_prob(r).exp()
+        ) / 2
 
     figure, (axes,) = panels(1, 5.5)
-    draw_marginal(axes, grhmc.sample(MaxModel(1), draws=draws, seed=0)["q"][..., 1], density, "q2 of the max model")
+    draw_marginal(
+        axes,
+        grhmc.sample(MaxModel(1), draws=draws, seed=0)["q"][..., 1],
+        density,
+        "q2 of the max model",
+    )
     return figure
 
 
@@ -169,9 +199,13 @@ def circle_marginal_figure(draws: int) -> Figure:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", default=os.environ.get("GRHMC_DATA"), help="default: $GRHMC_DATA, or simulated")
+    parser.add_argument(
+        "--data", default=os.environ.get("GRHMC_DATA"), help="default: $GRHMC_DATA, or simulated"
+    )
     parser.add_argument("--out", type=Path, default=Path("results/paper"))
-    parser.add_argument("--quick", action="store_true", help="short runs, only to see that all works")
+    parser.add_argument(
+        "--quick", action="store_true", help="short runs, only to see that all works"
+    )
     args = parser.parse_args(argv)
     args.out.mkdir(parents=True, exist_ok=True)
     if args.data:
@@ -201,10 +235,14 @@ def main(argv: list[str] | None = None) -> None:
     save("max_marginal", max_marginal_figure(draws))
     save("circle_marginal", circle_marginal_figure(draws))
     posterior = grhmc.sample(nn_models.TwoNeuron(), *data, seed=0, **{"draws": 5000} | brief)
-    values = {"sigma": (posterior["gamma"] / 2).exp()} | {n: v for n, v in posterior.items() if n != "gamma"}
+    values = {"sigma": (posterior["gamma"] / 2).exp()} | {
+        n: v for n, v in posterior.items() if n != "gamma"
+    }
     tabulate("network", grhmc.summarize(values))
     save("network_draws", grhmc.plot_draws({name: values[name] for name in ("sigma", "log_w")}))
-    path = regression.shrinkage_path(x, y, **{"priors": [0.1, 0.9]} if args.quick else {}, seed=0, **brief)
+    path = regression.shrinkage_path(
+        x, y, **{"priors": [0.1, 0.9]} if args.quick else {}, seed=0, **brief
+    )
     path.summary().to_csv(args.out / "boston_path.csv")
     save("boston_path", path.plot())
     fit = timeseries.fit(series["return"], seed=0, **brief)

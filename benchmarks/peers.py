@@ -18,7 +18,9 @@ def jax_numpy() -> Any:
 class Nuts:
     """NumPyro's kernel in one compiled loop, so that compiling is timed apart from running."""
 
-    def __init__(self, density: Callable[[Any], Any], start: np.ndarray, dense: bool, warmup: int) -> None:
+    def __init__(
+        self, density: Callable[[Any], Any], start: np.ndarray, dense: bool, warmup: int
+    ) -> None:
         import jax  # noqa: PLC0415
         from numpyro.infer import NUTS  # noqa: PLC0415
 
@@ -29,8 +31,12 @@ class Nuts:
             state = kernel.sample(state, (), {})
             return state, state.z
 
-        self._start = lambda seed, q: kernel.init(jax.random.PRNGKey(seed), warmup, jax.numpy.asarray(q))
-        self._run = jax.jit(lambda state, count: jax.lax.scan(advance, state, length=count), static_argnums=1)
+        self._start = lambda seed, q: kernel.init(
+            jax.random.PRNGKey(seed), warmup, jax.numpy.asarray(q)
+        )
+        self._run = jax.jit(
+            lambda state, count: jax.lax.scan(advance, state, length=count), static_argnums=1
+        )
         self._example = self._start(0, start)
         self.compile_seconds = time.perf_counter() - began
 
@@ -55,7 +61,9 @@ def pyro_chain(
     began = time.perf_counter()
     traced: Any = torch.jit.trace(lambda q: -density(q), torch.tensor(start), check_trace=False)
     kernel = pyro.infer.NUTS(potential_fn=lambda z: traced(z["q"]), full_mass=dense)
-    run = pyro.infer.MCMC(kernel, count, count, initial_params={"q": torch.tensor(start)}, disable_progbar=True)
+    run = pyro.infer.MCMC(
+        kernel, count, count, initial_params={"q": torch.tensor(start)}, disable_progbar=True
+    )
     ready = time.perf_counter()
     run.run()
     return run.get_samples()["q"][None].numpy(), time.perf_counter() - ready, ready - began

@@ -30,20 +30,33 @@ class Flat(torch.nn.Module):
 def measure(name: str, sampler: str, variant: str, seed: int, folder: str) -> dict[str, float]:
     problem = PROBLEMS[name](Path(folder))
     if sampler == "torch-grhmc":
-        posterior = grhmc.sample(Flat(problem), *problem.data, seed=seed, integrator=variant, **problem.options)
+        posterior = grhmc.sample(
+            Flat(problem), *problem.data, seed=seed, integrator=variant, **problem.options
+        )
         phases, draws = posterior.stats.seconds, posterior["q"].numpy()
         seconds, compiling = phases["warmup"] + phases["sampling"], phases["compile"]
     elif sampler == "NumPyro":
         xp, sizes = peers.jax_numpy(), _NUMPYRO | problem.options
         data = [xp.asarray(part) for part in problem.data]
-        nuts = peers.Nuts(lambda q: problem.density(xp, q, *data), problem.start, variant == "dense", sizes["warmup"])
-        spread = 0.05 * np.random.default_rng(seed).normal(size=(sizes["chains"], len(problem.start)))
+        nuts = peers.Nuts(
+            lambda q: problem.density(xp, q, *data),
+            problem.start,
+            variant == "dense",
+            sizes["warmup"],
+        )
+        spread = 0.05 * np.random.default_rng(seed).normal(
+            size=(sizes["chains"], len(problem.start))
+        )
         draws, seconds = nuts.chains(problem.start + spread, seed, sizes["warmup"] + sizes["draws"])
         draws, compiling = draws[:, sizes["warmup"] :], nuts.compile_seconds
     else:
         data = [torch.tensor(part) for part in problem.data]
         draws, seconds, compiling = peers.pyro_chain(
-            lambda q: problem.density(torch, q, *data), problem.start, variant == "dense", seed, _PYRO_DRAWS
+            lambda q: problem.density(torch, q, *data),
+            problem.start,
+            variant == "dense",
+            seed,
+            _PYRO_DRAWS,
         )
     ess = grhmc.summarize({"q": torch.tensor(problem.judged(draws))})["ess_bulk"].min()
     result = {"ESS": ess, "ESS/s": ess / seconds, "compile, s": compiling}
@@ -51,7 +64,10 @@ def measure(name: str, sampler: str, variant: str, seed: int, folder: str) -> di
     if problem.means is not None:
         table = grhmc.summarize({"q": torch.tensor(problem.checked(draws))})
         errors = (table["mean"] - problem.means).abs()
-        result |= {"error, sd": (errors / table["sd"]).max(), "error, MCSE": (errors / table["mcse_mean"]).max()}
+        result |= {
+            "error, sd": (errors / table["sd"]).max(),
+            "error, MCSE": (errors / table["mcse_mean"]).max(),
+        }
     return result
 
 
@@ -65,7 +81,9 @@ def _row(folder: str, job: tuple[str, str, tuple[str, ...]], core: int) -> dict[
     first = {variant: once(variant, 0) for variant in variants}
     best = max(first, key=lambda variant: first[variant]["ESS/s"])
     runs = [first[best], once(best, 1), once(best, 2)]
-    medians = {k: statistics.median(r[k] for r in runs) for k in runs[0] if k not in ("wall", "gigabytes")}
+    medians = {
+        k: statistics.median(r[k] for r in runs) for k in runs[0] if k not in ("wall", "gigabytes")
+    }
     return {"target": name, "sampler": f"{sampler} ({best})"} | medians
 
 

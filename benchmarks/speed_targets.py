@@ -133,4 +133,6 @@ def yacht(folder: Path) -> Problem:
     )
 
 
-PROBLEMS = {p.__name__: p for p in (yacht, boston, two_neuron, volatility, max_model, gaussian, unit_circle)}
+PROBLEMS = {
+    p.__name__: p for p in (yacht, boston, two_neuron, volatility, max_model, gaussian, unit_circle)
+}

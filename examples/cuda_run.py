@@ -13,4 +13,6 @@ x, y = nn_models.simulate()
 posterior = grhmc.sample(
     nn_models.TwoNeuron(), x, y, dtype=torch.float32, integrator="rkn43", seed=0, **options
 )
-print(f"On {options['device']}:", posterior.summary("gamma", "log_w").round(3).to_string(), sep="\n")
+print(
+    f"On {options['device']}:", posterior.summary("gamma", "log_w").round(3).to_string(), sep="\n"
+)

@@ -47,7 +47,9 @@ def _perceptron(widths: Sequence[int]) -> nn.Sequential:
     return nn.Sequential(*[layer for pair in pairs for layer in pair][:-1])
 
 
-def _predict(job: command.Job, result: Fit, x: pd.DataFrame, y: pd.Series | None, what: str) -> None:
+def _predict(
+    job: command.Job, result: Fit, x: pd.DataFrame, y: pd.Series | None, what: str
+) -> None:
     y = _as_text(y) if result.classes and y is not None else y
     job.report_predictions(result.predict(x), x.index, y, what, result.classes or range(1000))
     job.write_figure("predictions.png", lambda: result.plot() if y is None else result.plot(x, y))
@@ -73,9 +75,14 @@ def _work(job: command.Job) -> None:
         y = _as_text(y)
         count = len(levels_of(y))
         if count > len(y) / 2:
-            raise ValueError(f"The target '{y.name}' has {count} classes in {len(y)} rows. Check --target.")
+            raise ValueError(
+                f"The target '{y.name}' has {count} classes in {len(y)} rows. Check --target."
+            )
         outputs = count if likelihood == "categorical" else 1
-        job.say(f"Classifying into {count} classes" + " (--likelihood gaussian would regress)" * (not args.likelihood))
+        job.say(
+            f"Classifying into {count} classes"
+            + " (--likelihood gaussian would regress)" * (not args.likelihood)
+        )
     columns = Columns.of(x)
     new = job.read_new_rows(args.test, columns, str(y.name)) if args.test else (x, y)
     net = _perceptron([len(columns.names), *itertools.chain(*args.hidden), outputs])
@@ -91,10 +98,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         "Sample a Bayesian ReLU network for a table, or with no FILE a two-neuron network.",
     )
     command.add_predictor_options(p)
-    p.add_argument("--hidden", type=_widths, nargs="+", default=[[50]], metavar="N", help="layer widths (default: 50)")
-    p.add_argument("--likelihood", choices=list(NAMED), help="default: categorical for classes, else gaussian")
+    p.add_argument(
+        "--hidden",
+        type=_widths,
+        nargs="+",
+        default=[[50]],
+        metavar="N",
+        help="layer widths (default: 50)",
+    )
+    p.add_argument(
+        "--likelihood", choices=list(NAMED), help="default: categorical for classes, else gaussian"
+    )
     p.add_argument("--prior", choices=KINDS, default="normal", help="default: %(default)s")
-    p.add_argument("--prior-scale", type=float, default=1.0, metavar="S", help="default: %(default)s")
+    p.add_argument(
+        "--prior-scale", type=float, default=1.0, metavar="S", help="default: %(default)s"
+    )
     return command.run(p, _work, argv)
 
 

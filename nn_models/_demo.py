@@ -18,14 +18,18 @@ from ._two_neuron import TwoNeuron, simulate
 _PILOT_CHAINS = 64
 
 
-def _find_mode(model: TwoNeuron, x: Tensor, y: Tensor, options: dict[str, Any]) -> dict[str, Tensor]:
+def _find_mode(
+    model: TwoNeuron, x: Tensor, y: Tensor, options: dict[str, Any]
+) -> dict[str, Tensor]:
     """The best end of many short runs from the prior: a cold ReLU chain often sticks."""
     generator = torch.Generator().manual_seed(options["seed"])
     starts = {
         name: torch.randn(_PILOT_CHAINS, *parameter.shape, generator=generator)
         for name, parameter in model.named_parameters()
     }
-    shared = {name: options[name] for name in ("seed", "device", "dtype", "integrator") if name in options}
+    shared = {
+        name: options[name] for name in ("seed", "device", "dtype", "integrator") if name in options
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", grhmc.SamplingWarning)
         pilot = grhmc.sample(
@@ -46,7 +50,9 @@ def run_demo(job: Job) -> None:
     weights = {name: draws for name, draws in posterior.items() if name != "gamma"}
     job.report(posterior, grhmc.summarize({"sigma": sigma} | weights))
     mixing = grhmc.summarize({"prediction": means})
-    job.say(f"Predictions: least ESS {mixing.ess_bulk.min():.0f}, worst R-hat {mixing.r_hat.max():.3f}")
+    job.say(
+        f"Predictions: least ESS {mixing.ess_bulk.min():.0f}, worst R-hat {mixing.r_hat.max():.3f}"
+    )
     each = Normal(means.double().flatten(0, 1), sigma.reshape(-1, 1))
     prediction = Prediction(lambda rows: each, len(x_new), len(x_new))
     job.report_predictions(prediction, range(1, 101), y_new.tolist(), "new rows")

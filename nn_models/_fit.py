@@ -55,7 +55,9 @@ def fit(
     check_rows(rows, observed)
     model = make_likelihood(likelihood, observed[0].numel())
     if classes and model.continuous:
-        raise grhmc.TargetError(f"y holds classes, such as '{classes[0]}'. Use likelihood='categorical'.")
+        raise grhmc.TargetError(
+            f"y holds classes, such as '{classes[0]}'. Use likelihood='categorical'."
+        )
     targets = observed if isinstance(model, Own) else observed.double().reshape(len(rows), -1)
     net, model = copy.deepcopy((net, model))
     net.eval()
@@ -67,7 +69,9 @@ def fit(
     is_table = rows.ndim <= 2 and rows.is_floating_point() and not _sees_sequences(net)
     scale_x = fresh and whole and is_table if standardize is None else standardize
     x_scaling = Scaling.of(rows, scale_x and rows.is_floating_point())
-    y_scaling = Scaling.of(targets, model.continuous and (fresh if standardize is None else standardize))
+    y_scaling = Scaling.of(
+        targets, model.continuous and (fresh if standardize is None else standardize)
+    )
     target = NetworkTarget(net, model.eval(), prior, prior_scale, size)
     if not target.weights():
         raise grhmc.TargetError("The network has nothing to sample: all its parameters are frozen.")
@@ -93,7 +97,10 @@ def fit(
 
     options = _plan(target, size, len(rows), given(options))
     if fresh and "init" not in options:
-        options |= {"init": _fresh_weights(target, options), "optimize": options.get("optimize", _OPTIMIZER_STEPS)}
+        options |= {
+            "init": _fresh_weights(target, options),
+            "optimize": options.get("optimize", _OPTIMIZER_STEPS),
+        }
     elif "init" not in options:
         options["init"] = _trained_start(target, *data)
     spent = time.perf_counter() - began
@@ -114,16 +121,27 @@ def _network_input(net: nn.Module, x: Tensor) -> Tensor:
         return x
     first = next((layer for layer in net.modules() if list(layer.parameters(False))), None)
     column = x.ndim == 1 and getattr(first, "in_features", None) == 1
-    return x.double()[:, None] if column and isinstance(net, nn.Sequential | nn.Linear) else x.double()
+    return (
+        x.double()[:, None] if column and isinstance(net, nn.Sequential | nn.Linear) else x.double()
+    )
 
 
 def _plan(target: NetworkTarget, size: Size, rows: int, options: dict[str, Any]) -> dict[str, Any]:
     """Size the run by counting work, not by the clock, so that a seed gives the same draws."""
     weights = sum(weight.numel() for weight in target.weights().values())
-    step_seconds = 3 * (1e-6 + rows * (size.products * 2e-10 + size.activations * 1e-9) + weights * 1e-8)
+    step_seconds = 3 * (
+        1e-6 + rows * (size.products * 2e-10 + size.activations * 1e-9) + weights * 1e-8
+    )
     budget = options.get("max_seconds")
     core_seconds = 2 * budget if isinstance(budget, int | float) else _CORE_SECONDS
-    chains = options.get("chains", 8 if core_seconds / step_seconds > 50_000 else 4 if core_seconds / step_seconds > 5000 else 2)
+    chains = options.get(
+        "chains",
+        8
+        if core_seconds / step_seconds > 50_000
+        else 4
+        if core_seconds / step_seconds > 5000
+        else 2,
+    )
     plan = {"integrator": "rkn43", "chains": chains, "max_seconds": _BACKSTOP_SECONDS}
     if isinstance(chains, int) and chains > 0:
         plan["draws"] = max(20, min(1000, _STORED_NUMBERS // (chains * weights)))

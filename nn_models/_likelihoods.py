@@ -158,7 +158,9 @@ class Own(Likelihood):
 
     def forward(self, output: Tensor, y: Tensor) -> Tensor:
         output = output.reshape(y.shape) if output.numel() == y.numel() else output
-        values: Tensor = self.function(output, y) if self.takes_y else self.function(output).log_prob(y)
+        values: Tensor = (
+            self.function(output, y) if self.takes_y else self.function(output).log_prob(y)
+        )
         if values.numel() > y.numel():
             raise TargetError(
                 f"The likelihood gives values of shape {tuple(values.shape)} for y of shape "
@@ -185,5 +187,7 @@ def make_likelihood(likelihood: str | Callable[..., Any], width: int) -> Likelih
     if callable(likelihood):
         return Own(likelihood)
     if standard_name(str(likelihood)) not in NAMED:
-        raise ValueError(f"likelihood must be one of {list(NAMED)} or a function, not {likelihood!r}.")
+        raise ValueError(
+            f"likelihood must be one of {list(NAMED)} or a function, not {likelihood!r}."
+        )
     return NAMED[standard_name(likelihood)](width)

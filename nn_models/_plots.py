@@ -32,8 +32,16 @@ def overview(fit: "Fit", x: Tensor, y: Tensor) -> Any:
     figures.draw_calibration(top[2], prediction, y)
     monitored = fit.monitored()
     outputs = monitored["prediction"]
-    first = ("sigma", monitored["sigma"]) if "sigma" in monitored else ("last row's output", outputs[..., -1])
-    traces = [first, ("log density", fit.posterior.stats.log_density), ("first row's output", outputs)]
+    first = (
+        ("sigma", monitored["sigma"])
+        if "sigma" in monitored
+        else ("last row's output", outputs[..., -1])
+    )
+    traces = [
+        first,
+        ("log density", fit.posterior.stats.log_density),
+        ("first row's output", outputs),
+    ]
     for axes, (title, draws) in zip(bottom, traces, strict=True):
         axes.plot(draws.reshape(*draws.shape[:2], -1)[:8, :, 0].T, linewidth=0.6, alpha=0.8)
         axes.set(title=f"Trace: {title}", xlabel="draw (one colour for each chain)")
@@ -54,7 +62,9 @@ def _draw_band(axes: Any, fit: "Fit", x: Tensor, y: Tensor, prediction: Predicti
     band = middle - doubt, middle + doubt
     axes.fill_between(grid[:, column], *band, alpha=0.4, color="C0", label="model's sd")
     axes.plot(grid[:, column], middle, linewidth=1)
-    axes.plot(x[:, column], y.reshape(len(x), -1)[:, 0], ".", color="0.3", markersize=3, label="data")
+    axes.plot(
+        x[:, column], y.reshape(len(x), -1)[:, 0], ".", color="0.3", markersize=3, label="data"
+    )
     names = Columns(fit.posterior.attrs["levels"]).names
     title = "Predictive band" + " (other columns at their medians)" * (x.shape[1] > 1)
     axes.set(xlabel=names[column][:40] if names else f"column {column}", title=title)
@@ -63,7 +73,9 @@ def _draw_band(axes: Any, fit: "Fit", x: Tensor, y: Tensor, prediction: Predicti
 
 
 def _draw_doubt(axes: Any, prediction: Prediction) -> None:
-    noise, model = (v.reshape(len(v), -1).amax(1) for v in (prediction.noise_std, prediction.model_std))
+    noise, model = (
+        v.reshape(len(v), -1).amax(1) for v in (prediction.noise_std, prediction.model_std)
+    )
     axes.plot(noise, model, ".", markersize=4)
     axes.set(xlabel="sd from noise", ylabel="sd from the model", title="Uncertainty of each row")
 

@@ -34,10 +34,16 @@ class Prior(nn.Module):
             choice = patterns[pattern]
             choice = standard_name(choice) if isinstance(choice, str) else choice
             if not isinstance(choice, Distribution) and choice not in KINDS:
-                raise ValueError(f"A prior must be one of {KINDS} or a distribution, not {choice!r}.")
-            names = fnmatch.filter(weights, pattern) or fnmatch.filter(weights, pattern.removeprefix("net."))
+                raise ValueError(
+                    f"A prior must be one of {KINDS} or a distribution, not {choice!r}."
+                )
+            names = fnmatch.filter(weights, pattern) or fnmatch.filter(
+                weights, pattern.removeprefix("net.")
+            )
             if not names:
-                raise ValueError(f"prior names '{pattern}'; the sampled weights are {list(weights)}.")
+                raise ValueError(
+                    f"prior names '{pattern}'; the sampled weights are {list(weights)}."
+                )
             self.choices.update(dict.fromkeys(names, choice))
         learned = [name for name, choice in self.choices.items() if choice == "hierarchical"]
         self.layers = list(dict.fromkeys(name.rpartition(".")[0] for name in learned))

@@ -34,7 +34,10 @@ class Fit:
         self.posterior = posterior
         self._net, self._likelihood = net, likelihood
         data = posterior.attrs
-        self._x_scaling, self._y_scaling = Scaling(**data["x_scaling"]), Scaling(**data["y_scaling"])
+        self._x_scaling, self._y_scaling = (
+            Scaling(**data["x_scaling"]),
+            Scaling(**data["y_scaling"]),
+        )
         self.classes: list[str] = data["classes"]
 
     def __repr__(self) -> str:
@@ -49,8 +52,12 @@ class Fit:
     def sigma(self) -> Tensor:
         """The noise scale in the units of y: (chains, draws), or one for each of several outputs."""
         if "likelihood.log_sigma" not in self.posterior:
-            raise AttributeError("This likelihood has no single noise scale; see Prediction.noise_std.")
-        return (self.posterior["likelihood.log_sigma"].double().exp() * self._y_scaling.scale).squeeze(2)
+            raise AttributeError(
+                "This likelihood has no single noise scale; see Prediction.noise_std."
+            )
+        return (
+            self.posterior["likelihood.log_sigma"].double().exp() * self._y_scaling.scale
+        ).squeeze(2)
 
     def monitored(self) -> dict[str, Tensor]:
         """What convergence is judged on. Weights are not: chains differ in their order."""
@@ -71,7 +78,9 @@ class Fit:
         """The noise scale, the log density, and the output for a spread of training rows."""
         values = self.monitored()
         predictions = {"prediction": values.pop("prediction")}
-        return grhmc.summarize(values | {"log_density": self.posterior.stats.log_density} | predictions)
+        return grhmc.summarize(
+            values | {"log_density": self.posterior.stats.log_density} | predictions
+        )
 
     def predict(self, x: Any) -> Prediction:
         """The predictive distribution at rows `x`, from up to 2,000 evenly spaced draws."""
@@ -99,15 +108,21 @@ class Fit:
 
     def save(self, path: File) -> None:
         """The file holds the draws, the scaling and the training data, but no code."""
-        frozen = {n: v for n, v in self._net.state_dict().items() if f"net.{n}" not in self.posterior}
-        self.posterior.attrs["frozen"] = {name: value.cpu().clone() for name, value in frozen.items()}
+        frozen = {
+            n: v for n, v in self._net.state_dict().items() if f"net.{n}" not in self.posterior
+        }
+        self.posterior.attrs["frozen"] = {
+            name: value.cpu().clone() for name, value in frozen.items()
+        }
         self.posterior.save(path)
 
     def to_arviz(self) -> Any:
         """With the pointwise log likelihood of the training rows, for `arviz.loo`."""
         x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
         parts = [
-            self._distribution(rows, 1).log_prob(observed.double().reshape(len(rows), *self._y_shape))
+            self._distribution(rows, 1).log_prob(
+                observed.double().reshape(len(rows), *self._y_shape)
+            )
             for rows, observed in zip(x.split(256), y.split(256), strict=True)
         ]
         pointwise = torch.cat([part.reshape(*part.shape[:2], -1).sum(2) for part in parts], 1)
@@ -126,7 +141,9 @@ class Fit:
         trained: Tensor = self.posterior.attrs["x"]
         rows = Columns(self.posterior.attrs["levels"]).encode(unpack(x)[0]).to(trained.dtype)
         rows = rows[:, None] if rows.ndim == 1 and trained.shape[1:] == (1,) else rows
-        if rows.ndim != trained.ndim or (trained.is_floating_point() and rows.shape[-1:] != trained.shape[-1:] and rows.ndim > 1):
+        if rows.ndim != trained.ndim or (
+            trained.is_floating_point() and rows.shape[-1:] != trained.shape[-1:] and rows.ndim > 1
+        ):
             raise grhmc.TargetError(
                 f"x has shape {tuple(rows.shape)}, but the rows of the fit have {tuple(trained.shape[1:])}."
             )
@@ -148,7 +165,9 @@ class Fit:
         shape = (*outputs.shape[:2], *self._y_shape)
         if isinstance(likelihood, Own):
             fits = outputs.numel() == math.prod(shape)
-            return _OwnDistribution(likelihood, outputs.reshape(shape) if fits else outputs, values, shape)
+            return _OwnDistribution(
+                likelihood, outputs.reshape(shape) if fits else outputs, values, shape
+            )
         each = likelihood.distribution(outputs.reshape(*shape[:2], -1), values)
         if isinstance(likelihood, Categorical):
             return each
@@ -165,7 +184,11 @@ class _OwnDistribution:
     event_shape = ()
 
     def __init__(self, own: Own, outputs: Tensor, values: dict[str, Tensor], shape: Any) -> None:
-        self._own, self._outputs, self.batch_shape = copy.deepcopy(own).cpu().double(), outputs, shape
+        self._own, self._outputs, self.batch_shape = (
+            copy.deepcopy(own).cpu().double(),
+            outputs,
+            shape,
+        )
         self._values = values
 
     def _each(self, use: Callable[[Tensor], Tensor]) -> Tensor:
@@ -180,7 +203,9 @@ class _OwnDistribution:
     @property
     def mean(self) -> Tensor:
         """With only a log likelihood to go by, the network's output stands for the mean."""
-        return self._outputs if self._own.takes_y else self._each(lambda o: self._own.function(o).mean)
+        return (
+            self._outputs if self._own.takes_y else self._each(lambda o: self._own.function(o).mean)
+        )
 
     @property
     def variance(self) -> Tensor:
@@ -225,14 +250,24 @@ def load(path: File, net: nn.Module | None = None, likelihood: Any = None) -> Fi
     if net is None and data["layers"] is None:
         raise ValueError(f"{path} holds no code. Build the network and call load(path, net).")
     if likelihood is None and data["likelihood"] is None:
-        raise ValueError(f"{path} holds no code. Pass your likelihood to load(path, likelihood=...).")
+        raise ValueError(
+            f"{path} holds no code. Pass your likelihood to load(path, likelihood=...)."
+        )
     with torch.random.fork_rng(devices=[]):
-        net = copy.deepcopy(net) if net else nn.Sequential(*(_REBUILT[n](*a) for n, *a in data["layers"]))
+        net = (
+            copy.deepcopy(net)
+            if net
+            else nn.Sequential(*(_REBUILT[n](*a) for n, *a in data["layers"]))
+        )
     saved = {n.removeprefix("net."): v[0, 0] for n, v in posterior.items() if n.startswith("net.")}
     try:
         net.double().eval().load_state_dict(data.get("frozen", {}) | saved)
     except RuntimeError as error:
-        raise ValueError(f"The network does not match {path}: {' '.join(str(error).split())}") from None
+        raise ValueError(
+            f"The network does not match {path}: {' '.join(str(error).split())}"
+        ) from None
     for name, parameter in net.named_parameters():
         parameter.requires_grad_(name in saved)
-    return Fit(posterior, net, make_likelihood(data["likelihood"] or likelihood, data["y"][0].numel()))
+    return Fit(
+        posterior, net, make_likelihood(data["likelihood"] or likelihood, data["y"][0].numel())
+    )

@@ -47,9 +47,15 @@ def measure(net: nn.Module, x: Tensor) -> Size:
             f"The network cannot take x, of shape {tuple(x.shape)} and type {x.dtype}: "
             f"{str(error).splitlines()[0]}. Match its first layer to the data."
         ) from error
-    if not isinstance(output, Tensor) or output.numel() % len(rows) or output.shape[:1] not in ((len(rows),), ()):
+    if (
+        not isinstance(output, Tensor)
+        or output.numel() % len(rows)
+        or output.shape[:1] not in ((len(rows),), ())
+    ):
         found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-        raise TargetError(f"The network must return a tensor with a row for each of x, not {found}.")
+        raise TargetError(
+            f"The network must return a tensor with a row for each of x, not {found}."
+        )
     return Size(output.numel() // len(rows), activations / len(rows), products / len(rows))
 
 
@@ -70,13 +76,21 @@ class NetworkTarget(nn.Module):
         self._activations = size.activations
 
     def weights(self) -> dict[str, Tensor]:
-        own = self.likelihood.named_parameters("likelihood") if isinstance(self.likelihood, Own) else ()
+        own = (
+            self.likelihood.named_parameters("likelihood")
+            if isinstance(self.likelihood, Own)
+            else ()
+        )
         return {name: p for name, p in (*self.net.named_parameters(), *own) if p.requires_grad}
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        chunks = min(math.ceil(len(x) * self._activations / _CHUNK_ACTIVATIONS), _MOST_CHUNKS, len(x))
-        total: Tensor = self.prior(self.weights())
-        for rows, observed in zip(x.tensor_split(chunks or 1), y.tensor_split(chunks or 1), strict=True):
+        chunks = min(
+            math.ceil(len(x) * self._activations / _CHUNK_ACTIVATIONS), _MOST_CHUNKS, len(x)
+        )
+        total: Tensor = self.prior(self.weights()) + self.likelihood.log_prior()
+        for rows, observed in zip(
+            x.tensor_split(chunks or 1), y.tensor_split(chunks or 1), strict=True
+        ):
             output = self.net(rows)
             output = output if isinstance(self.likelihood, Own) else output.reshape(len(rows), -1)
             total = total + self.likelihood(output, observed).sum()

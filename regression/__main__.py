@@ -38,8 +38,12 @@ def _work(job: command.Job) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     p = command.parser("regression", "Spike-and-slab linear regression with exact zeros.")
     command.add_predictor_options(p)
-    p.add_argument("--prior-zero", type=float, default=0.5, metavar="P", help="default: %(default)s")
-    p.add_argument("--slab-variance", type=float, default=1.0, metavar="V", help="default: %(default)s")
+    p.add_argument(
+        "--prior-zero", type=float, default=0.5, metavar="P", help="default: %(default)s"
+    )
+    p.add_argument(
+        "--slab-variance", type=float, default=1.0, metavar="V", help="default: %(default)s"
+    )
     p.add_argument("--path", action="store_true", help="also fit the shrinkage path over 11 priors")
     return command.run(p, _work, argv)
 

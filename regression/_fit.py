@@ -46,21 +46,28 @@ class Fit:
         """The predictive distribution of y at new rows."""
         rows = _matrix(self._columns.encode(x))
         if rows.shape[1] != len(self.names):
-            raise grhmc.TargetError(f"x has {rows.shape[1]} columns; the fit has {len(self.names)}.")
+            raise grhmc.TargetError(
+                f"x has {rows.shape[1]} columns; the fit has {len(self.names)}."
+            )
         thin = -(-self.sigma.numel() // _MOST_PREDICTIVE_DRAWS)
         beta, intercept, sigma = (
-            draws[:, ::thin].flatten(0, 1) for draws in (self.coefficients, self.intercept, self.sigma)
+            draws[:, ::thin].flatten(0, 1)
+            for draws in (self.coefficients, self.intercept, self.sigma)
         )
         # The model is centred, so the doubt about the mean of y is added here.
         scale = sigma[:, None] * (1 + 1 / self.posterior.attrs["rows"]) ** 0.5
-        return Prediction(lambda at: Normal(beta @ rows[at].T + intercept[:, None], scale), len(rows), 1000)
+        return Prediction(
+            lambda at: Normal(beta @ rows[at].T + intercept[:, None], scale), len(rows), 1000
+        )
 
     def plot(self) -> Any:
         """The standardised coefficients with 95% intervals, and P(zero), of up to 40 columns."""
         shown = self.prob_zero.argsort()[:40].sort().values
         draws = _standardised(self.posterior).flatten(0, 1)[:, shown].double()
         low, middle, high = (draws.quantile(level, dim=0) for level in (0.025, 0.5, 0.975))
-        figure, (left, right) = figures.subplots(1, 2, sharey=True, figsize=(9, 1.3 + 0.27 * len(shown)))
+        figure, (left, right) = figures.subplots(
+            1, 2, sharey=True, figsize=(9, 1.3 + 0.27 * len(shown))
+        )
         places = range(len(shown))
         left.axvline(0, color="0.6", linewidth=0.8)
         left.hlines(places, low, high)
@@ -116,14 +123,18 @@ def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **o
         if column.min() == column.max():
             raise grhmc.TargetError(f"Column '{name}' is constant. Leave it out of the regression.")
     (x_scale, x_mean), (y_scale, y_mean) = torch.std_mean(rows, 0), torch.std_mean(response)
-    model = SpikeAndSlab((rows - x_mean) / x_scale, (response - y_mean) / y_scale, prior_zero, slab_variance)
+    model = SpikeAndSlab(
+        (rows - x_mean) / x_scale, (response - y_mean) / y_scale, prior_zero, slab_variance
+    )
 
     def monitor(posterior: grhmc.Posterior) -> dict[str, Tensor]:
         return {"coefficient": _standardised(posterior), "sigma": posterior["log_variance"]}
 
     # A coefficient passes between spike and slab only now and then, so P(zero) needs many draws.
     draws = max(1000, min(24_000, 320_000 // rows.shape[1]))
-    posterior = grhmc.sample(model, **_DEFAULTS | {"draws": draws, "monitor": monitor} | given(options))
+    posterior = grhmc.sample(
+        model, **_DEFAULTS | {"draws": draws, "monitor": monitor} | given(options)
+    )
     posterior.attrs.update(
         adapter="regression", levels=columns.levels, names=names, rows=len(rows), x=rows, y=response,
         target=str(getattr(y, "name", None) or "y"),

@@ -66,10 +66,17 @@ def shrinkage_path(
     options.setdefault("draws", 4000)
     rows = []
     for prior in priors:
-        own = {"max_seconds": budget and budget / len(priors), "checkpoint": stem and f"{stem}.{prior}"}
+        own = {
+            "max_seconds": budget and budget / len(priors),
+            "checkpoint": stem and f"{stem}.{prior}",
+        }
         result = fit(x, y, prior, slab_variance, **options, **own)
         ordered = result.coefficients.flatten(0, 1).sort(0).values
-        rows.append([*(ordered[int(p * len(ordered))] for p in (0.5, 0.025, 0.975)), result.prob_zero])
+        rows.append(
+            [*(ordered[int(p * len(ordered))] for p in (0.5, 0.025, 0.975)), result.prob_zero]
+        )
         if result.posterior.stats.stopped.startswith("SIG"):
             break
-    return ShrinkagePath(priors[: len(rows)], result.names, *map(torch.stack, zip(*rows, strict=True)))
+    return ShrinkagePath(
+        priors[: len(rows)], result.names, *map(torch.stack, zip(*rows, strict=True))
+    )

@@ -155,7 +155,9 @@ def hierarchy():
         return effects + normal(y - q[1:]) - 2 * q[0] ** 2
 
     def statistic(q):
-        return moments(torch.stack([q[..., 0], q[..., 1], q[..., 1:].square().mean(-1)], -1))[..., :5]
+        return moments(torch.stack([q[..., 0], q[..., 1], q[..., 1:].square().mean(-1)], -1))[
+            ..., :5
+        ]
 
     grid = torch.linspace(-3, 2, 5001, dtype=torch.float64)
     total = (2 * grid).exp() + 1
@@ -209,7 +211,12 @@ def narrow_wedge():
 @known
 def gamma_and_beta():
     def density(q):
-        parts = dist.Gamma(2.0, 3.0), dist.Beta(2.0, 5.0), dist.Exponential(2.0), dist.Beta(1.0, 1.5)
+        parts = (
+            dist.Gamma(2.0, 3.0),
+            dist.Beta(2.0, 5.0),
+            dist.Exponential(2.0),
+            dist.Beta(1.0, 1.5),
+        )
         return sum(part.log_prob(value) for part, value in zip(parts, q, strict=True))
 
     return Known(Density(density, 4), [2 / 3, 2 / 7, 1 / 2, 0.4, 2 / 3, 3 / 28, 1 / 2, 8 / 35])
@@ -247,7 +254,9 @@ def table_lookup():
     def density(q):
         return torch.where((q >= 0) & (q < 4), probabilities.log()[q[0].floor().long()], -INF).sum()
 
-    return Known(Density(density, [1.5]), probabilities, lambda q: (q.floor() == torch.arange(4)) * 1.0)
+    return Known(
+        Density(density, [1.5]), probabilities, lambda q: (q.floor() == torch.arange(4)) * 1.0
+    )
 
 
 @known
@@ -270,7 +279,12 @@ def sign_network():
 def repeated_condition():
     def density(q):
         a, b = q.unbind(-1)
-        steps = 5.0 * (a > 0.3) + 4.0 * (a <= 0.3) - 6.0 * (2 * a > 0.6) + 6.5 * (a.exp() > math.exp(0.3))
+        steps = (
+            5.0 * (a > 0.3)
+            + 4.0 * (a <= 0.3)
+            - 6.0 * (2 * a > 0.6)
+            + 6.5 * (a.exp() > math.exp(0.3))
+        )
         return normal(q) + steps + 0.7 * (b.relu() > 0) * a
 
     return by_importance(density, 2, 1.5)

@@ -49,12 +49,17 @@ def test_more_columns_than_rows_against_importance_sampling(integrator):
     x, y = 3 * randn(4, 6, seed=0) + 1, randn(4, seed=1)
     mu, rho = regression.hyperparameters(0.5, 1.0)
     z = randn(500_000, 13, seed=2)
-    beta, sigma = (mu + rho * z[:, :6]).relu() - (mu + rho * z[:, 6:12]).relu(), (z[:, 12:] / 2).exp()
+    beta, sigma = (
+        (mu + rho * z[:, :6]).relu() - (mu + rho * z[:, 6:12]).relu(),
+        (z[:, 12:] / 2).exp(),
+    )
     residuals = (y - y.mean()) / y.std() - beta @ ((x - x.mean(0)) / x.std(0)).T
     values = torch.cat([beta * y.std() / x.std(0), beta == 0, sigma * y.std()], 1)
     expected = weighted(-((residuals / sigma).square() / 2 + sigma.log()).sum(1), values)
     fit = regression.fit(x.numpy(), y, seed=0, integrator=integrator, draws=1000)
-    assert_means(torch.cat([fit.coefficients, fit.coefficients == 0, fit.sigma[..., None]], -1), *expected)
+    assert_means(
+        torch.cat([fit.coefficients, fit.coefficients == 0, fit.sigma[..., None]], -1), *expected
+    )
 
 
 @quiet

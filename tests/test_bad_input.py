@@ -45,10 +45,19 @@ FAULTS = {
     "equal to the maximum": (lambda q: prior(q) + (q == q.max())[0], "tested for equality"),
     "no class": (lambda q: prior(torch.linalg.qr(q.diag() + 1).R), "not known to be continuous"),
     "no finite start": (lambda q: (-1 - q.square()).log().sum(), "No starting point"),
-    "empty support": (lambda q: torch.where((q[0] > 1) & (q[0] < 0), prior(q), -INF), r"no interior.*line \d+"),
-    "a line as support": (lambda q: torch.where((q[0] >= q[1]) & (q[0] <= q[1]), prior(q), -INF), "no interior"),
+    "empty support": (
+        lambda q: torch.where((q[0] > 1) & (q[0] < 0), prior(q), -INF),
+        r"no interior.*line \d+",
+    ),
+    "a line as support": (
+        lambda q: torch.where((q[0] >= q[1]) & (q[0] <= q[1]), prior(q), -INF),
+        "no interior",
+    ),
     "free simplex": (lambda q: dist.Dirichlet(torch.ones(2)).log_prob(q), "no interior"),
-    "sliver": (lambda q: torch.where((q[0] - q[1] ** 2).abs() < 1e-7, prior(q), -INF), "collides without end|no interior"),
+    "sliver": (
+        lambda q: torch.where((q[0] - q[1] ** 2).abs() < 1e-7, prior(q), -INF),
+        "collides without end|no interior",
+    ),
     "staircase": (lambda q: prior(q) + 1e-3 * (1e9 * q[0]).floor().cos(), "collides without end"),
     "singular wall": (lambda q: dist.Beta(0.5, 0.5).log_prob(q).sum(), "without bound.*logarithm"),
     "undeclared edge": (lambda q: prior(q) + (1 - q[0]).sqrt(), "stops being finite.*torch.where"),
@@ -90,7 +99,9 @@ def test_unused_parameter():
 
 def test_a_given_start_beyond_a_wall():
     with pytest.raises(grhmc.TargetError, match="not finite at the starting point"):
-        grhmc.sample(Density(lambda q: dist.Exponential(1.0).log_prob(q).sum(), [-1.0]), init="current")
+        grhmc.sample(
+            Density(lambda q: dist.Exponential(1.0).log_prob(q).sum(), [-1.0]), init="current"
+        )
 
 
 def test_draws_that_would_not_fit():

@@ -54,7 +54,9 @@ def test_sigkill_at_random_moments(tmp_path):
     moments, phases = random.Random(0), set()
     for share in (0.02, 0.25, 0.6, 0.8):
         process = python("-c", SLOW_RUN, path, result, wait=False)
-        wait_for(lambda share=share: steps_saved(path) > share * unbroken.stats.steps.min(), process)
+        wait_for(
+            lambda share=share: steps_saved(path) > share * unbroken.stats.steps.min(), process
+        )
         time.sleep(moments.uniform(0, 0.05))
         process.kill()
         process.communicate()

@@ -47,10 +47,21 @@ def test_classifying_and_predicting_from_a_saved_fit(capsys):
 def test_regression_keeps_names_as_text_and_resumes(tmp_path):
     x, y = regression.simulate(columns=3)
     x.set_axis(["$x_1^$", "=A1", "_x"], axis=1).assign(Y=y).to_csv("data.csv")
-    arguments = ["data.csv", "--target", " y", "--test", "data.csv", "--checkpoint", "run.pt", *QUICK]
+    arguments = [
+        "data.csv",
+        "--target",
+        " y",
+        "--test",
+        "data.csv",
+        "--checkpoint",
+        "run.pt",
+        *QUICK,
+    ]
     assert regress([*arguments, "--out", "a", "--path"]) == regress([*arguments, "--out", "b"]) == 0
     assert list(pd.read_csv("a/summary.csv")["name"][:3]) == ["$x_1^$", "'=A1", "_x"]
-    assert (tmp_path / "a/predictions.csv").read_text() == (tmp_path / "b/predictions.csv").read_text()
+    assert (tmp_path / "a/predictions.csv").read_text() == (
+        tmp_path / "b/predictions.csv"
+    ).read_text()
     assert (tmp_path / "a/path.png").exists()
 
 
@@ -58,7 +69,11 @@ def test_a_series_with_the_newest_row_first(tmp_path):
     series = timeseries.simulate(30)[["return"]].set_axis(pd.date_range("2024-01-05", periods=30))
     series.rename_axis("date").to_csv("a.csv")
     series[::-1].to_csv("b.csv", date_format="%d/%m/%Y")
-    assert volatility(["a.csv", "--out", "a", *QUICK]) == volatility(["b.csv", "--out", "b", *QUICK]) == 0
+    assert (
+        volatility(["a.csv", "--out", "a", *QUICK])
+        == volatility(["b.csv", "--out", "b", *QUICK])
+        == 0
+    )
     assert (tmp_path / "a/regimes.csv").read_text() == (tmp_path / "b/regimes.csv").read_text()
 
 
@@ -82,7 +97,11 @@ def test_an_error_is_one_line(main, arguments, message, tmp_path, capsys):
 
 
 def test_a_command_under_torchrun(tmp_path):
-    launch = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2".split()
-    output = succeeds(python(*launch, "-m", "regression", "--draws", "100", "--out", "out", cwd=tmp_path))
+    launch = (
+        "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2".split()
+    )
+    output = succeeds(
+        python(*launch, "-m", "regression", "--draws", "100", "--out", "out", cwd=tmp_path)
+    )
     assert output.count("8 chains x 100 draws") == 1
     assert regression.load("out/fit.pt").sigma.shape == (8, 100)

@@ -26,9 +26,17 @@ FAMILIES = {
     "elementary": lambda m: [
         *(f(m) for f in (torch.sin, torch.cos, torch.atan, torch.sinh, torch.cosh, torch.asinh)),
         *(f(m.sigmoid()) for f in (torch.log2, torch.log10, torch.log1p, torch.rsqrt, torch.asin)),
-        *(f(m.sigmoid()) for f in (torch.atanh, torch.logit, torch.tan, torch.lgamma, torch.erfinv)),
+        *(
+            f(m.sigmoid())
+            for f in (torch.atanh, torch.logit, torch.tan, torch.lgamma, torch.erfinv)
+        ),
         *(m.exp() ** 1.3, 2**m, m**3, m.exp() ** m, m.expm1(), m.erf(), torch.hypot(m, m + 1)),
-        *(SPECIAL.log_ndtr(m), SPECIAL.ndtri(m.sigmoid()), torch.logaddexp(m, 1 - m), m.lerp(-m, 0.2)),
+        *(
+            SPECIAL.log_ndtr(m),
+            SPECIAL.ndtri(m.sigmoid()),
+            torch.logaddexp(m, 1 - m),
+            m.lerp(-m, 0.2),
+        ),
     ],
     "activations": lambda m: [
         *(f(m) for f in (F.gelu, F.silu, F.mish, F.elu, F.selu, F.celu, F.softplus, F.logsigmoid)),
@@ -36,15 +44,35 @@ FAMILIES = {
         *(F.gelu(m, approximate="tanh"), m.softmax(0), m.log_softmax(1), F.group_norm(m[None], 1)),
     ],
     "reductions": lambda m: [
-        *(m.sum(0), m.mean(1), m.var(), m.std(0), m.prod(1), m.logsumexp(0), m.norm(dim=1), m.max()),
+        *(
+            m.sum(0),
+            m.mean(1),
+            m.var(),
+            m.std(0),
+            m.prod(1),
+            m.logsumexp(0),
+            m.norm(dim=1),
+            m.max(),
+        ),
         *(m.amin(0), m.max(1).values, m.cumsum(1), m.cumprod(0), m.sort(1).values, m.median()),
         *(m.flatten().topk(3).values, m.trace(), m.diff(), torch.cdist(m, m + 1)),
     ],
     "indexing": lambda m: [
-        *(m[INDEX], m[:, INDEX], m[INDEX, INDEX], m.gather(1, INDEX.abs()[None]), m.flip(0), m.T.flatten()),
+        *(
+            m[INDEX],
+            m[:, INDEX],
+            m[INDEX, INDEX],
+            m.gather(1, INDEX.abs()[None]),
+            m.flip(0),
+            m.T.flatten(),
+        ),
         *(m[:, torch.tensor([True, False, True, True])], m.roll(1, 1), m.repeat(2, 1), m.tril()),
         *(m[::2, 1:], m.diagonal(), torch.diag(m[0]), F.pad(m, (1, -1, 0, 2), value=0.5)),
-        *(torch.zeros(3, 3).index_add(1, INDEX.abs(), m), m.unfold(1, 2, 1), torch.stack(m.unbind(1))),
+        *(
+            m.new_zeros(3, 3).index_add(1, INDEX.abs(), m),
+            m.unfold(1, 2, 1),
+            torch.stack(m.unbind(1)),
+        ),
     ],
     "linear algebra": lambda m: [
         *(positive(m).logdet(), positive(m).inverse(), torch.linalg.solve(positive(m), m)),
@@ -72,7 +100,9 @@ def test_operations(family):
     weights = [randn(*t.shape, seed=n) for n, t in enumerate(FAMILIES[family](randn(3, 4, seed=0)))]
 
     def density(q):
-        return sum((t * w).sin().sum() for t, w in zip(FAMILIES[family](q), weights, strict=True)) / 10
+        return (
+            sum((t * w).sin().sum() for t, w in zip(FAMILIES[family](q), weights, strict=True)) / 10
+        )
 
     assert_engines_agree(Density(density, randn(3, 4, seed=0)), spacing=0.1)
 
@@ -83,7 +113,9 @@ def test_matrix_products_of_any_shape(shapes):
     factors = [(randn(m, k, seed=0), randn(k, n, seed=1)) for m, k, n in shapes if m * k * n < 1e7]
 
     def density(q):
-        return -q.square().sum() + sum(((a + q[0]).sin() @ (b * q[1]).cos()).sin().mean() for a, b in factors)
+        return -q.square().sum() + sum(
+            ((a + q[0]).sin() @ (b * q[1]).cos()).sin().mean() for a, b in factors
+        )
 
     assert_engines_agree(Density(density, 2), spacing=0.002)
 

@@ -37,7 +37,11 @@ def test_the_step_stays_on_a_fake_gpu(name, integrator, metric, dtype):
     # Autograd needs a real CUDA runtime, so the model is differentiated on the meta device.
     model = Frozen(trace(known.module, known.args), absorb=False)
     model.target = moved(model.target, dtype, torch.device("meta"))
-    graphs = [model.gradient, model.margins, *([model.locate, model.normal] if model.has_jumps else [])]
+    graphs = [
+        model.gradient,
+        model.margins,
+        *([model.locate, model.normal] if model.has_jumps else []),
+    ]
     with FakeTensorMode():
         for node in (node for graph in graphs for node in graph.nodes):
             if node.op == "get_attr":
@@ -74,7 +78,9 @@ def test_asking_for_a_missing_gpu():
 
 @pytest.mark.cuda
 def test_a_state_moves_between_devices():
-    on_gpu, on_cpu = (grhmc.GRHMC(Density(max_model, 2), device=d, warmup=20) for d in ("cuda", "cpu"))
+    on_gpu, on_cpu = (
+        grhmc.GRHMC(Density(max_model, 2), device=d, warmup=20) for d in ("cuda", "cpu")
+    )
     on_gpu.warmup()
     on_cpu.load_state_dict(on_gpu.state_dict())
     torch.testing.assert_close(on_gpu.step()["q"].cpu(), on_cpu.step()["q"])

@@ -23,7 +23,9 @@ BRIEF = {"seed": 0, "chains": 2, "warmup": 20, "draws": 10, "max_steps": 16, "op
 
 
 def perceptron(inputs=2, hidden=6, outputs=1):
-    return seeded(lambda: nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs)))
+    return seeded(
+        lambda: nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs))
+    )
 
 
 class Residual(nn.Module):
@@ -96,7 +98,9 @@ def constant_net(outputs=1):
 
 
 def grid_means(log_density, *ranges):
-    points = torch.cartesian_prod(*(torch.linspace(*r, 120).double() for r in ranges)).reshape(-1, len(ranges))
+    points = torch.cartesian_prod(*(torch.linspace(*r, 120).double() for r in ranges)).reshape(
+        -1, len(ranges)
+    )
     return log_density(*points.T[..., None]).flatten().softmax(0) @ points
 
 
@@ -106,7 +110,10 @@ def draws_of(net, y, *names, **options):
 
 
 Y = torch.tensor([0.3, 1.9, 1.1, 0.8, 1.4, 4.0]).double()
-COUNTS, LABELS = torch.tensor([0.0, 3, 1, 2, 5, 2]).double(), torch.tensor([0.0, 1, 1, 1, 0, 1]).double()
+COUNTS, LABELS = (
+    torch.tensor([0.0, 3, 1, 2, 5, 2]).double(),
+    torch.tensor([0.0, 1, 1, 1, 0, 1]).double(),
+)
 
 
 def total(distribution, y):
@@ -141,7 +148,9 @@ def test_likelihoods_against_quadrature(name):
 )
 def test_own_likelihood(own):
     draws, fit = draws_of(constant_net(), Y, "net.bias", likelihood=own, draws=250)
-    assert_means(draws, grid_means(lambda b: total(dist.Laplace(b, 1.0), Y) - b * b / 2, (-1, 3)), 1e-3)
+    assert_means(
+        draws, grid_means(lambda b: total(dist.Laplace(b, 1.0), Y) - b * b / 2, (-1, 3)), 1e-3
+    )
     expected = dist.Laplace(draws.reshape(-1, 1), 1.0).log_prob(Y).exp().mean(0).log()
     torch.testing.assert_close(fit.predict(torch.zeros(6, 1)).log_density(Y), expected)
 
@@ -159,7 +168,9 @@ def test_own_likelihood(own):
 )
 def test_priors_are_sampled_when_the_data_say_nothing(prior, expected):
     net = nn.Linear(4, 1, bias=False)
-    fit = nn_models.fit(net, torch.zeros(3, 4), LABELS[:3], "bernoulli", 0.5, prior=prior, seed=0, draws=3000)
+    fit = nn_models.fit(
+        net, torch.zeros(3, 4), LABELS[:3], "bernoulli", 0.5, prior=prior, seed=0, draws=3000
+    )
     assert_means(fit.posterior["net.weight"].abs(), [expected] * 4)
 
 
@@ -186,7 +197,14 @@ def test_simulation_based_calibration():
         nn.utils.vector_to_parameters(randn(7, seed=seed), truth.parameters())
         sigma = -torch.rand((), generator=generator(1000 + seed)).log().double()
         y = truth(x).detach()[:, 0] + sigma * randn(8, seed=2000 + seed)
-        options = {"chains": 3, "draws": 60, "warmup": 60, "optimize": 0, "kinks": "exact", "monitor": lambda _: {}}
+        options = {
+            "chains": 3,
+            "draws": 60,
+            "warmup": 60,
+            "optimize": 0,
+            "kinks": "exact",
+            "monitor": lambda _: {},
+        }
         fit = nn_models.fit(net, x, y, seed=seed, standardize=False, **options)
         output = fit.posterior.predict(net, x[3:4], thin=20)
         ranks.append([int((fit.sigma[:, ::20] < sigma).sum()), int((output < truth(x[3:4])).sum())])
@@ -213,7 +231,9 @@ def test_chunks_change_nothing(monkeypatch):
     monkeypatch.setattr(_target, "_CHUNK_ACTIVATIONS", 100)
     monkeypatch.setattr("nn_models._result._NUMBERS_AT_ONCE", 8000 * 7)
     found = nn_models.fit(perceptron(), x, y, **options).predict(x)
-    torch.testing.assert_close((found.mean, found.log_density(y)), (expected.mean, expected.log_density(y)))
+    torch.testing.assert_close(
+        (found.mean, found.log_density(y)), (expected.mean, expected.log_density(y))
+    )
 
 
 def test_a_trained_start_keeps_the_networks_units():

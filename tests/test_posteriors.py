@@ -64,7 +64,15 @@ def test_absorbed_and_exact_kinks_give_one_posterior(kinks, integrator):
 
 @pytest.mark.parametrize("name", ["max_model", "unit_circle"])
 def test_uncompiled_with_many_short_chains(name):
-    check(name, compile=False, chains=128, draws=60, warmup=50, integrator="rkn43", monitor=lambda _: {})
+    check(
+        name,
+        compile=False,
+        chains=128,
+        draws=60,
+        warmup=50,
+        integrator="rkn43",
+        monitor=lambda _: {},
+    )
 
 
 @pytest.mark.parametrize("name", ["simplex", "narrow_wedge", "kinks_jumps_and_walls"])

@@ -19,7 +19,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 @pytest.fixture(scope="module")
 def network():
     known = TARGETS["two_hidden_layers"]()
-    return known.module, known.args, grhmc.sample(known.module, *known.args, draws=50, chains=3, seed=0)
+    return (
+        known.module,
+        known.args,
+        grhmc.sample(known.module, *known.args, draws=50, chains=3, seed=0),
+    )
 
 
 def test_the_seed_decides_the_draws():
@@ -76,7 +80,9 @@ def test_sampling_with_gradients_switched_off(mode):
 
 
 def test_given_tuning_is_used():
-    stats = grhmc.sample(Density(max_model, 2), spacing=0.25, refresh_rate=2.0, tolerance=1e-5, seed=0).stats
+    stats = grhmc.sample(
+        Density(max_model, 2), spacing=0.25, refresh_rate=2.0, tolerance=1e-5, seed=0
+    ).stats
     assert (stats.spacing[0], stats.refresh_rate[0], stats.tolerance[0]) == (0.25, 2.0, 1e-5)
     assert set(stats.seconds) == {"compile", "warmup", "sampling"}
     assert (stats.gradients > 3 * stats.steps).all()
@@ -95,7 +101,9 @@ def test_optimize_starts_each_chain_at_a_mode():
 
 
 def test_a_time_budget_returns_the_draws_so_far():
-    posterior = grhmc.sample(Density(max_model, 2), draws=10**11, warmup=10**9, max_seconds=2, seed=0)
+    posterior = grhmc.sample(
+        Density(max_model, 2), draws=10**11, warmup=10**9, max_seconds=2, seed=0
+    )
     assert posterior.stats.stopped == "max_seconds"
     assert_means(posterior["q"][:, :2000, 0], [0])
 
@@ -103,7 +111,9 @@ def test_a_time_budget_returns_the_draws_so_far():
 def test_summary_plot_and_progress(network, capsys):
     posterior = network[2]
     table = posterior.summary()
-    assert table.loc["net.2.weight[1, 0]", "mean"] == pytest.approx(float(posterior["net.2.weight"][..., 1, 0].mean()))
+    assert table.loc["net.2.weight[1, 0]", "mean"] == pytest.approx(
+        float(posterior["net.2.weight"][..., 1, 0].mean())
+    )
     assert len(table) == 13
     assert table.notna().all().all()
     assert len(posterior.plot("net.0.bias").axes) == 4
@@ -146,7 +156,9 @@ def test_the_loop_gives_the_draws_of_sample():
 
 @pytest.mark.parametrize("steps", [None, 0, 5])
 def test_a_restored_sampler_continues_exactly(steps):
-    first, second = (grhmc.GRHMC(copy.deepcopy(TARGETS["unit_circle"]().module), seed=s) for s in (0, 99))
+    first, second = (
+        grhmc.GRHMC(copy.deepcopy(TARGETS["unit_circle"]().module), seed=s) for s in (0, 99)
+    )
     if steps is not None:
         first.warmup()
     for _ in range(steps or 0):

@@ -62,10 +62,14 @@ def test_a_loaded_posterior_predicts(tmp_path):
 
 def test_a_network_is_saved_with_its_frozen_weights(tmp_path):
     def build():
-        return nn.Sequential(nn.Linear(2, 3).requires_grad_(False), nn.BatchNorm1d(3), nn.Linear(3, 1))
+        return nn.Sequential(
+            nn.Linear(2, 3).requires_grad_(False), nn.BatchNorm1d(3), nn.Linear(3, 1)
+        )
 
     x = randn(12, 2, seed=0)
-    fit = nn_models.fit(seeded(build), x, x[:, 0] + randn(12, seed=1), warmup=20, draws=10, chains=2)
+    fit = nn_models.fit(
+        seeded(build), x, x[:, 0] + randn(12, seed=1), warmup=20, draws=10, chains=2
+    )
     fit.save(tmp_path / "fit.pt")
     with pytest.raises(ValueError, match=r"load\(path, net\)"):
         nn_models.load(tmp_path / "fit.pt")

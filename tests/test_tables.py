@@ -51,7 +51,9 @@ def test_variants_read_as_the_clean_file(table, name):
     assert values == [[1234.5, "a", -1], [2.25, "b", 0.5], [3, "a", 1000]]
 
 
-@pytest.mark.parametrize("text", ["return\n0,5\n-1,25\n", "Pound\nreturn\n0.5\n-1.25", "0.5\n-1.25\n"])
+@pytest.mark.parametrize(
+    "text", ["return\n0,5\n-1,25\n", "Pound\nreturn\n0.5\n-1.25", "0.5\n-1.25\n"]
+)
 def test_one_column(table, text):
     found = table(text)
     assert found.column(found.names[0]).tolist() == [0.5, -1.25]
@@ -59,7 +61,16 @@ def test_one_column(table, text):
 
 @pytest.mark.parametrize(
     "spelling",
-    ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d-%b-%y", '"%B %d, %Y"', "%Y%m%d", "%Y-%m-%dT%H:%M:%SZ"],
+    [
+        "%Y-%m-%d",
+        "%d/%m/%Y",
+        "%m/%d/%y",
+        "%d.%m.%Y",
+        "%d-%b-%y",
+        '"%B %d, %Y"',
+        "%Y%m%d",
+        "%Y-%m-%dT%H:%M:%SZ",
+    ],
 )
 def test_dates(table, spelling):
     days = pd.date_range("2021-02-10", periods=30)
@@ -89,7 +100,9 @@ def test_faults_are_located(table, text, message):
 
 def test_options_settle_ambiguity(table):
     assert table("x;y\n1;1.234\n2;5\n", decimal=",").column("y").tolist() == [1234, 5]
-    assert table("x,y\n1,01/02/2024\n", dates="mdy").column("y").iloc[0] == pd.Timestamp("2024-01-02")
+    assert table("x,y\n1,01/02/2024\n", dates="mdy").column("y").iloc[0] == pd.Timestamp(
+        "2024-01-02"
+    )
 
 
 def test_indicators_constants_and_new_levels():

@@ -21,10 +21,10 @@ from torch_grhmc._trace.target import trace
 
 
 def assign(x):
-    y = x.clone()
+    y = x + 0
     y[y > 0.2] = -1.0
-    y[1:].mul_(2).relu_()
     y[0] += y[2]
+    y[1:].mul_(2).relu_()
     return y
 
 
@@ -62,7 +62,8 @@ JUMPS = {
     "atan2": lambda x: torch.atan2(x + 0.01, x.roll(1) + 0.13),
     "bucketize": lambda x: x * torch.bucketize(x, torch.tensor([-0.45, 0.25]).double()),
 }
-SMOOTH = {"mix": lambda x: x @ randn(4, 4, seed=0) + 0.05, "tanh": torch.tanh}
+MIXING = randn(4, 4, seed=0)
+SMOOTH = {"mix": lambda x: x @ MIXING + 0.05, "tanh": torch.tanh}
 OPERATIONS = KINKS | JUMPS | SMOOTH
 
 
@@ -80,7 +81,9 @@ def assert_frozen_matches(module, *args):
         torch.testing.assert_close(found, wanted.double(), rtol=precision, atol=precision)
     velocity = randn(len(point), seed=9)
     margins, rates = run(model.margins, [point, velocity, bits])
-    ahead, behind = (run(model.margins, [point + e * velocity, velocity, bits])[0] for e in (1e-6, -1e-6))
+    ahead, behind = (
+        run(model.margins, [point + e * velocity, velocity, bits])[0] for e in (1e-6, -1e-6)
+    )
     assert (margins >= 0).all()
     torch.testing.assert_close(rates, (ahead - behind) / 2e-6, rtol=1e-4, atol=1e-5)
 
@@ -116,7 +119,9 @@ def test_a_frozen_region_continues_smoothly():
 
 
 def test_an_unselected_branch_may_be_nan():
-    target = trace(Density(lambda q: torch.where(q > 0, q.sqrt() * q.log(), q).sum(), [-1.0, 1.0]), ())
+    target = trace(
+        Density(lambda q: torch.where(q > 0, q.sqrt() * q.log(), q).sum(), [-1.0, 1.0]), ()
+    )
     model = Frozen(target, absorb=False)
     bits = run(model.locate, [target.position])[1]
     assert run(model.gradient, [target.position, bits])[1].tolist() == [1, 1]
@@ -158,7 +163,10 @@ def test_signs_by_module_name():
 
 
 def test_region_id_is_equal_exactly_when_the_signs_are():
-    ids = [grhmc.region(Density(lambda q: -q.abs().sum(), q)).id for q in ([1.0, -1], [2.0, -3], [1.0, 1])]
+    ids = [
+        grhmc.region(Density(lambda q: -q.abs().sum(), q)).id
+        for q in ([1.0, -1], [2.0, -3], [1.0, 1])
+    ]
     assert ids[0] == ids[1] != ids[2]
     assert len(set(ids)) == 2
 
@@ -167,7 +175,7 @@ def test_recursion_written_in_place():
     def density(q):
         path = torch.zeros(6, dtype=torch.float64)
         for t in range(1, 6):
-            path[t] = 0.5 * path[t - 1].abs() + q[t - 1]
+            path[t] = 0.5 * path[t - 1].clone().abs() + q[t - 1]
         return -path.square().sum()
 
     assert_frozen_matches(Density(density, randn(5, seed=2)))
@@ -204,7 +212,10 @@ def test_explain_names_kinds_counts_and_lines():
 def test_constraints_that_always_hold_make_no_wall():
     def density(q):
         classes = dist.Categorical(logits=q).log_prob(torch.tensor(1))
-        return classes + dist.Normal(q[0], F.softplus(q[1]) + q[2].exp()).log_prob(torch.zeros(9)).sum()
+        return (
+            classes
+            + dist.Normal(q[0], F.softplus(q[1]) + q[2].exp()).log_prob(torch.zeros(9)).sum()
+        )
 
     assert not grhmc.explain(Density(density, 3))
 
@@ -218,7 +229,9 @@ def test_constraints_that_always_hold_make_no_wall():
         lambda q, v: dist.Normal(0.0, q, validate_args=v).cdf(torch.ones(1)),
         lambda q, v: dist.Uniform(-9.0, q, validate_args=v).log_prob(torch.tensor(0.5)),
         lambda q, v: dist.Bernoulli(q / 2, validate_args=v).log_prob(torch.ones(1)),
-        lambda q, v: dist.Independent(dist.HalfNormal(torch.ones(1), validate_args=v), 1).log_prob(q),
+        lambda q, v: dist.Independent(dist.HalfNormal(torch.ones(1), validate_args=v), 1).log_prob(
+            q
+        ),
     ],
 )
 def test_supports_are_walls(density, validate):
@@ -235,9 +248,17 @@ def test_a_failed_cholesky_factorisation_is_nan():
 
 
 def test_every_pointwise_reduction_sorting_and_indexing_operation_has_a_class():
-    words = "sort topk kth median index gather scatter take _put search bucket unique nonzero masked"
+    words = (
+        "sort topk kth median index gather scatter take _put search bucket unique nonzero masked"
+    )
     internal = ("backward", "batch_norm", "sparse", "nested", "_foreach", "_impl")
-    classed = {*catalogue.SMOOTH, *catalogue.CONTINUOUS, *catalogue.REFUSED, *LOWERED, *layers.REWRITES}
+    classed = {
+        *catalogue.SMOOTH,
+        *catalogue.CONTINUOUS,
+        *catalogue.REFUSED,
+        *LOWERED,
+        *layers.REWRITES,
+    }
     audited = {
         op_name(op)
         for op in primitive_operations()

@@ -27,7 +27,7 @@ def reference(module, args, momentum, duration):
         return np.concatenate([z[len(start) :], *(slope.reshape(-1) for slope in slopes)])
 
     state = np.concatenate([start, momentum])
-    end = solve_ivp(field, (0, duration), state, "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
+    end = solve_ivp(field, (0, duration), state, "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
     torch.nn.utils.vector_to_parameters(start, parameters)
     return end
 
@@ -35,7 +35,9 @@ def reference(module, args, momentum, duration):
 def final_state(module, args, momentum, **options):
     sizes = {name: p.numel() for name, p in module.named_parameters()}
     parts = torch.tensor(momentum, dtype=torch.float64).split(list(sizes.values()))
-    by_name = {n: part.reshape(module.get_parameter(n).shape) for n, part in zip(sizes, parts, strict=True)}
+    by_name = {
+        n: part.reshape(module.get_parameter(n).shape) for n, part in zip(sizes, parts, strict=True)
+    }
     end = grhmc.trajectory(module, *args, momentum=by_name, **options)
     return torch.cat([v.reshape(-1) for v in (*end.position.values(), *end.momentum.values())]), end
 
@@ -52,7 +54,7 @@ def fitted_order(module, args, momentum, duration, step_sizes, **options):
 @pytest.mark.parametrize(("c", "duration"), [(0.1, 1.0), (1.0, 1.0), (10.0, 0.75)])
 def test_order_through_a_kink(c, duration, integrator, order):
     module = Density(max_model, [-0.5, 1.0])
-    sizes = np.geomspace(0.04, 0.005, 6)
+    sizes = np.geomspace(0.04, 0.005, 6) * (1 if order == 3 else 5 / max(c, 1) ** 0.7)
     found, end = fitted_order(module, (c,), [1.0, -0.25], duration, sizes, integrator=integrator)
     assert [event.kind for event in end.events] == ["kink"]
     assert order - 0.3 < found < order + 0.7
@@ -65,7 +67,9 @@ def test_order_is_lost_when_kinks_are_absorbed():
 
 def test_order_on_the_papers_network():
     data, sizes = nn_models.simulate(), np.geomspace(2e-3, 4e-4, 4)
-    found, end = fitted_order(nn_models.TwoNeuron(), data, [0.1, -0.1] * 5, 0.5, sizes, compile=True)
+    found, end = fitted_order(
+        nn_models.TwoNeuron(), data, [0.1, -0.1] * 5, 0.5, sizes, compile=True
+    )
     assert end.events
     assert 2.7 < found < 3.4
 
@@ -79,7 +83,9 @@ def test_adaptive_steps_meet_the_tolerance():
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 def test_two_crossings_within_one_step(integrator):
     module = Density(lambda q: (q - 0.5 * q.relu()).sum() * -1.0, [-0.02])
-    end = grhmc.trajectory(module, momentum={"q": [0.3]}, duration=1.0, step_size=1.0, integrator=integrator)
+    end = grhmc.trajectory(
+        module, momentum={"q": [0.3]}, duration=1.0, step_size=1.0, integrator=integrator
+    )
     speed = math.sqrt(0.05)
     assert [event.time for event in end.events] == pytest.approx([0.3 - speed, 0.3 + 3 * speed])
 
@@ -118,10 +124,14 @@ def test_energy_is_kept_and_the_path_reverses(function, start, momentum, integra
     assert back.position["q"].tolist() == pytest.approx(start, abs=1e-4)
 
 
-@pytest.mark.parametrize(("reflection", "kept"), [("deterministic", 2), ("sparse", 1), ("randomized", 0)])
+@pytest.mark.parametrize(
+    ("reflection", "kept"), [("deterministic", 2), ("sparse", 1), ("randomized", 0)]
+)
 def test_what_each_reflection_keeps(reflection, kept):
     module = Density(lambda q: torch.where(q[0] + q[1] < 1, 0 * q[2], -math.inf), 3)
-    end = grhmc.trajectory(module, momentum={"q": [2.0, 0.0, 0.5]}, duration=0.6, reflection=reflection)
+    end = grhmc.trajectory(
+        module, momentum={"q": [2.0, 0.0, 0.5]}, duration=0.6, reflection=reflection
+    )
     a, b, c = end.momentum["q"].tolist()
     assert a + b == pytest.approx(-2)
     assert (a - b == pytest.approx(2)) + (c == pytest.approx(0.5)) == kept

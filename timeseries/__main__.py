@@ -18,7 +18,9 @@ def _read(job: command.Job) -> pd.Series:
     others = [name for name in table.names if name not in dated] or table.names
     series = table.column(job.args.target or others[-1])
     if is_text(series) or series.name in dated:
-        raise ValueError(f"Column '{series.name}' holds no numbers. Choose one of {others} with --target.")
+        raise ValueError(
+            f"Column '{series.name}' holds no numbers. Choose one of {others} with --target."
+        )
     job.say(f"{table.path.name}: {len(series)} values of '{series.name}'")
     if not dated:
         return series

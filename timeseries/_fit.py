@@ -56,7 +56,11 @@ class Fit:
         """For each return: the mean and 95% interval of Z, and the probability of high volatility."""
         draws = self.latent.flatten(0, 1)
         low, high = (draws.kthvalue(math.ceil(p * len(draws)), 0).values for p in (0.025, 0.975))
-        columns = {"return": self.returns, "prob_high": self.prob_high, "latent_mean": draws.mean(0)}
+        columns = {
+            "return": self.returns,
+            "prob_high": self.prob_high,
+            "latent_mean": draws.mean(0),
+        }
         columns |= {"latent_low_95": low, "latent_high_95": high}
         steps = pd.RangeIndex(1, len(self.returns) + 1, name="t")
         index = steps if self.dates is None else self.dates.rename("date")
@@ -68,7 +72,9 @@ class Fit:
         figure, (top, middle, bottom) = figures.subplots(3, 1, sharex=True, figsize=(9, 7))
         top.plot(table.index, table["return"], linewidth=0.6, color="0.2")
         top.set_ylabel(self.posterior.attrs["name"][:40])
-        middle.fill_between(table.index, table["latent_low_95"], table["latent_high_95"], alpha=0.25)
+        middle.fill_between(
+            table.index, table["latent_low_95"], table["latent_high_95"], alpha=0.25
+        )
         middle.plot(table.index, table["latent_mean"], linewidth=1)
         middle.axhline(0, color="0.4", linewidth=0.8)
         middle.set_ylabel("Z (mean, 95% interval)")

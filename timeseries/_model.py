@@ -45,7 +45,9 @@ class Volatility(nn.Module):
         self.register_buffer("returns", returns)
         knots = math.ceil(len(returns) / 2**_LEVELS)
         spare = knots * 2**_LEVELS - len(returns)
-        self.register_buffer("response", functional.pad(shocks - _moving_average(shocks), (0, spare)))
+        self.register_buffer(
+            "response", functional.pad(shocks - _moving_average(shocks), (0, spare))
+        )
         # Start in the regime that the local spread of the returns suggests.
         guess = functional.interpolate((local / size).log()[None, None], knots)[0, 0]
         start = functional.pad(10 * guess, (0, knots * (2**_LEVELS - 1)))
@@ -71,7 +73,9 @@ class Volatility(nn.Module):
         steps = walk - functional.pad(walk[:-1], (1, 0)) - self.leverage * shocks
         value = -(steps**2 + shocks**2 + 2 * torch.where(is_high, high, low)).sum() / 2
         value = value - spare.square().sum() / 2
-        value = value + low - low.exp() + high - high.exp() / 2 - 2.5 * torch.log1p(self.leverage**2)
+        value = (
+            value + low - low.exp() + high - high.exp() / 2 - 2.5 * torch.log1p(self.leverage**2)
+        )
         return torch.where(high > low, value, -math.inf)
 
 

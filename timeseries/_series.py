@@ -27,7 +27,11 @@ def _one_column(table: pd.DataFrame) -> pd.Series:
         raise TargetError(f"Pass one column of numbers; this table has {list(table.columns)}.")
     rest = table.drop(columns=numbers.columns)
     column = numbers.iloc[:, 0]
-    return column.set_axis(_parse_dates(rest.iloc[:, 0])) if rest.shape[1] == 1 and not dated else column
+    return (
+        column.set_axis(_parse_dates(rest.iloc[:, 0]))
+        if rest.shape[1] == 1 and not dated
+        else column
+    )
 
 
 def _parse_dates(dates: Any) -> pd.DatetimeIndex:
@@ -45,14 +49,18 @@ def read_series(data: Any, prices: bool | None, dates: Any) -> Series:
         dates = index if isinstance(index, pd.DatetimeIndex) else None
     values = as_tensor(data, "The series").double()
     if values.numel() != len(values) or len(values) < _SHORTEST:
-        raise TargetError(f"Give one series of at least {_SHORTEST} values, not {tuple(values.shape)}.")
+        raise TargetError(
+            f"Give one series of at least {_SHORTEST} values, not {tuple(values.shape)}."
+        )
     values, stamps = values.reshape(-1), None
     if dates is not None:
         index = _parse_dates(dates).tz_localize(None)
         if len(index) != len(values) or index.hasnans:
             raise TargetError(f"Give a date for each of the {len(values)} values.")
         if index.has_duplicates:
-            raise TargetError(f"The date {index[index.duplicated()][0]} occurs twice. Keep one row.")
+            raise TargetError(
+                f"The date {index[index.duplicated()][0]} occurs twice. Keep one row."
+            )
         stamps, order = torch.tensor(index.as_unit("ns").to_numpy().astype("int64")).sort()
         values = values[order]
     if values.min() == values.max():
@@ -67,4 +75,6 @@ def read_series(data: Any, prices: bool | None, dates: Any) -> Series:
         return Series(values, stamps, name)
     if values.min() <= 0:
         raise TargetError(f"Prices must be positive, but '{name}' reaches {float(values.min()):g}.")
-    return Series(100 * values.log().diff(), None if stamps is None else stamps[1:].clone(), "return, %")
+    return Series(
+        100 * values.log().diff(), None if stamps is None else stamps[1:].clone(), "return, %"
+    )

@@ -55,7 +55,14 @@ class Options:
         return cls(**{name: value for name, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
-        counts = {"draws": 1, "warmup": 0, "chains": 1, "max_steps": 4, "optimize": 0, "seed": -(2**63)}
+        counts = {
+            "draws": 1,
+            "warmup": 0,
+            "chains": 1,
+            "max_steps": 4,
+            "optimize": 0,
+            "seed": -(2**63),
+        }
         for name, least in counts.items():
             value = getattr(self, name)
             if value is not None and not (isinstance(value, numbers.Integral) and value >= least):

@@ -18,7 +18,15 @@ from pathlib import Path
 from .._files import replacing
 
 _FLAGS = (
-    *("-std=c++17", "-shared", "-fPIC", "-w", "-fopenmp-simd", "-fno-exceptions", "-fvisibility=hidden"),
+    *(
+        "-std=c++17",
+        "-shared",
+        "-fPIC",
+        "-w",
+        "-fopenmp-simd",
+        "-fno-exceptions",
+        "-fvisibility=hidden",
+    ),
     *("-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing", "-ffp-contract=fast"),
 )
 _LONG_SOURCE = 1_000_000  # characters; past this, full optimisation takes minutes

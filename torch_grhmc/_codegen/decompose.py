@@ -245,7 +245,9 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
         sign, size, *factors = slogdet(a)
         return sign * size.exp(), *factors
 
-    def lu_solve(inverse: Tensor, _: Any, b: Tensor, left: bool = True, adjoint: bool = False) -> Any:
+    def lu_solve(
+        inverse: Tensor, _: Any, b: Tensor, left: bool = True, adjoint: bool = False
+    ) -> Any:
         inverse = inverse.mT if adjoint else inverse
         return inverse @ b if left else b @ inverse
 
@@ -257,7 +259,12 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
         "_linalg_slogdet": slogdet,
         "_linalg_det": det,
         "linalg_lu_solve": lu_solve,
-        "_linalg_solve_ex": lambda *args, **kwargs: (*REWRITES["_linalg_solve_ex"](*args, **kwargs), None, None, None),
+        "_linalg_solve_ex": lambda *args, **kwargs: (
+            *REWRITES["_linalg_solve_ex"](*args, **kwargs),
+            None,
+            None,
+            None,
+        ),
     }
 
 
@@ -278,7 +285,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "relu": lambda x: _clamp(x, 0),
     "isnan": lambda x: x != x,
     "softplus": _softplus,
-    "log_sigmoid_forward": lambda x: (x.clamp(max=0) - (-x.abs()).exp().log1p(), torch.zeros_like(x)),
+    "log_sigmoid_forward": lambda x: (x.clamp(max=0) - (-x.abs()).exp().log1p(), (-x.abs()).exp()),
     "special_ndtri": lambda p: math.sqrt(2) * torch.erfinv(2 * p - 1),
     "masked_fill": lambda x, mask, value: torch.where(mask, value, x),
     "copy": lambda x, source, *_: source.to(x.dtype).expand(x.shape),

@@ -8,7 +8,18 @@ from torch import Tensor
 from .._trace.internals import storage_id
 from .._trace.memory import layout_key
 from .._trace.simplify import compact
-from .values import Array, Body, Buffer, Index, Value, dense_strides, extent, natural_order, padded_strides, storage_type
+from .values import (
+    Array,
+    Body,
+    Buffer,
+    Index,
+    Value,
+    dense_strides,
+    extent,
+    natural_order,
+    padded_strides,
+    storage_type,
+)
 
 _STACK_ELEMENTS = 32  # smaller buffers are local arrays, which the compiler can keep in registers
 _ALIGNMENT = 64
@@ -81,7 +92,9 @@ class Function:
             body = Body()
             last = statement(body, loop_index(shape))
             pragma = "omp simd" if independent else ""
-            self.add(loops(shape, natural_order(shape), " ".join([*body.lines, last]), pragma), values)
+            self.add(
+                loops(shape, natural_order(shape), " ".join([*body.lines, last]), pragma), values
+            )
 
     def assign(self, target: Array, value: Value, operator: str = "=") -> Array:
         def statement(body: Body, index: Index) -> str:
@@ -102,7 +115,9 @@ class Function:
         if value.buffer.constant is None:
             return self.copy(value, strides)
         flat = value.buffer.constant
-        seen = flat.as_strided(value.shape, value.strides, value.offset + int(flat.storage_offset()))
+        seen = flat.as_strided(
+            value.shape, value.strides, value.offset + int(flat.storage_offset())
+        )
         return self.constants.array(seen.to(value.dtype), strides)
 
     def contiguous(self, value: Value) -> Array:

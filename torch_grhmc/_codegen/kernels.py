@@ -12,7 +12,19 @@ import torch
 
 from .function import Function, loop_index, loops
 from .pointwise import filled
-from .values import Array, Body, Index, Value, dense_strides, literal, natural_order, padded_strides, storage_type, view, view_array
+from .values import (
+    Array,
+    Body,
+    Index,
+    Value,
+    dense_strides,
+    literal,
+    natural_order,
+    padded_strides,
+    storage_type,
+    view,
+    view_array,
+)
 
 _UNROLLED = 4  # reductions over at most this many elements stay formulas
 
@@ -55,7 +67,9 @@ def _reduction(update: str, clause: str, start: float) -> Callable[..., Value]:
             term = f"({kind}){body.element(x, index)}"
             step = f"{' '.join(body.lines)} total = {update.format('total', term)};"
             # Several vectors at once, since each addition must wait for the one before.
-            pragma = f"omp simd reduction({clause}:total)" + " simdlen(16)" * (x.shape[order[-1]] > 200)
+            pragma = f"omp simd reduction({clause}:total)" + " simdlen(16)" * (
+                x.shape[order[-1]] > 200
+            )
             inner = loops(x.shape, [axis for axis in order if axis in axes], step, pragma)
             each = f"{kind} total = {literal(bound, out.dtype)}; {inner} {place} = total;"
             f.add(loops(x.shape, [axis for axis in order if axis not in axes], each), [x, result])

@@ -107,7 +107,9 @@ class _StepTranslator(Translator):
         inputs = [self.function.contiguous(arg) for arg in args]
         outputs = [self.function.allocate((1, n.numel()), dtype) for n, dtype in get().results]
         pointers = ", ".join(array.pointer for array in inputs + outputs)
-        self.function.add(f"{self._define(get(), False)}(data, spare, {pointers});", inputs + outputs)
+        self.function.add(
+            f"{self._define(get(), False)}(data, spare, {pointers});", inputs + outputs
+        )
         return outputs
 
     def _invoke_rarely(self, node: Node, get: Callable[[], Any], mask: Value, *args: Value) -> Any:
@@ -117,7 +119,9 @@ class _StepTranslator(Translator):
         operands = ", ".join(f"&{body.element(arg, ['0', 'i'])}" for arg in args)
         call = f"{self._define(get(), True)}(data, spare, {operands}, {result.pointer} + i);"
         visit = f"[&](long i) {{ {' '.join(body.lines)} {call} }}"
-        self.function.add(f"for_set({flags.pointer}, {mask.size}, {visit});", [flags, result, *args])
+        self.function.add(
+            f"for_set({flags.pointer}, {mask.size}, {visit});", [flags, result, *args]
+        )
         return result
 
 
@@ -152,7 +156,7 @@ def write_program(step: Callable[[Machine], None], chains: Chains) -> Program:
         *((Path(__file__).parent / name).read_text() for name in ("scalar.h", "matrix.h")),
         *(text for _, text, _ in definitions),
         'extern "C" __attribute__((visibility("default")))',
-        'void advance(void* const* registers, const i64* strides, void* const* data,',
+        "void advance(void* const* registers, const i64* strides, void* const* data,",
         "             char* own, i64* next, i64 chains, i64 steps) {",
         f"char* work = own + {offset};",
         "for (i64 chain; (chain = __atomic_fetch_add(next, 1, __ATOMIC_RELAXED)) < chains;) {",

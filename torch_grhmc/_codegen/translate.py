@@ -55,7 +55,9 @@ class Translator:
 
     def _operation(self, node: Node, args: Any, kwargs: Any) -> Any:
         name = name_of(node)
-        out = Result(tuple(node.meta["shape"]), node.meta["dtype"]) if "shape" in node.meta else None
+        out = (
+            Result(tuple(node.meta["shape"]), node.meta["dtype"]) if "shape" in node.meta else None
+        )
         if node.target in self.statements:
             return self.statements[node.target](node, *args)
         if name == "getitem":
@@ -67,7 +69,9 @@ class Translator:
         if name in KERNELS:
             return KERNELS[name](self.function, out, *args, **kwargs)
         if name == "where":
-            args = [0 if _is_zero(source) else arg for source, arg in zip(node.args, args, strict=True)]
+            args = [
+                0 if _is_zero(source) else arg for source, arg in zip(node.args, args, strict=True)
+            ]
         if name in pointwise.NAMES and out:
             return pointwise.pointwise(name, [self._for_reuse(a, out) for a in args], *out)
         raise UnsupportedError(f"`{name}`")

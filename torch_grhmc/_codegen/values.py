@@ -30,7 +30,7 @@ def scalar_type(dtype: torch.dtype) -> str:
 def literal(number: Any, dtype: torch.dtype) -> str:
     if not dtype.is_floating_point:
         return f"({scalar_type(dtype)}){int(number) % 2**64}ULL"
-    text = "__builtin_nan(\"\")" if math.isnan(number) else float(number).hex()
+    text = '__builtin_nan("")' if math.isnan(number) else float(number).hex()
     return f"({scalar_type(dtype)})({text.replace('inf', '__builtin_inf()')})"
 
 
@@ -99,7 +99,9 @@ class Array(Value):
         return f"({self.buffer.name} + {self.offset})"
 
     def has_strides(self, wanted: Sequence[int]) -> bool:
-        return all(n == 1 or a == b for n, a, b in zip(self.shape, self.strides, wanted, strict=True))
+        return all(
+            n == 1 or a == b for n, a, b in zip(self.shape, self.strides, wanted, strict=True)
+        )
 
 
 def affine(index: Index, strides: Sequence[int], offset: int) -> str:
@@ -152,7 +154,9 @@ def view(value: Value, apply: Callable[[Tensor], Tensor]) -> Value:
     axes = [probe([int(a == axis) for a in range(rank)]) for axis in range(rank)]
 
     def formula(body: Body, index: Index) -> str:
-        return body.element(value, [affine(index, a.stride(), int(a.storage_offset())) for a in axes])
+        return body.element(
+            value, [affine(index, a.stride(), int(a.storage_offset())) for a in axes]
+        )
 
     return Value(probe([0] * rank).shape, value.dtype, formula, [value])
 

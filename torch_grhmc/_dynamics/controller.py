@@ -55,7 +55,9 @@ def guard_drift(s: Registers) -> None:
     excess = s.recent_drift.abs() - s.recent_squares.sqrt() - s.drift_limit * count
     tighten = (excess > 0) & (count >= _WATCHED_REFRESHES[0])
     factor = (0.6 * s.drift_limit * count / s.recent_drift.abs()).clamp(min=0.4)
-    s.tolerance = torch.where(tighten, torch.maximum(factor * s.tolerance, s.least_tolerance), s.tolerance)
+    s.tolerance = torch.where(
+        tighten, torch.maximum(factor * s.tolerance, s.least_tolerance), s.tolerance
+    )
     restart = tighten | (count >= _WATCHED_REFRESHES[1])
     s.recent_drift = torch.where(restart, 0.0, s.recent_drift)
     s.recent_squares = torch.where(restart, 0.0, s.recent_squares)

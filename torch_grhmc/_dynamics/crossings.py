@@ -49,11 +49,19 @@ def first_crossing(f0: Tensor, d0: Tensor, f1: Tensor, d1: Tensor) -> Tensor:
         spread = (slope * slope - 4 * f * (square + 3 * t * cube)).clamp(min=0.0).sqrt()
         t = t + 2 * f / (spread - slope)
         t = torch.where((t >= low) & (t <= high), t, (low + high) / 2)
-    return torch.where(in_first | in_second | in_third, torch.where(f_start > 0, t, start), math.inf)
+    return torch.where(
+        in_first | in_second | in_third, torch.where(f_start > 0, t, start), math.inf
+    )
 
 
 def interpolation_ratio(
-    f0: Tensor, d0: Tensor, f1: Tensor, d1: Tensor, middle: Tensor, slope: Tensor, allowed_fraction: Tensor
+    f0: Tensor,
+    d0: Tensor,
+    f1: Tensor,
+    d1: Tensor,
+    middle: Tensor,
+    slope: Tensor,
+    allowed_fraction: Tensor,
 ) -> Tensor:
     """How far the cubics miss the true margins at mid-step, over how far they may.
 

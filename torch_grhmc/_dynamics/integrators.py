@@ -31,7 +31,9 @@ class Arc:
         raise NotImplementedError
 
 
-def _hermite(start: Tensor, slope: Tensor, mean: Tensor, end: Tensor, t: Tensor, h: Tensor) -> Tensor:
+def _hermite(
+    start: Tensor, slope: Tensor, mean: Tensor, end: Tensor, t: Tensor, h: Tensor
+) -> Tensor:
     """The cubic with slopes `slope` and `end` at its ends, and `mean` on average."""
     return start + t * h * (slope + t * (3 * mean - 2 * slope - end + t * (slope + end - 2 * mean)))
 

@@ -2,21 +2,40 @@
 
 import warnings
 
+import torch
+
 from .._codegen.build import BuildError
 from .._codegen.values import UnsupportedError
+from .._dynamics import metric
 from .._dynamics.state import Chains
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
+from .._trace.graph import run
 from .eager import EagerEngine
 from .native import NativeEngine
 
 Engine = EagerEngine | NativeEngine
 
 
+def _verify(engine: NativeEngine, step: Step, chains: Chains) -> None:
+    """Compare the compiled gradient with torch's, on a copy of one chain that does not move."""
+    s = Chains({name: tensor[:1].clone() for name, tensor in chains.tensors.items()})
+    s.slot, s.quota, s.stale, s.fault = 0, 1, 1, 0
+    s.until_refresh, s.until_draw, s.step_size = 1e-20, 1.0, 1.0
+    _, gradient = run(step.model.gradient, [metric.to_parameters(s, s.position)[0], s.bits[0]])
+    expected = metric.to_force(s, gradient[None])
+    engine.advance(s, 1)
+    allowed = torch.finfo(expected.dtype).eps ** 0.25 * (1 + expected.abs().max())
+    if (s.force - expected).abs().max() > allowed:
+        raise BuildError("the compiled gradient differs from torch's (please report this)")
+
+
 def make_engine(step: Step, chains: Chains, compile: bool) -> Engine:
     if compile and chains.position.is_cpu:
         try:
-            return NativeEngine(step, chains)
+            engine = NativeEngine(step, chains)
+            _verify(engine, step, chains)
+            return engine
         except BuildError as error:
             reason = str(error)
         except UnsupportedError as error:

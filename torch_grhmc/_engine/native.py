@@ -37,7 +37,9 @@ class NativeEngine:
         addresses, queue = _addresses(registers), ctypes.pointer(ctypes.c_int64(0))
 
         def work(memory: torch.Tensor) -> None:
-            self._advance(addresses, strides, self._data, memory.data_ptr(), queue, len(chains), steps)
+            self._advance(
+                addresses, strides, self._data, memory.data_ptr(), queue, len(chains), steps
+            )
 
         others = [self._helpers.submit(work, memory) for memory in self._work[1:]]
         try:

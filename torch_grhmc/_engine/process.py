@@ -8,7 +8,7 @@ from torch import Tensor
 from .._dynamics import metric, random
 from .._dynamics.state import Chains, Fault
 from .._dynamics.step import Step
-from .._errors import TargetError
+from .._errors import TargetError, first_line
 from .._trace.frozen import Frozen
 from .._trace.graph import run
 from .._trace.target import Target
@@ -98,7 +98,13 @@ class Process:
     def advance(self, steps: int) -> int:
         """Take up to `steps` steps. Returns how many rows of the block every chain has filled."""
         s = self.chains
-        self.prepare().advance(s, steps)
+        try:
+            self.prepare().advance(s, steps)
+        except torch.linalg.LinAlgError as error:
+            raise TargetError(
+                f"A matrix operation failed in a trial step: {first_line(error)}. Use "
+                "torch.linalg.cholesky, solve or inv, whose failures only shorten the step."
+            ) from error
         filled, fault = torch.stack([s.slot.min(), s.fault.max()]).tolist()  # the one host read
         if fault:
             raise self._explain_fault(int(s.fault.argmax()))

@@ -29,7 +29,10 @@ def match_parameters(
     fitting = [
         prefix
         for prefix in prefixes
-        if all(prefix + n in values and values[prefix + n].shape[2:] == p.shape for n, p in needed.items())
+        if all(
+            prefix + n in values and values[prefix + n].shape[2:] == p.shape
+            for n, p in needed.items()
+        )
     ]
     if len(fitting) != 1 and "" not in fitting:
         raise ValueError(
@@ -68,7 +71,9 @@ def at_each_draw(
             for row in range(leading.numel()):
                 set_draw(row)
                 result = function(*args)
-                parts.append(tree_map(lambda v: torch.as_tensor(v).to("cpu", copy=True)[None], result))
+                parts.append(
+                    tree_map(lambda v: torch.as_tensor(v).to("cpu", copy=True)[None], result)
+                )
     return tree_map(lambda *pieces: torch.cat(pieces).unflatten(0, leading), *parts)
 
 

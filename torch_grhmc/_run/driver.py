@@ -37,7 +37,9 @@ class Driver:
         self.options = options
         self.ranks = Ranks(resolve_device(options.device, module))
         self.target = trace(module, args, options.dtype or torch.float64, self.ranks.device)
-        self.seed = self.ranks.gather(secrets.randbits(63) if options.seed is None else options.seed)[0]
+        self.seed = self.ranks.gather(
+            secrets.randbits(63) if options.seed is None else options.seed
+        )[0]
         share = self.ranks.share(options.chains)
         keys = random.keys(self.seed, torch.arange(options.chains, device="cpu"))
         if isinstance(options.init, Mapping):
@@ -114,7 +116,9 @@ class Driver:
         return {
             "identity": self._identity(),
             "seed": self.seed,
-            "registers": {n: t.to("cpu", copy=True) for n, t in s.tensors.items() if n not in unneeded},
+            "registers": {
+                n: t.to("cpu", copy=True) for n, t in s.tensors.items() if n not in unneeded
+            },
             "absorb": self.process.absorb,
             "warmup": dataclasses.asdict(self.warmup.progress),
             "in_block": self.in_block,
@@ -126,7 +130,9 @@ class Driver:
     def restore(self, state: Mapping[str, Any], source: str) -> None:
         for name, own in self._identity().items():
             if state["identity"][name] != own:
-                detail = "" if name in ("model", "data") else f" ({state['identity'][name]}, not {own})"
+                detail = (
+                    "" if name in ("model", "data") else f" ({state['identity'][name]}, not {own})"
+                )
                 what = {"model": "another model", "data": "other data"}.get(name, f"another {name}")
                 raise ValueError(
                     f"{source} belongs to a run with {what}{detail}. Repeat the call that made it, "
@@ -139,7 +145,9 @@ class Driver:
         self.process.absorb, self.seed = state["absorb"], state["seed"]
         self.warmup.progress = Progress(**state["warmup"])
         self.in_block, self.filled = state["in_block"], state["filled"]
-        self._marks = {k: {n: t.to(device) for n, t in m.items()} for k, m in state["marks"].items()}
+        self._marks = {
+            k: {n: t.to(device) for n, t in m.items()} for k, m in state["marks"].items()
+        }
         self.seconds = {**state["seconds"], "compile": self.seconds["compile"]}
         self._check_registers(source)
 
@@ -197,7 +205,10 @@ class Driver:
         budget = self.options.max_seconds
         if budget is None or not self._own_steps:
             return math.inf
-        speed, usable = self._own_steps / self._stepping_seconds, self.seconds_left + self._own_seconds
+        speed, usable = (
+            self._own_steps / self._stepping_seconds,
+            self.seconds_left + self._own_seconds,
+        )
         steps = speed * usable
         cheap_enough = round(max(steps / _DRAWS_IN_BUDGET, min(32, steps / 100), 2))
         self.warmup.progress.max_steps = min(self.options.max_steps, cheap_enough)

@@ -49,7 +49,9 @@ def sample(target: nn.Module, *args: Any, **options: Any) -> Posterior:
         resume = " The same call resumes from the checkpoint." if parsed.checkpoint else ""
         warn(f"Interrupted: returning the first {draws.shape[1]} draws of each chain.{resume}")
     elif driver.ranks.rank == 0:
-        for problem in find_problems(parsed.monitor(posterior) if parsed.monitor else None, values, stats):
+        for problem in find_problems(
+            parsed.monitor(posterior) if parsed.monitor else None, values, stats
+        ):
             warn(problem)
     return posterior
 

@@ -38,7 +38,9 @@ class GRHMC:
     def stats(self) -> Stats:
         """The work done so far by this rank's chains, and their tuning."""
         driver = self._driver
-        return collect_stats(driver, driver.process.chains.draw_densities[:, : driver.filled, 0], "")
+        return collect_stats(
+            driver, driver.process.chains.draw_densities[:, : driver.filled, 0], ""
+        )
 
     @property
     def draws_taken(self) -> int:
@@ -87,7 +89,9 @@ class GRHMC:
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the whole state, in tensors and plain values, ready for `torch.save`."""
-        return _storage.wrap("sampler state", {"sampler": self._driver.state(), "steps": self._draws})
+        return _storage.wrap(
+            "sampler state", {"sampler": self._driver.state(), "steps": self._draws}
+        )
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue exactly as the sampler that gave `state` would have, whatever this one's seed."""

@@ -55,7 +55,9 @@ def trajectory(
     A parameter that `momentum` does not name starts at rest. With `step_size=None` the steps adapt
     to `tolerance`. `seed` matters only to the randomized reflections.
     """
-    Options(kinks=kinks, integrator=integrator, reflection=reflection, tolerance=tolerance, seed=seed)
+    Options(
+        kinks=kinks, integrator=integrator, reflection=reflection, tolerance=tolerance, seed=seed
+    )
     check_positive("duration", duration)
     check_positive("step_size", step_size)
     traced = trace(target, args)

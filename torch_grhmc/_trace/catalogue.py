@@ -51,7 +51,9 @@ CONTINUOUS = frozenset(
     grid_sampler_2d grid_sampler_3d affine_grid_generator _linalg_eigh _linalg_svd""".split()
 )
 
-_BY_COMPARISON = "Write the choice with comparisons and torch.where, whose jumps are treated exactly"
+_BY_COMPARISON = (
+    "Write the choice with comparisons and torch.where, whose jumps are treated exactly"
+)
 _BY_MASK = (
     "Its shape would change as the chain moves; keep the shape and write torch.where(mask, x, 0)"
 )

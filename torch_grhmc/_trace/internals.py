@@ -7,7 +7,13 @@ import torch
 from torch._decomp import decomposition_table
 from torch._ops import OpOverload
 from torch.utils import _python_dispatch
-from torch.utils._pytree import keystr, tree_flatten, tree_flatten_with_path, tree_map, tree_map_only
+from torch.utils._pytree import (
+    keystr,
+    tree_flatten,
+    tree_flatten_with_path,
+    tree_map,
+    tree_map_only,
+)
 
 __all__ = [
     "DispatchMode",
@@ -64,7 +70,15 @@ def decomposition(op: Any) -> Callable[..., Any] | None:
     """torch's own definition of `op` by simpler operations."""
     if op_name(op).startswith("prims::"):
         return getattr(op, "impl_aten", None)
+    if _is_composite(op.name()):
+        return op.decompose  # type: ignore[no-any-return]
+    if torch.Tag.view_copy in op.tags:
+        return getattr(torch.ops.aten, op_name(op).removesuffix("_copy"))  # type: ignore[no-any-return]
     return decomposition_table.get(op)
+
+
+def _is_composite(name: str) -> bool:
+    return torch._C._dispatch_has_kernel_for_dispatch_key(name, "CompositeImplicitAutograd")
 
 
 def primitive_operations() -> list[OpOverload]:
@@ -72,8 +86,7 @@ def primitive_operations() -> list[OpOverload]:
     found = []
     for name in torch._C._dispatch_get_all_op_names():
         namespace, _, rest = name.partition("::")
-        composite = torch._C._dispatch_has_kernel_for_dispatch_key
-        if namespace == "aten" and not composite(name, "CompositeImplicitAutograd"):
+        if namespace == "aten" and not _is_composite(name):
             packet, _, overload = rest.partition(".")
             op = getattr(getattr(torch.ops.aten, packet), overload or "default")
             if not written_arguments(op):

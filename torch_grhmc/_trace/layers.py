@@ -126,6 +126,20 @@ def _solve_ex(a: Tensor, b: Tensor, left: bool = True, **_: Any) -> tuple[Tensor
     return (_inverse(a) @ b if left else b @ _inverse(a),)
 
 
+def _cross_entropy(
+    p: Tensor, y: Tensor, weight: Tensor | None = None, reduction: int = 1
+) -> Tensor:
+    """torch's own kernel raises on the NaN of a trial step."""
+    least = math.exp(-100)
+    losses = -(y * (p + least).log() + (1 - y) * (1 - p + least).log())
+    losses = losses if weight is None else losses * weight
+    return (losses.mean() if reduction == 1 else losses.sum()) if reduction else losses
+
+
+def _cdist(a: Tensor, b: Tensor, order: float, mode: Any) -> Any:
+    return torch.linalg.vector_norm(a.unsqueeze(-2) - b.unsqueeze(-3), order, -1)
+
+
 REWRITES: dict[str, Callable[..., Any]] = {
     "convolution": _convolution,
     "native_batch_norm": _batch_norm,
@@ -133,6 +147,8 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "linalg_cholesky_ex": _cholesky_ex,
     "cholesky": lambda matrix, upper=False: _cholesky_ex(matrix, upper)[0],
     "_linalg_solve_ex": _solve_ex,
+    "binary_cross_entropy": _cross_entropy,
+    "_cdist_forward": _cdist,
     "index_put": _index_put,
     "embedding": _embedding,
     "masked_fill": lambda x, mask, value: torch.where(mask, value, x),

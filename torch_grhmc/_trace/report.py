@@ -71,7 +71,8 @@ def explain(target: nn.Module, *args: Any) -> Explanation:
     graph = trace(target, args).graph
     sites, facts = {site.node: site for site in find_sites(graph, absorb=False)}, Facts()
     walls = ancestors(
-        [condition for condition, _ in wall_conditions(graph)], lambda n: n.target not in gates.GATES
+        [condition for condition, _ in wall_conditions(graph)],
+        lambda n: n.target not in gates.GATES,
     )
     counts = collections.Counter[tuple[str, ...]]()
     for node in graph.nodes:

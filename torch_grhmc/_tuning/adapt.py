@@ -70,7 +70,10 @@ class Window:
             if len(metric.stretch) and form == "dense":
                 s.mixing[group] = metric.mix(torch.diag(torch.ones_like(metric.scale))).to(s.mixing)
             elif len(metric.stretch):
-                s.basis[group], s.stretch[group] = metric.basis.to(s.basis), metric.stretch.to(s.basis)
+                s.basis[group], s.stretch[group] = (
+                    metric.basis.to(s.basis),
+                    metric.stretch.to(s.basis),
+                )
         s.stale, s.anchor, s.outbound, s.energy = 1, s.position, 0, torch.nan
         process.update_resolution()
 

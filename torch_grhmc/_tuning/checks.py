@@ -13,7 +13,9 @@ _DISTANCES = (1e3, 1e6, 1e9, 1e11)  # in units of the chains' scale
 def check_runaway(process: Process) -> None:
     s = process.chains
     reach = torch.maximum(s.draws.abs().amax((0, 1)), s.scale.amax(0)).nan_to_num(torch.inf)
-    if reach.max() > torch.finfo(reach.dtype).max ** (0.08 if reach.dtype == torch.float64 else 0.4):
+    if reach.max() > torch.finfo(reach.dtype).max ** (
+        0.08 if reach.dtype == torch.float64 else 0.4
+    ):
         raise improper(process.target.layout.name_at(int(reach.argmax())))
 
 

@@ -106,7 +106,9 @@ def correlated(scale: Tensor, draws: Tensor, gradients: Tensor, walls: bool, ran
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     root = _power(x.T @ x / len(x) + ridge * identity, 0.5)
     inner = root @ (g.T @ g / len(g) + ridge * identity) @ root
-    values, vectors = torch.linalg.eigh(root @ _power(inner, -0.5, _floor(walls) * min(ridge * 1e5, 1)) @ root)
+    values, vectors = torch.linalg.eigh(
+        root @ _power(inner, -0.5, _floor(walls) * min(ridge * 1e5, 1)) @ root
+    )
     sizes = values.clamp(min=1e-12).sqrt()
     kept = sizes.log().abs().argsort(descending=True)[:rank]
     basis = (vectors[:, kept] if span is None else span @ vectors[:, kept]).T

@@ -88,7 +88,9 @@ def _find_inside(target: Target, generator: torch.Generator) -> Tensor:
         # Deflected from the last direction, so that it does not zigzag down a narrow wedge.
         overlap = (slope @ direction / direction.square().sum()).nan_to_num(0.0).clamp(max=0.0)
         direction = slope - overlap * direction if attempt % 6 else slope
-        step = total.detach() * direction / direction.square().sum().clamp(min=1e-8 * (slope @ slope))
+        step = (
+            total.detach() * direction / direction.square().sum().clamp(min=1e-8 * (slope @ slope))
+        )
         if not step.isfinite().all():
             break
         point = point - (1.9, 1.5, 1.1)[attempt % 3] * step
@@ -141,7 +143,9 @@ def _violation(target: Target, point: Tensor) -> tuple[Tensor, Origin | str]:
         elif name in ("all", "any") and node.args[0] in measured and args[0].numel():
             reducers = (torch.amin, torch.sum) if name == "all" else (torch.sum, torch.amin)
             axes, pair = args[1] if len(args) > 1 else (), measured[node.args[0]]
-            false, true = (f(v, axes).reshape(result.shape) for f, v in zip(reducers, pair, strict=True))
+            false, true = (
+                f(v, axes).reshape(result.shape) for f, v in zip(reducers, pair, strict=True)
+            )
             measured[node] = false, true
         elif name in MOVES and isinstance(node.args[0], Node) and node.args[0] in measured:
             move = functools.partial(call, node, kwargs=kwargs)

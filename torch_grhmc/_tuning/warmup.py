@@ -108,7 +108,9 @@ class Warmup:
             affordable = steps / min(state.steps_per_draw, state.max_steps)
             planned = min(share * self._options.warmup, affordable, most_rows(process))
             rows = max(_LEAST_ROWS, round(planned))
-            s.step_cap = 2 * state.max_steps if state.window >= len(_METRIC_SHARES) else state.max_steps
+            s.step_cap = (
+                2 * state.max_steps if state.window >= len(_METRIC_SHARES) else state.max_steps
+            )
         s.steps_in_draw = 0
         process.begin_block(rows)
 
@@ -144,7 +146,12 @@ class Warmup:
         old_rates = s.refresh_rate
         if state.window < len(_METRIC_SHARES):
             late = state.window >= len(_METRIC_SHARES) - 2 and rows >= 4 * _LEAST_ROWS
-            if late and options.metric == "auto" and state.metric == "diagonal" and s.scale.shape[1] > 1:
+            if (
+                late
+                and options.metric == "auto"
+                and state.metric == "diagonal"
+                and s.scale.shape[1] > 1
+            ):
                 state.metric = window.best_kind("diagonal")
             if options.kinks == "auto" and state.window == len(_METRIC_SHARES) - 2:
                 self._choose_kinks(totals)
@@ -156,7 +163,9 @@ class Warmup:
         self._set_rates(totals)
         if options.tolerance is None:
             fixed_metric = state.window >= len(_METRIC_SHARES)
-            drifts, error = rates.drift_per_refresh(totals, s.refresh_rate if fixed_metric else old_rates)
+            drifts, error = rates.drift_per_refresh(
+                totals, s.refresh_rate if fixed_metric else old_rates
+            )
             state.tolerance = rates.next_tolerance(
                 state.tolerance,
                 float(drifts.mean()),
@@ -207,7 +216,10 @@ class Warmup:
             return
         steps = 20
         points = process.parameters()
-        ahead = points + steps * coordinates.to_velocity(s, s.momentum) * totals["time"] / totals["steps"]
+        ahead = (
+            points
+            + steps * coordinates.to_velocity(s, s.momentum) * totals["time"] / totals["steps"]
+        )
         flips = []
         for here, there in list(zip(points, ahead.to(points), strict=True))[:8]:
             before, after = (outcomes_at(process.target, point)[1] for point in (here, there))
