@@ -56,7 +56,9 @@ def levels_of(column: pd.Series) -> list[str]:
 
 
 def level_numbers(column: pd.Series, levels: Sequence[str]) -> Tensor:
-    numbers = column.map(fold).astype(object).map({fold(l): n for n, l in enumerate(levels)})
+    numbers = (
+        column.map(fold).astype(object).map({fold(level): n for n, level in enumerate(levels)})
+    )
     if numbers.isna().any():
         row = int(numbers.isna().argmax())
         raise TargetError(

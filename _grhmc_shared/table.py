@@ -103,9 +103,8 @@ class Table:
             value = readings.pop()
             if readings:
                 raise self._fault(
-                    name, row, f"'{text}' is ambiguous. Give --decimal . or --decimal , to say which "
-                    "is the decimal mark."
-                )  # fmt: skip
+                    name, row, f"'{text}' is ambiguous. Name the decimal mark: --decimal . or ,"
+                )
             if value is None or not np.isfinite(value):
                 raise self._fault(
                     name, row, f"'{text}' is not a number like the others. Correct it."

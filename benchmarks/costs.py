@@ -88,10 +88,10 @@ def script(code: str) -> dict[str, float]:
 
 
 def _ranks(seed: int) -> float:
-    launch = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2 --no-python"
+    launch = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2"
     code = f"from benchmarks.costs import *; print(json.dumps(two_neuron({seed})))"
     output = subprocess.check_output(
-        [sys.executable, *launch.split(), sys.executable, "-c", code], text=True
+        [sys.executable, *launch.split(), "--no-python", sys.executable, "-c", code], text=True
     )
     return float(json.JSONDecoder().raw_decode(output)[0]["ESS/s"])
 

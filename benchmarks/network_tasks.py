@@ -1,6 +1,7 @@
 """The held-out prediction tasks: data, a network, and a likelihood."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 
@@ -20,9 +21,7 @@ class Task:
 
 
 def perceptron(*widths: int) -> nn.Sequential:
-    layers = [
-        m for a, b in zip(widths, widths[1:], strict=False) for m in (nn.Linear(a, b), nn.ReLU())
-    ]
+    layers = [m for a, b in itertools.pairwise(widths) for m in (nn.Linear(a, b), nn.ReLU())]
     return nn.Sequential(*layers[:-1])
 
 

@@ -109,8 +109,10 @@ def _nuts(scaled: Scaled, starts: Tensor, seconds: float) -> Tensor:
     leapfrogs(points[0]).block_until_ready()
     began = time.perf_counter()
     leapfrogs(points[0]).block_until_ready()
-    count = max(20, int(seconds / ((time.perf_counter() - began) * 10.23) / len(points)))
-    draws, _ = peers.Nuts(density, points[0], False, count // 2).chains(points, 0, count)
+    gradients = 100 * seconds / (time.perf_counter() - began) / len(points)
+    depth = min(10, max(3, int(np.log2(gradients / 100))))  # so that at least 100 iterations fit
+    count = max(20, int(gradients / 2**depth))
+    draws, _ = peers.Nuts(density, points[0], False, count // 2, depth).chains(points, 0, count)
     return torch.tensor(draws[:, count // 2 :]).flatten(0, 1)
 
 

@@ -19,13 +19,18 @@ class Nuts:
     """NumPyro's kernel in one compiled loop, so that compiling is timed apart from running."""
 
     def __init__(
-        self, density: Callable[[Any], Any], start: np.ndarray, dense: bool, warmup: int
+        self,
+        density: Callable[[Any], Any],
+        start: np.ndarray,
+        dense: bool,
+        warmup: int,
+        depth: int = 10,
     ) -> None:
         import jax  # noqa: PLC0415
         from numpyro.infer import NUTS  # noqa: PLC0415
 
         began = time.perf_counter()
-        kernel = NUTS(potential_fn=lambda q: -density(q), dense_mass=dense)
+        kernel = NUTS(potential_fn=lambda q: -density(q), dense_mass=dense, max_tree_depth=depth)
 
         def advance(state: Any, _: None) -> Any:
             state = kernel.sample(state, (), {})

@@ -1,4 +1,4 @@
-"""Bayesian neural networks: any `nn.Module`, with a likelihood, a prior and calibrated predictions."""
+"""Bayesian neural networks: any `nn.Module`, with a likelihood, a prior and predictions."""
 
 from ._fit import fit
 from ._result import Fit, load

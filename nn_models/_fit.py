@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 import secrets
 import time
 from collections.abc import Callable
@@ -133,20 +134,16 @@ def _plan(target: NetworkTarget, size: Size, rows: int, options: dict[str, Any])
         1e-6 + rows * (size.products * 2e-10 + size.activations * 1e-9) + weights * 1e-8
     )
     budget = options.get("max_seconds")
-    core_seconds = 2 * budget if isinstance(budget, int | float) else _CORE_SECONDS
-    chains = options.get(
-        "chains",
-        8
-        if core_seconds / step_seconds > 50_000
-        else 4
-        if core_seconds / step_seconds > 5000
-        else 2,
-    )
+    # A run with a checkpoint must find the same chains when it is resumed with another budget.
+    timed = isinstance(budget, int | float) and "checkpoint" not in options
+    steps = (2 * options["max_seconds"] if timed else _CORE_SECONDS) / step_seconds
+    chains = options.get("chains", 8 if steps > 50_000 else 4 if steps > 5000 else 2)
+    chains = chains if "chains" in options else max(chains, int(os.environ.get("WORLD_SIZE", "1")))
     plan = {"integrator": "rkn43", "chains": chains, "max_seconds": _BACKSTOP_SECONDS}
     if isinstance(chains, int) and chains > 0:
         plan["draws"] = max(20, min(1000, _STORED_NUMBERS // (chains * weights)))
         if budget is None:
-            steps = core_seconds / step_seconds / chains
+            steps /= chains
             plan["max_steps"] = max(16, min(1024, round(steps / 400)))
             affordable = steps / plan["max_steps"]
             plan["warmup"] = max(50, min(400, round(0.35 * affordable)))

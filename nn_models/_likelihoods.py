@@ -127,8 +127,8 @@ class Categorical(Likelihood):
     def check(self, outputs: int, y: Tensor) -> None:
         if self.width != 1 or outputs < 2:
             raise TargetError(
-                "A categorical likelihood needs one label for each row (not one-hot), and one output "
-                f"for each class; here y has {self.width} columns and the network {outputs} outputs."
+                "A categorical likelihood needs one label for each row (not one-hot) and one "
+                f"output for each class; y has {self.width} columns, the network {outputs} outputs."
             )
         allowed = f"the network has {outputs} outputs, so labels must run from 0 to {outputs - 1}"
         _check_whole(y, outputs - 1, allowed)

@@ -45,12 +45,12 @@ class Fit:
         chains, draws = self.posterior.stats.log_density.shape
         return (
             f"Fit({chains} chains x {draws} draws; over predictions, noise and log density, the "
-            f"worst R-hat is {table['r_hat'].max():.2f} and the least ESS {table['ess_bulk'].min():.0f})"
+            f"worst R-hat is {table.r_hat.max():.2f} and the least ESS {table.ess_bulk.min():.0f})"
         )
 
     @property
     def sigma(self) -> Tensor:
-        """The noise scale in the units of y: (chains, draws), or one for each of several outputs."""
+        """The noise scale in the units of y: (chains, draws), and by output if several."""
         if "likelihood.log_sigma" not in self.posterior:
             raise AttributeError(
                 "This likelihood has no single noise scale; see Prediction.noise_std."
@@ -145,7 +145,8 @@ class Fit:
             trained.is_floating_point() and rows.shape[-1:] != trained.shape[-1:] and rows.ndim > 1
         ):
             raise grhmc.TargetError(
-                f"x has shape {tuple(rows.shape)}, but the rows of the fit have {tuple(trained.shape[1:])}."
+                f"x has shape {tuple(rows.shape)}, but the fit's rows "
+                f"have {tuple(trained.shape[1:])}."
             )
         return rows
 

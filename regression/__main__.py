@@ -23,7 +23,7 @@ def _work(job: command.Job) -> None:
         x, y = simulate(seed=args.seed)
     if is_text(y):
         raise ValueError(f"The target '{y.name}' holds text. Classify with python -m nn_models.")
-    x_new, y_new = job.read_new_rows(args.test, Columns.of(x), y.name) if args.test else (x, y)
+    x_new, y_new = job.read_new_rows(args.test, Columns.of(x), str(y.name)) if args.test else (x, y)
     result = fit(x, y, args.prior_zero, args.slab_variance, **job.options)
     job.report(result.posterior, result.summary())
     what = "test rows" if args.test else "training rows"

@@ -130,7 +130,7 @@ def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **o
     def monitor(posterior: grhmc.Posterior) -> dict[str, Tensor]:
         return {"coefficient": _standardised(posterior), "sigma": posterior["log_variance"]}
 
-    # A coefficient passes between spike and slab only now and then, so P(zero) needs many draws.
+    # A coefficient seldom passes between spike and slab, so P(zero) needs many draws.
     draws = max(1000, min(24_000, 320_000 // rows.shape[1]))
     posterior = grhmc.sample(
         model, **_DEFAULTS | {"draws": draws, "monitor": monitor} | given(options)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 
 def hyperparameters(prior_zero: float, slab_variance: float) -> tuple[float, float]:
-    """The (mu, rho) that give P(beta = 0) = `prior_zero`, Var(beta | beta != 0) = `slab_variance`."""
+    """The (mu, rho) that give this P(beta = 0) and this Var(beta | beta != 0)."""
     if not 0 < prior_zero < 1:
         raise ValueError(f"prior_zero must lie strictly between 0 and 1, not {prior_zero}.")
     if not 0 < slab_variance < math.inf:

@@ -16,6 +16,7 @@ import torch_grhmc as grhmc
 ROOT = Path(__file__).parent.parent
 # Several hundred comparisons are made in all, so each has a false alarm rate of about 1e-5.
 STANDARD_ERRORS = 4.5
+TORCHRUN = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2".split()
 
 
 class Density(nn.Module):

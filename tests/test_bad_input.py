@@ -116,9 +116,18 @@ def test_a_trajectory_cannot_hang_at_a_kink():
 
 @pytest.mark.parametrize(
     "options",
-    [{"draws": 0}, {"chains": 1.5}, {"metric": "diag"}, {"tolerance": -1}, {"init": {"p": 0}},
-     {"init": {"q": [1, 2, 3]}}, {"dtype": torch.float16}, {"device": "cuda:99"}, {"spacing": math.nan}],
-)  # fmt: skip
+    [
+        {"draws": 0},
+        {"chains": 1.5},
+        {"metric": "diag"},
+        {"tolerance": -1},
+        {"init": {"p": 0}},
+        {"init": {"q": [1, 2, 3]}},
+        {"dtype": torch.float16},
+        {"device": "cuda:99"},
+        {"spacing": math.nan},
+    ],
+)
 def test_bad_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         grhmc.sample(Density(max_model, 2), **options)

@@ -9,7 +9,7 @@ import time
 import pytest
 import torch
 from known_targets import TARGETS
-from support import Density, assert_means, max_model, python, succeeds
+from support import TORCHRUN, Density, assert_means, max_model, python, succeeds
 
 import torch_grhmc as grhmc
 from torch_grhmc._run.driver import Driver
@@ -21,14 +21,15 @@ SLOW_RUN = """
 import sys, time, torch_grhmc as grhmc
 from torch_grhmc._run import checkpoint, driver
 from known_targets import circle_density
-from support import Density
+from support import TORCHRUN, Density
 checkpoint._LEAST_INTERVAL, checkpoint._TIME_SHARE, driver._CALL_SECONDS = 0, 1e9, 0.01
 advance = driver.Process.advance
 def slowly(self, steps):
     time.sleep(0.005)
     return advance(self, 60)
 driver.Process.advance = slowly
-grhmc.sample(Density(circle_density, 2), seed=0, draws=500, checkpoint=sys.argv[1]).save(sys.argv[2])
+path, result = sys.argv[1:]
+grhmc.sample(Density(circle_density, 2), seed=0, draws=500, checkpoint=path).save(result)
 """
 
 
@@ -153,7 +154,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch):
 RANKS = """
 import os, sys, torch_grhmc as grhmc
 from torch_grhmc._run.driver import Driver
-from support import Density, max_model
+from support import TORCHRUN, Density, max_model
 if sys.argv[1] == "die" and os.environ["RANK"] == "1":
     Driver.sample_a_little = lambda *_: os._exit(9)
 posterior = grhmc.sample(Density(max_model, 2), seed=0, checkpoint="run.pt")
@@ -164,12 +165,11 @@ if os.environ["RANK"] == "0":
 
 def test_two_ranks_with_a_death_and_a_resumption(tmp_path):
     (tmp_path / "job.py").write_text(RANKS)
-    launch = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2 job.py".split()
-    failed = python(*launch, "die", cwd=tmp_path)
+    failed = python(*TORCHRUN, "job.py", "die", cwd=tmp_path)
     assert failed.returncode != 0
     assert "local_rank: 1" in failed.stderr
     assert (tmp_path / "run.pt.rank1").exists()
-    succeeds(python(*launch, "live", cwd=tmp_path))
+    succeeds(python(*TORCHRUN, "job.py", "live", cwd=tmp_path))
     posterior, known = grhmc.load(tmp_path / "posterior.pt"), TARGETS["max_model"]()
     assert len(posterior["q"][:, 0, 0].unique()) == len(posterior.stats.steps) == 8
     assert_means(known.statistic(posterior["q"]), known.means)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from support import python, randn, succeeds
+from support import TORCHRUN, python, randn, succeeds
 
 import regression
 import timeseries
@@ -97,11 +97,8 @@ def test_an_error_is_one_line(main, arguments, message, tmp_path, capsys):
 
 
 def test_a_command_under_torchrun(tmp_path):
-    launch = (
-        "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2".split()
-    )
     output = succeeds(
-        python(*launch, "-m", "regression", "--draws", "100", "--out", "out", cwd=tmp_path)
+        python(*TORCHRUN, "-m", "regression", "--draws", "100", "--out", "out", cwd=tmp_path)
     )
     assert output.count("8 chains x 100 draws") == 1
     assert regression.load("out/fit.pt").sigma.shape == (8, 100)

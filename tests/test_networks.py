@@ -45,15 +45,39 @@ class Last(nn.Module):
 IMAGES, SEQUENCES = randn(6, 2, 6, 6, seed=0), randn(6, 3, 4, seed=0)
 TOKENS = torch.randint(7, (6, 3), generator=generator(0))
 ARCHITECTURES = {
-    "convolution": (IMAGES, lambda: [nn.Conv2d(2, 2, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2), nn.Conv2d(2, 4, 2, groups=2), nn.AvgPool2d(2), nn.Flatten()]),
-    "strided": (IMAGES, lambda: [nn.Conv2d(2, 4, 2, stride=2, dilation=2), nn.BatchNorm2d(4), nn.AdaptiveAvgPool2d(1), nn.Flatten()]),
-    "conv1d": (SEQUENCES, lambda: [nn.Conv1d(3, 2, 3, padding="same"), nn.ReLU(), nn.MaxPool1d(2), nn.Flatten()]),
+    "convolution": (
+        IMAGES,
+        lambda: [
+            nn.Conv2d(2, 2, 3, padding=1),
+            nn.ReLU(),
+            nn.MaxPool2d(2),
+            nn.Conv2d(2, 4, 2, groups=2),
+            nn.AvgPool2d(2),
+            nn.Flatten(),
+        ],
+    ),
+    "strided": (
+        IMAGES,
+        lambda: [
+            nn.Conv2d(2, 4, 2, stride=2, dilation=2),
+            nn.BatchNorm2d(4),
+            nn.AdaptiveAvgPool2d(1),
+            nn.Flatten(),
+        ],
+    ),
+    "conv1d": (
+        SEQUENCES,
+        lambda: [nn.Conv1d(3, 2, 3, padding="same"), nn.ReLU(), nn.MaxPool1d(2), nn.Flatten()],
+    ),
     "residual": (SEQUENCES[:, 0], lambda: [nn.Linear(4, 4), Residual(), nn.Dropout()]),
     "embedding": (TOKENS, lambda: [nn.Embedding(7, 4), nn.Tanh(), Last()]),
     "lstm": (SEQUENCES, lambda: [nn.LSTM(4, 4, batch_first=True), Last()]),
     "gru": (SEQUENCES, lambda: [nn.GRU(4, 2, batch_first=True, bidirectional=True), Last()]),
-    "transformer": (SEQUENCES, lambda: [nn.TransformerEncoderLayer(4, 2, 5, batch_first=True), Last()]),
-}  # fmt: skip
+    "transformer": (
+        SEQUENCES,
+        lambda: [nn.TransformerEncoderLayer(4, 2, 5, batch_first=True), Last()],
+    ),
+}
 
 
 class Squares(nn.Module):
@@ -121,13 +145,40 @@ def total(distribution, y):
 
 
 LIKELIHOODS = {
-    "gaussian": (Y, 1, ["likelihood.log_sigma"], lambda b, s: total(dist.Normal(b, s.exp()), Y) + s - s.exp() - b * b / 2),
-    "student_t": (Y, 1, ["likelihood.log_sigma", "likelihood.log_extra_df"], lambda b, s, d: total(dist.StudentT(2 + d.exp(), b, s.exp()), Y) + s - s.exp() + 2 * d - d.exp() / 10 - b * b / 2),
-    "heteroscedastic": (Y, 2, [], lambda b, s: total(dist.Normal(b, s.exp().log1p() + 1e-3), Y) - (b * b + s * s) / 2),
+    "gaussian": (
+        Y,
+        1,
+        ["likelihood.log_sigma"],
+        lambda b, s: total(dist.Normal(b, s.exp()), Y) + s - s.exp() - b * b / 2,
+    ),
+    "student_t": (
+        Y,
+        1,
+        ["likelihood.log_sigma", "likelihood.log_extra_df"],
+        lambda b, s, d: (
+            total(dist.StudentT(2 + d.exp(), b, s.exp()), Y)
+            + s
+            - s.exp()
+            + 2 * d
+            - d.exp() / 10
+            - b * b / 2
+        ),
+    ),
+    "heteroscedastic": (
+        Y,
+        2,
+        [],
+        lambda b, s: total(dist.Normal(b, s.exp().log1p() + 1e-3), Y) - (b * b + s * s) / 2,
+    ),
     "bernoulli": (LABELS, 1, [], lambda b: total(dist.Bernoulli(logits=b), LABELS) - b * b / 2),
-    "categorical": (LABELS, 2, [], lambda a, b: total(dist.Bernoulli(logits=b - a), LABELS) - (a * a + b * b) / 2),
+    "categorical": (
+        LABELS,
+        2,
+        [],
+        lambda a, b: total(dist.Bernoulli(logits=b - a), LABELS) - (a * a + b * b) / 2,
+    ),
     "poisson": (COUNTS, 1, [], lambda b: total(dist.Poisson(b.exp()), COUNTS) - b * b / 2),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)

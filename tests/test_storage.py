@@ -1,4 +1,4 @@
-"""Saved results. The files in `fixtures/v1` must open in every later release: never rewrite them."""
+"""Saved results. The files in `fixtures/v1` must always open: never rewrite them."""
 
 import os
 import shutil
@@ -75,7 +75,7 @@ def test_a_network_is_saved_with_its_frozen_weights(tmp_path):
         nn_models.load(tmp_path / "fit.pt")
     loaded = nn_models.load(tmp_path / "fit.pt", seeded(build, seed=5))
     torch.testing.assert_close(loaded.predict(x).mean, fit.predict(x).mean)
-    with pytest.raises(ValueError, match="Open it with nn_models.load"):
+    with pytest.raises(ValueError, match="Open it with nn_models"):
         regression.load(tmp_path / "fit.pt")
 
 

@@ -53,7 +53,7 @@ class Fit:
         return grhmc.summarize(self._parameters())
 
     def regimes(self) -> pd.DataFrame:
-        """For each return: the mean and 95% interval of Z, and the probability of high volatility."""
+        """For each return: the probability of high volatility, and Z with its 95% interval."""
         draws = self.latent.flatten(0, 1)
         low, high = (draws.kthvalue(math.ceil(p * len(draws)), 0).values for p in (0.025, 0.975))
         columns = {

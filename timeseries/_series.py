@@ -68,7 +68,7 @@ def read_series(data: Any, prices: bool | None, dates: Any) -> Series:
     if prices is None and (prices := bool(values.min() > 0)):
         warnings.warn(
             f"'{name}' is always positive, so it was taken as prices, and its log returns in "
-            "percent were fitted. Say so with prices=True (--prices), or deny it with prices=False.",
+            "percent were fitted. Confirm with prices=True (--prices), or deny with prices=False.",
             stacklevel=3,
         )
     if not prices:

@@ -65,7 +65,9 @@ class Options:
         }
         for name, least in counts.items():
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+            if value is not None and not (
+                isinstance(value, numbers.Integral) and int(value) >= least
+            ):
                 bound = "" if name == "seed" else f" of at least {least}"
                 raise ValueError(f"{name} must be a whole number{bound}, not {value!r}.")
             object.__setattr__(self, name, value and int(value))

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -15,72 +15,80 @@ class Fault(enum.IntEnum):
     SINGULAR_WALL = 2  # the density is infinite at a wall
 
 
+class Register(Protocol):
+    """For the type checker: reads as a tensor, and can be set to a tensor or a number."""
+
+    def __get__(self, owner: object, kind: type | None = None) -> Tensor: ...
+
+    def __set__(self, owner: object, value: Tensor | float) -> None: ...
+
+
 class Registers:
     """One tensor for each name below, with a row for each chain. Scalars are (chains, 1)."""
 
     # The state of the process, in standardised coordinates: (chains, size).
-    position: Tensor
-    momentum: Tensor
-    force: Tensor
-    log_density: Tensor
+    position: Register
+    momentum: Register
+    force: Register
+    log_density: Register
     # The region, its margins and their time derivatives: (chains, bits or surfaces).
-    bits: Tensor
-    margins: Tensor
-    rates: Tensor
-    stale: Tensor  # 1 when force, density and margins must be evaluated again
+    bits: Register
+    margins: Register
+    rates: Register
+    stale: Register  # 1 when force, density and margins must be evaluated again
 
-    step_size: Tensor
-    until_draw: Tensor
-    until_refresh: Tensor
-    steps_in_draw: Tensor
-    energy: Tensor  # at the start of the last step; NaN if there was none
-    recent_drift: Tensor  # these three cover the last few refreshes
-    recent_squares: Tensor
-    recent_refreshes: Tensor
-    anchor: Tensor  # the position at the last refresh or reflection
-    outbound: Tensor  # 1 until the path turns back towards the anchor
-    key: Tensor
-    counter: Tensor
-    fault: Tensor
-    surface: Tensor  # the last one met
+    step_size: Register
+    until_draw: Register
+    until_refresh: Register
+    steps_in_draw: Register
+    energy: Register  # at the start of the last step; NaN if there was none
+    recent_drift: Register  # these three cover the last few refreshes
+    recent_squares: Register
+    recent_refreshes: Register
+    anchor: Register  # the position at the last refresh or reflection
+    outbound: Register  # 1 until the path turns back towards the anchor
+    key: Register
+    counter: Register
+    fault: Register
+    surface: Register  # the last one met
 
     # Set by the warm-up. See `metric` for the first five.
-    center: Tensor
-    scale: Tensor
-    mixing: Tensor
-    basis: Tensor
-    stretch: Tensor
-    resolution: Tensor  # the rounding error of a standardised position
-    tolerance: Tensor
-    refresh_rate: Tensor
-    spacing: Tensor
-    drift_limit: Tensor  # a chain that drifts more than this a refresh tightens its tolerance,
-    least_tolerance: Tensor  # as far as this
-    step_cap: Tensor  # a draw that takes more steps than this is cut short
+    center: Register
+    scale: Register
+    mixing: Register
+    basis: Register
+    stretch: Register
+    resolution: Register  # the rounding error of a standardised position
+    tolerance: Register
+    refresh_rate: Register
+    spacing: Register
+    drift_limit: Register  # a chain that drifts more than this a refresh tightens its tolerance,
+    least_tolerance: Register  # as far as this
+    step_cap: Register  # a draw that takes more steps than this is cut short
 
     # A chain runs until `slot` reaches `quota`, writing one row of these for each draw.
-    slot: Tensor
-    quota: Tensor
-    draws: Tensor
-    draw_gradients: Tensor
-    draw_densities: Tensor
-    last_draw: Tensor
+    slot: Register
+    quota: Register
+    draws: Register
+    draw_gradients: Register
+    draw_densities: Register
+    last_draw: Register
 
     # Running totals.
-    gradients: Tensor
-    steps: Tensor
-    rejections: Tensor
-    crossings: Tensor
-    reflections: Tensor
-    reversals: Tensor
-    refreshes: Tensor
-    truncations: Tensor
-    mismatches: Tensor
-    uturns: Tensor
-    outbound_time: Tensor
-    time: Tensor
-    drift: Tensor
-    drift_squares: Tensor
+    gradients: Register
+    steps: Register
+    rejections: Register
+    crossings: Register
+    reflections: Register
+    reversals: Register
+    refreshes: Register
+    truncations: Register
+    mismatches: Register
+    uturns: Register
+    outbound_time: Register
+    time: Register
+    drift: Register
+    drift_squares: Register
 
 
 TOTALS = tuple(Registers.__annotations__)[tuple(Registers.__annotations__).index("gradients") :]

@@ -101,9 +101,9 @@ def _mixing(values: Mapping[str, Tensor], parameters: bool) -> list[str]:
         )
     if ess.min() < _LOW_ESS:
         problems.append(
-            f"The effective sample size (ESS) is only {ess.min():.0f} for {names[ess.argmin()]}, of "
-            f"{chains * count:,} draws: the run is too short for firm estimates. Ask for more draws "
-            "or more time."
+            f"The effective sample size (ESS) is only {ess.min():.0f} for {names[ess.argmin()]}, "
+            f"of {chains * count:,} draws: the run is too short for firm estimates. Ask for more "
+            "draws or more time."
         )
     return problems
 

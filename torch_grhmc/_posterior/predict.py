@@ -85,7 +85,8 @@ def _in_batches(
     draws: list[Tensor],
 ) -> list[Any]:
     recorder = Capture(owner, draws[0].dtype)
-    device = [recorder.input(parameter) for parameter in parameters.values()][0].device
+    for parameter in parameters.values():
+        device = recorder.input(parameter).device
     leaves, structure = tree_flatten(recorder.trace(lambda: function(*args)))
     if not all(isinstance(leaf, Tensor) for leaf in leaves):
         raise NotImplementedError

@@ -14,11 +14,11 @@ _LEAST_INTERVAL = 1.0  # seconds
 _TIME_SHARE = 0.05  # the most that writing may take
 
 # A different value of one of these would be ignored by a resumed run, so it is refused.
-_FIXED = "seed warmup spacing refresh_rate metric tolerance energy_budget kinks max_steps optimize".split()
+_FIXED = "seed spacing refresh_rate metric tolerance energy_budget kinks".split()
 
 
 class Checkpoint:
-    """With no `checkpoint` option, this does nothing. Each rank after the first has its own file."""
+    """Without the `checkpoint` option, this does nothing. Each rank has its own file."""
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver

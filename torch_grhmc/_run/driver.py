@@ -37,6 +37,7 @@ class Driver:
         self.options = options
         self.ranks = Ranks(resolve_device(options.device, module))
         self.target = trace(module, args, options.dtype or torch.float64, self.ranks.device)
+        self.target.check_all_used()
         self.seed = self.ranks.gather(
             secrets.randbits(63) if options.seed is None else options.seed
         )[0]
@@ -158,11 +159,11 @@ class Driver:
         size, rank, rows = s.position.shape[-1], s.stretch.shape[-1], s.draws.shape[1]
         for name, shape in {
             "bits": [model.bits],
-            **dict.fromkeys(("margins", "rates"), [model.surfaces]),
+            **dict.fromkeys(("margins", "rates"), (model.surfaces,)),
             "mixing": [size if s.mixing.shape[1] else 0, size],
             "basis": [rank, size],
             "stretch": [rank],
-            **dict.fromkeys(("draws", "draw_gradients"), [rows, size]),
+            **dict.fromkeys(("draws", "draw_gradients"), (rows, size)),
             "draw_densities": [rows, 1],
         }.items():
             expected.resize(name, *shape)

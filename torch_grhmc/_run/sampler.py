@@ -94,7 +94,7 @@ class GRHMC:
         )
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue exactly as the sampler that gave `state` would have, whatever this one's seed."""
+        """Continue exactly as the sampler that gave `state` would, whatever this one's seed."""
         content = _storage.unwrap("sampler state", dict(state), "The state")
         driver = self._driver
         driver.restore(content["sampler"], "The state")

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.fx import Graph, Node
+from torch.fx import Graph
 
 from .._errors import TargetError
 from .borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
@@ -76,6 +76,15 @@ class Target:
         value: Tensor = run(self.graph, list(self.layout.split(position).values()))
         return value
 
+    def check_all_used(self) -> None:
+        inputs = [node for node in self.graph.nodes if node.op == "placeholder"]
+        unused = [n for n, node in zip(self.layout.shapes, inputs, strict=True) if not node.users]
+        if unused:
+            raise TargetError(
+                f"The log density does not depend on {', '.join(map(repr, unused))}, so it is "
+                "improper. Add a prior, or freeze with requires_grad_(False)."
+            )
+
     @functools.cached_property
     def fingerprints(self) -> dict[str, str]:
         """Digests of the model and of its data, which tell whether a checkpoint belongs to them."""
@@ -131,7 +140,6 @@ def trace(
             )
         graph = Lowering().lower(raw, list(layout.split(position).values()))
         target = Target(graph, layout, position, _describe(module, args, torch.isinf, "infinite"))
-        _check_all_used(target)
         elsewhere = position + 0.01 * torch.arange(1, layout.size + 1, device=home).double().sin()
         _check_same(capture_at(elsewhere)[1], target.log_density(elsewhere))
     return moved(target, dtype, device or home)
@@ -188,16 +196,6 @@ def _refuse_nan(module: nn.Module, args: tuple[Any, ...]) -> None:
     found = _describe(module, args, torch.isnan, "NaN")
     if found:
         raise TargetError(f"The data hold NaN: {found}Drop or fill in the missing values first.")
-
-
-def _check_all_used(target: Target) -> None:
-    inputs: list[Node] = [node for node in target.graph.nodes if node.op == "placeholder"]
-    unused = [n for n, node in zip(target.layout.shapes, inputs, strict=True) if not node.users]
-    if unused:
-        raise TargetError(
-            f"The log density does not depend on {', '.join(map(repr, unused))}, so it is "
-            "improper. Add a prior, or freeze with requires_grad_(False)."
-        )
 
 
 def _check_same(direct: Tensor, traced: Tensor) -> None:

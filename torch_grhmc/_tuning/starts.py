@@ -115,7 +115,7 @@ def _find_inside(target: Target, generator: torch.Generator) -> Tensor:
 
 def _violation(target: Target, point: Tensor) -> tuple[Tensor, Origin | str]:
     """The summed distance beyond the walls, and where the first violated one is written."""
-    measured: dict[Node, Violations] = {}
+    measured: dict[Any, Violations] = {}
     outcomes: dict[Node, Tensor] = {}
 
     def of(node: Any, outcome: Any) -> Violations:
@@ -141,7 +141,7 @@ def _violation(target: Target, point: Tensor) -> tuple[Tensor, Origin | str]:
             either = name.endswith("_or")
             measured[node] = (a0 + b0, a1.minimum(b1)) if either else (a0.minimum(b0), a1 + b1)
         elif name in ("all", "any") and node.args[0] in measured and args[0].numel():
-            reducers = (torch.amin, torch.sum) if name == "all" else (torch.sum, torch.amin)
+            reducers: Any = (torch.amin, torch.sum) if name == "all" else (torch.sum, torch.amin)
             axes, pair = args[1] if len(args) > 1 else (), measured[node.args[0]]
             false, true = (
                 f(v, axes).reshape(result.shape) for f, v in zip(reducers, pair, strict=True)
@@ -168,7 +168,7 @@ def _is_mask(value: Any) -> bool:
 
 def first_scales(target: Target, starts: Tensor) -> Tensor:
     """1 / sqrt|gradient|, which is right for a Gaussian at unit distance from its mean."""
-    slopes = []
+    slopes: list[Tensor] = []
     with torch.inference_mode(False), torch.enable_grad():
         for start in starts[:8]:
             leaf = start.clone().requires_grad_()

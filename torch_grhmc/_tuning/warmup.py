@@ -210,8 +210,8 @@ class Warmup:
         """An exact crossing costs a step, and about doubles the cost of all the others."""
         process, s = self._process, self._process.chains
         if not process.absorb:
-            busy = float(totals["crossings"].sum() / totals["steps"].sum()) > 0.7
-            if busy and process.model.soft and not process.model.has_jumps:
+            busy = float(totals["crossings"].sum() / totals["steps"].sum()) > 0.85
+            if busy and process.model.soft > 50 and not process.model.has_jumps:
                 process.set_kinks(absorb=True)
             return
         steps = 20

@@ -1,0 +1,60 @@
+"""The docs' examples, the example scripts, the paper's figures and the wheel all run."""
+
+import re
+import runpy
+import shutil
+import zipfile
+
+import pytest
+from support import ROOT, TORCHRUN, python, succeeds
+
+from benchmarks import paper
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name)
+def test_examples_in_the_docs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
+    assert {"posterior", "fit", "longer", "Counts"} & set(runpy.run_path(str(script)))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("training_loop", "posterior:"), ("piecewise_density", "wall"), ("cuda_run", "log_w[1]")],
+)
+def test_example_scripts(name, expected, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert expected in capsys.readouterr().out
+
+
+def test_the_torchrun_example(tmp_path):
+    output = succeeds(python(*TORCHRUN, ROOT / "examples/torchrun_run.py", cwd=tmp_path))
+    assert output.count("8 chains x 1000 draws") == 1
+
+
+def test_the_papers_figures(tmp_path):
+    paper.main(["--quick", "--data", "", "--out", str(tmp_path)])
+    drawn = {path.name for path in tmp_path.glob("*.png")}
+    assert drawn == set(re.findall(r"figures/(\w+\.png)", (ROOT / "docs/paper.md").read_text()))
+
+
+def test_the_main_job_runs_from_a_wheel(tmp_path):
+    source = shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "results"))
+    succeeds(python("-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, source))
+    (wheel,) = tmp_path.glob("*.whl")
+    zipfile.ZipFile(wheel).extractall(tmp_path / "site")
+    job = "import runpy, _grhmc_shared as m; print(m.__file__); runpy.run_module('nn_models', run_name='__main__')"
+    done = python("-c", job, "--draws", "50", cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    assert str(tmp_path / "site") in succeeds(done)
+    assert "uncompiled" not in done.stderr
+    assert (tmp_path / "results/nn_models/predictions.png").exists()
