@@ -1,6 +1,7 @@
 """Numbers and dates, as people and spreadsheets spell them."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import pandas as pd
@@ -8,6 +9,12 @@ import pandas as pd
 MISSING = frozenset(["", "na", "n/a", "nan", "null", "#n/a", "-", "--", "?", "."])
 
 _ORNAMENTS = re.compile(r"^['$€£¥]\s*|(?<=^[-+])[$€£¥]\s*|\s*[%$€£¥]$")
+# Full-width digits and signs, as East Asian keyboards type them, and typographic minus signs.
+_PLAIN = {code: unicodedata.normalize("NFKC", chr(code)) for code in range(0xFF01, 0xFF5F)}
+_PLAIN |= {0x2212: "-", 0x2013: "-"}
+_FAILED = re.compile(
+    r"#\S+[!?]|[-+<>]?(inf(inity)?|∞|err(or)?(:\d+)?|none|missing)|[<>~]\s*[-\d.,]+", re.I
+)
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 
@@ -22,7 +29,7 @@ _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 def read_number(text: str, decimal: str) -> float | None:
     """The value of `text` if its decimal mark is `decimal`; None if it is then no number."""
-    text = text.replace("\u2212", "-").replace("\u2013", "-")
+    text = text.translate(_PLAIN)
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     elif text.endswith("-"):
@@ -35,6 +42,11 @@ def read_number(text: str, decimal: str) -> float | None:
 
 def is_number(text: str) -> bool:
     return any(read_number(text, mark) is not None for mark in _NUMBERS)
+
+
+def stands_for_number(text: str) -> bool:
+    """A number, or what is written where one is missing or could not be computed."""
+    return is_number(text) or text.casefold() in MISSING or bool(_FAILED.fullmatch(text))
 
 
 def decimal_marks(texts: Sequence[str]) -> set[str]:

@@ -1,6 +1,7 @@
 """What the three commands have in common: options, messages, and the files they write."""
 
 import argparse
+import io
 import os
 import sys
 import tempfile
@@ -187,6 +188,10 @@ def run(p: argparse.ArgumentParser, work: Callable[[Job], None], argv: Sequence[
     """Errors and warnings are one line each. Returns the exit status."""
     args = p.parse_args(argv)
     os.environ.setdefault("MPLBACKEND", "Agg")
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # the terminal may not have a column name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {message}", file=sys.stderr

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from .cells import MISSING, is_number
+from .cells import is_number, looks_like_date, stands_for_number
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -70,6 +70,8 @@ def _choose_delimiter(text: str) -> str:
         if not rows:
             continue
         width, count = collections.Counter(map(_width, rows)).most_common(1)[0]
+        if width == 1 and _width(rows[0]) > 1 and len(rows[0].cells) == len(rows[-1].cells):
+            width = len(rows[0].cells)  # the columns after the first are named, but empty
         words = [row for row in rows[:20] if not any(map(is_number, row.cells))]
         # Under a one-word header, a comma is a decimal or a thousands mark.
         alone = width == 2 and bool(words) and all(len(row.cells) == 1 for row in words)
@@ -79,6 +81,10 @@ def _choose_delimiter(text: str) -> str:
     return max(scores, key=scores.__getitem__, default="\t")
 
 
+def _is_datum(cell: str, column: list[str]) -> bool:
+    return bool(cell) and (is_number(cell) or looks_like_date(cell) or cell in column)
+
+
 def _header_place(rows: list[Row], width: int) -> int | None:
     """The last of the leading rows that have words above columns of numbers."""
     tail = [row.cells + [""] * width for row in rows[len(rows) // 2 :][:_SAMPLE]]
@@ -86,9 +92,11 @@ def _header_place(rows: list[Row], width: int) -> int | None:
     place = None
     for at, row in enumerate(rows[:_SAMPLE]):
         cells = row.cells + [""] * width
-        words = [
-            c for c in numeric if cells[c].casefold() not in MISSING and not is_number(cells[c])
-        ]
+        words = [c for c in numeric if not stands_for_number(cells[c])]
+        if place is not None and any(
+            _is_datum(cells[c], [t[c] for t in tail]) for c in range(width)
+        ):
+            break
         counting = [cell for cell in cells if cell] == [
             str(n) for n in range(width - (not cells[0]))
         ]
@@ -123,6 +131,8 @@ def read_grid(path: Path, encoding: str | None = None) -> Grid:
     else:
         header, first = rows[place].cells[: _width(rows[place])], place + 1
         header = [""] * (len(header) == width - 1 and delimiter in " \t,") + header  # R's row names
+        if any(is_number(name) or looks_like_date(name) for name in header):
+            notes.append(f"took line {rows[place].line} as the header, though it holds numbers")
     skipped = [str(row.line) for row in rows[: first if place is None else place]]
     if skipped:
         notes.append(f"skipped the title on line {', '.join(skipped)}")

@@ -63,11 +63,14 @@ class Table:
         packed = all(re.fullmatch(r"(1[89]|2[01])\d{6}|[1-7]\d{4}(\.0+)?", text) for text in texts)
         return packed and bool(_DATE_NAMES.fullmatch(fold(name)))
 
+    def is_numbers(self, name: str) -> bool:
+        filled = [text for text in self._texts[name][:1000] if text.casefold() not in cells.MISSING]
+        return 2 * sum(map(cells.is_number, filled)) >= len(filled)
+
     def column(self, name: str, as_text: bool = False) -> pd.Series:
         name = self.find(name)
         texts = self._texts[name]
-        filled = [text for text in texts[:1000] if text.casefold() not in cells.MISSING]
-        numeric = not as_text and 2 * sum(map(cells.is_number, filled)) >= len(filled)
+        numeric = not as_text and self.is_numbers(name)
         for row, text in enumerate(texts):
             if text.casefold() in (cells.MISSING if numeric else ("", "nan", "#n/a")):
                 what = f"'{text}' marks a missing value" if text else "the cell is empty"

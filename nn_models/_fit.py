@@ -139,7 +139,11 @@ def _plan(target: NetworkTarget, size: Size, rows: int, options: dict[str, Any])
     steps = (2 * options["max_seconds"] if timed else _CORE_SECONDS) / step_seconds
     chains = options.get("chains", 8 if steps > 50_000 else 4 if steps > 5000 else 2)
     chains = chains if "chains" in options else max(chains, int(os.environ.get("WORLD_SIZE", "1")))
-    plan: dict[str, Any] = {"integrator": "rkn43", "chains": chains, "max_seconds": _BACKSTOP_SECONDS}
+    plan: dict[str, Any] = {
+        "integrator": "rkn43",
+        "chains": chains,
+        "max_seconds": _BACKSTOP_SECONDS,
+    }
     if isinstance(chains, int) and chains > 0:
         plan["draws"] = max(20, min(1000, _STORED_NUMBERS // (chains * weights)))
         if budget is None:

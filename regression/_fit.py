@@ -136,10 +136,18 @@ def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **o
         model, **_DEFAULTS | {"draws": draws, "monitor": monitor} | given(options)
     )
     posterior.attrs.update(
-        adapter="regression", levels=columns.levels, names=names, rows=len(rows), x=rows, y=response,
+        adapter="regression",
+        levels=columns.levels,
+        names=names,
+        rows=len(rows),
+        x=rows,
+        y=response,
         target=str(getattr(y, "name", None) or "y"),
-        x_mean=x_mean, x_scale=x_scale, y_mean=y_mean, y_scale=y_scale,
-    )  # fmt: skip
+        x_mean=x_mean,
+        x_scale=x_scale,
+        y_mean=y_mean,
+        y_scale=y_scale,
+    )
     result = Fit(posterior)
     _check_length(result)
     return result

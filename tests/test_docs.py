@@ -14,7 +14,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
 def test_examples_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "page.py"
@@ -49,11 +51,13 @@ def test_the_papers_figures(tmp_path):
 
 
 def test_the_main_job_runs_from_a_wheel(tmp_path):
-    source = shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "results"))
+    source = shutil.copytree(
+        ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "results")
+    )
     succeeds(python("-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, source))
     (wheel,) = tmp_path.glob("*.whl")
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
-    job = "import runpy, _grhmc_shared as m; print(m.__file__); runpy.run_module('nn_models', run_name='__main__')"
+    job = "import nn_models.__main__ as m; print(m.__file__); raise SystemExit(m.main())"
     done = python("-c", job, "--draws", "50", cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     assert str(tmp_path / "site") in succeeds(done)
     assert "uncompiled" not in done.stderr

@@ -16,7 +16,8 @@ def _read(job: command.Job) -> pd.Series:
     table = job.read(job.args.file)
     dated = [name for name in table.names if table.is_dates(name)]
     others = [name for name in table.names if name not in dated] or table.names
-    series = table.column(job.args.target or others[-1])
+    numeric = [name for name in others if table.is_numbers(name)] or others
+    series = table.column(job.args.target or numeric[-1])
     if is_text(series) or series.name in dated:
         raise ValueError(
             f"Column '{series.name}' holds no numbers. Choose one of {others} with --target."
