@@ -248,6 +248,17 @@ def integer():
 
 
 @known
+def negative_binomial():
+    """torch's `log_prob` tests a sampled value for equality, which makes a bit with no surface."""
+
+    def density(q):
+        counts = dist.NegativeBinomial(q[..., 0].exp(), logits=q[..., 1])
+        return counts.log_prob(torch.tensor(3.0)) + normal(q)
+
+    return by_importance(density, 2)
+
+
+@known
 def table_lookup():
     probabilities = torch.tensor([0.1, 0.5, 0.15, 0.25], dtype=torch.float64)
 

@@ -61,6 +61,8 @@ FAULTS = {
     "staircase": (lambda q: prior(q) + 1e-3 * (1e9 * q[0]).floor().cos(), "collides without end"),
     "singular wall": (lambda q: dist.Beta(0.5, 0.5).log_prob(q).sum(), "without bound.*logarithm"),
     "undeclared edge": (lambda q: prior(q) + (1 - q[0]).sqrt(), "stops being finite.*torch.where"),
+    "sign by division": (lambda q: prior(q) + q[0] / q[0].abs(), r"divisor.*line \d+.*torch.sign"),
+    "pole": (lambda q: prior(q) + (1 / q[0]).atan(), "divisor passes through zero"),
     "flat": (lambda q: -(q[0] ** 2) + 0 * q[1], "improper"),
     "linear": (lambda q: q.sum(), "improper"),
     "a loss": (lambda q: q.square().sum(), "improper"),

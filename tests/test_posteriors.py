@@ -16,8 +16,9 @@ SETTINGS = {
     "float32": {"dtype": torch.float32},
 }
 ON_CUDA = {"device": "cuda", "chains": 256, "draws": 100, "warmup": 100}
+CUDA_MARKS = [pytest.mark.cuda, pytest.mark.filterwarnings("ignore:R-hat")]
 EVERY_SETTING = [pytest.param(options, id=name) for name, options in SETTINGS.items()] + [
-    pytest.param(options | ON_CUDA, id=f"cuda-{name}", marks=pytest.mark.cuda)
+    pytest.param(options | ON_CUDA, id=f"cuda-{name}", marks=CUDA_MARKS)
     for name, options in SETTINGS.items()
 ]
 
@@ -62,6 +63,7 @@ def test_absorbed_and_exact_kinks_give_one_posterior(kinks, integrator):
     assert (stats.crossings > 0).all() == (kinks == "exact")
 
 
+@pytest.mark.filterwarnings("ignore:R-hat")  # it is above 1.05 for any chains this short
 @pytest.mark.parametrize("name", ["max_model", "unit_circle"])
 def test_uncompiled_with_many_short_chains(name):
     check(

@@ -1,5 +1,7 @@
 """What happens where the density may jump: refraction, or one of three reflections."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -19,25 +21,36 @@ def clearance(s: Machine) -> Tensor:
     return (32 * s.resolution).clamp(min=1e-10)
 
 
+class Near(NamedTuple):
+    """A point just short of a surface."""
+
+    position: Tensor
+    parameters: Tensor
+    log_density: Tensor
+
+
 class Boundary:
     def __init__(self, model: Frozen, reflection: str) -> None:
         self._model = model
         self._reflection = reflection
 
-    def meet(self, s: Machine, behind: Tensor, ahead: Tensor) -> None:
-        """Treat `s.surface`, which the path crosses between the times `-behind` and `ahead`.
+    def look_back(self, s: Machine, position: Tensor) -> Near:
+        parameters = metric.to_parameters(s, position)
+        s.gradients = s.gradients + 1
+        return Near(position, parameters, s.call(self._model.gradient, parameters, s.bits)[0])
+
+    def meet(self, s: Machine, near: Near, ahead: Tensor) -> None:
+        """Treat `s.surface`, which the path crosses between `near` and the time `ahead`.
 
         The far region is read off the target at the later time, where it is clear of rounding.
         Surfaces that coincide, or that move when this one is crossed, thus change together and
         give one energy difference.
         """
         model, p = self._model, s.momentum
-        near, far = s.position - behind * p, s.position + ahead * p
-        at_near = metric.to_parameters(s, near)
-        near_density, _ = s.call(model.gradient, at_near, s.bits)
+        far = s.position + ahead * p
         far_density, far_bits = s.call(model.locate, metric.to_parameters(s, far))
         chosen = torch.arange(model.soft, model.surfaces, device=p.device) == s.surface
-        (inward,) = s.call(model.normal, at_near, s.bits, chosen.to(p.dtype))
+        (inward,) = s.call(model.normal, near.parameters, s.bits, chosen.to(p.dtype))
         inward = metric.to_force(s, inward)
         # A surface with no slope here, such as x ** 3 at zero, is met head on.
         largest = inward.abs().amax(1, keepdim=True)
@@ -45,12 +58,11 @@ class Boundary:
         inward = inward / dot(inward, inward).sqrt()
 
         speed = dot(p, inward)
-        remaining = speed * speed + 2 * (far_density - near_density)
+        remaining = speed * speed + 2 * (far_density - near.log_density)
         passes = remaining > 0  # false where the far density is -inf or NaN
-        s.gradients = s.gradients + 1
         s.stale = 1
         s.when(passes, _refract, far, far_bits, inward, speed, remaining)
-        s.when(~passes, self._reflect, near, inward, speed)
+        s.when(~passes, self._reflect, near.position, inward, speed)
 
     def meet_stalled(self, s: Machine) -> None:
         """Finish an approach to a surface that no step can cross, as the density is NaN beyond."""
@@ -64,7 +76,7 @@ class Boundary:
             s.surface = first + waits.argmin(1, keepdim=True)
             steep = wait * dot(s.force, s.momentum) > _STEEPEST_WALL
             s.fault = torch.where(steep, int(Fault.SINGULAR_WALL), 0)
-            self.meet(s, torch.zeros_like(wait), 2 * wait + clearance(s))
+            self.meet(s, self.look_back(s, s.position), 2 * wait + clearance(s))
 
         s.when(wait < 100 * s.step_size, arrive)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .integrators import Arc
-from .state import Registers
+from .state import Registers, dot
 
 _AIM, _GAIN = 0.15, 0.3
 _LEAST, _MOST = 0.2, 3.0
@@ -27,6 +27,18 @@ def error_ratio(arc: Arc, tolerance: Tensor) -> Tensor:
     errors = torch.maximum(arc.position_error.abs(), relative)
     finite = is_finite(arc.log_density + (arc.position + arc.momentum_error).sum(1, keepdim=True))
     return torch.where(finite, errors.amax(1, keepdim=True) / tolerance, math.inf)
+
+
+def energy_jumps(s: Registers, arc: Arc) -> Tensor:
+    """Whether a step changed the energy by far more than its tolerance, or rounding, explains.
+
+    A quotient can jump with no trace in the gradient, as x / abs(x) does. No step gets across.
+    """
+    before, after = dot(s.momentum, s.momentum), dot(arc.momentum, arc.momentum)
+    change = (after - before) / 2 - (arc.log_density - s.log_density)
+    rounding = 100 * s.resolution * (s.log_density.abs() + dot(s.force, s.force).sqrt())
+    allowed = s.tolerance.clamp(min=0.02) * (1 + before).sqrt() + 1e-3 * before
+    return change.abs() > allowed + rounding
 
 
 def next_step_size(h: Tensor, ratio: Tensor, order: int) -> Tensor:

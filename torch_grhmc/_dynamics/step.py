@@ -14,6 +14,7 @@ from .integrators import INTEGRATORS, Arc
 from .state import Fault, Machine, dot
 
 _SURFACE_TOLERANCE = 1e-3  # the loosest error, in time, of an interpolated crossing
+_LEAST_STALL = 2500  # steps
 
 
 @dataclasses.dataclass
@@ -40,6 +41,7 @@ class Step:
         s.when(s.stale == 0, self._attempt)
         s.steps = s.steps + 1
         s.steps_in_draw = s.steps_in_draw + 1
+        s.when(s.steps_in_draw >= _LEAST_STALL, _break_stall)
         s.when(s.steps_in_draw == s.step_cap, _cut_draw_short)
 
     def _field(self, s: Machine, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,6 +95,8 @@ class Step:
             samples = s.margins, h * s.rates, ends[0], h * ends[1], middle, h * slope
             allowed = (s.tolerance.clamp(max=_SURFACE_TOLERANCE) + clearance(s)) / h
             ratio = torch.maximum(ratio, crossings.interpolation_ratio(*samples, allowed))
+        if self.model.divisions and self.adaptive:
+            ratio = torch.where(controller.energy_jumps(s, arc), math.inf, ratio)
         if self.adaptive:
             accepted = ratio <= 1
             proposed = controller.next_step_size(h, ratio, arc.error_order)
@@ -147,7 +151,7 @@ class Step:
         soft = self.model.soft
         bits = s.bits[:, :soft]
         flipped = torch.where(fractions <= first + self._tie, 1 - bits, bits)
-        s.bits = torch.cat([flipped, s.bits[:, soft:]], 1) if self.model.has_jumps else flipped
+        s.bits = torch.cat([flipped, s.bits[:, soft:]], 1) if self.model.bits > soft else flipped
         s.crossings = s.crossings + 1
         s.stale = 1
 
@@ -160,8 +164,17 @@ class Step:
             shift = -margin / (rate * arc.h)
             fraction = torch.where((rate < 0) & (shift.abs() < 0.1), fraction + shift, fraction)
             fraction = fraction.clamp(0.0, 1.0)
-        self._move(s, arc, fraction * arc.h, *arc.at(fraction))
-        self._boundary.meet(s, clearance(s), clearance(s))
+        z, p = arc.at(fraction)
+        near = self._boundary.look_back(s, z - clearance(s) * p)
+
+        def arrive(s: Machine) -> None:
+            self._move(s, arc, fraction * arc.h, z, p)
+            self._boundary.meet(s, near, clearance(s))
+
+        # A step can graze a wall beyond which the density is NaN, and be interpolated past it.
+        usable = controller.is_finite(near.log_density) | (not self.adaptive)
+        s.step_size = torch.where(usable, s.step_size, 0.2 * arc.h)
+        s.when(usable, arrive)
 
     def _move(self, s: Machine, arc: Arc, elapsed: Tensor, z: Tensor, p: Tensor) -> None:
         s.when(s.until_draw <= elapsed, self._draw, arc)
@@ -178,7 +191,7 @@ class Step:
         """Record the position at the draw's own time. A step's end would be a biased draw."""
         point = metric.to_parameters(s, arc.at(s.until_draw / arc.h)[0])
         value, gradient = s.call(self.model.gradient, point, s.bits)
-        if self.model.has_jumps:
+        if self.model.bits > self.model.soft:
             # Interpolation can put a draw a hair beyond a wall; the last draw then stands again.
             true_value, _ = s.call(self.model.locate, point)
             agrees = (true_value - value).abs() < 1e-2 + 1e-5 * value.abs()
@@ -196,6 +209,17 @@ class Step:
 
 def _energy(s: Machine) -> Tensor:
     return dot(s.momentum, s.momentum).double() / 2 - s.log_density.double()
+
+
+def _break_stall(s: Machine) -> None:
+    """Refresh early, now and then, in a draw that is taking many times the usual steps.
+
+    Where two kinks meet, interpolation can drain the motion across one of them, after which the
+    path would follow it in tiny hops until the next refresh.
+    """
+    period = (s.step_cap // 8).clamp(min=_LEAST_STALL)
+    due = s.steps_in_draw // period * period == s.steps_in_draw
+    s.until_refresh = torch.where(due, 0.0, s.until_refresh)
 
 
 def _cut_draw_short(s: Machine) -> None:

@@ -1,16 +1,18 @@
 """The chains together with the engine that moves them."""
 
 import time
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fx import Node
 
 from .._dynamics import metric, random
 from .._dynamics.state import Chains, Fault
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
 from .._trace.frozen import Frozen
-from .._trace.graph import run
+from .._trace.graph import call, origin_of, run
 from .._trace.target import Target
 from .choose import Engine, make_engine
 
@@ -123,6 +125,12 @@ class Process:
         far = int(point.abs().nan_to_num(torch.inf).argmax())
         if not point[far].abs() < 1e12 or s.log_density[chain] > 1e12:
             return improper(layout.name_at(far))
+        if division := self._nearest_pole(point):
+            return TargetError(
+                f"A divisor passes through zero{origin_of(division)}, where the density jumps or "
+                "stops being finite. Write x / abs(x) as torch.sign(x), compare a < b * c and not "
+                "a / b < c, or keep the divisor away from zero with torch.where or a prior."
+            )
         values = "; ".join(
             f"{name} = {[float(f'{v:.4g}') for v in value.reshape(-1)[:4].tolist()]}"
             for name, value in list(layout.split(point).items())[:4]
@@ -133,6 +141,19 @@ class Process:
             "a wall with torch.where(inside, log_density, -inf), or sample an unconstrained value. "
             "If the density grows without bound there, it is improper and needs a prior."
         )
+
+    def _nearest_pole(self, point: Tensor) -> Node | None:
+        """The division, if any, whose divisor is next to zero at `point`."""
+        divisions, sizes = self.model.divisions, {}
+
+        def rule(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            if node in divisions:
+                sizes[node] = float(args[divisions[node]].abs().min())
+            return call(node, args, kwargs)
+
+        run(self.target.graph, list(self.target.layout.split(point).values()), rule)
+        limit = torch.finfo(point.dtype).eps ** 0.4
+        return min((n for n in sizes if sizes[n] < limit), key=sizes.__getitem__, default=None)
 
 
 def improper(name: str) -> TargetError:

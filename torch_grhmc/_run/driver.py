@@ -105,7 +105,8 @@ class Driver:
                 self.process.begin_block(rows)
                 self._open_block()
             full = self._advance()
-            if self.process.model.has_jumps and (full or self.process.chains.truncations.any()):
+            model = self.process.model
+            if model.bits > model.soft and (full or self.process.chains.truncations.any()):
                 totals = self.totals_since("warmup")
                 drawn = (totals["time"] / self.process.chains.spacing + totals["truncations"]).min()
                 checks.check_progress(self.process, totals, max(int(drawn), 4))

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,6 +57,12 @@ def borrowed(module: nn.Module, dtype: torch.dtype, device: torch.device | None)
             item.update(before) if isinstance(item, dict) else item.extend(before)
 
 
+def _uncompiled() -> Any:
+    """Suspend `torch.compile`, if it is in use: merely importing it takes seconds."""
+    in_use = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if in_use else contextlib.nullcontext()
+
+
 @contextlib.contextmanager
 def plain_kernels() -> Iterator[None]:
     """Switch off the fused kernels, which hide activations and lack second derivatives."""
@@ -64,7 +71,12 @@ def plain_kernels() -> Iterator[None]:
     try:
         backends.mkldnn.enabled = backends.cudnn.enabled = False
         backends.mha.set_fastpath_enabled(False)
-        with torch.inference_mode(False), torch.no_grad(), sdpa_kernel(SDPBackend.MATH):
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            sdpa_kernel(SDPBackend.MATH),
+            _uncompiled(),
+        ):
             yield
     finally:
         backends.mkldnn.enabled, backends.cudnn.enabled = before[:2]

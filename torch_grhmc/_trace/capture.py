@@ -149,6 +149,13 @@ class _EscapeGuard(TorchFunctionMode):
             raise _left_torch(self._capture.locate(name))
         if name == "__getitem__" and any(map(self._is_live_scalar, _as_tuple(args[1]))):
             return self._select(args[0], _as_tuple(args[1]))
+        if name == "__setitem__" and any(map(self._is_live_scalar, _as_tuple(args[1]))):
+            index, places = _as_tuple(args[1]), torch.arange(args[0].numel(), device=args[0].device)
+            places = self._select(places.reshape(args[0].shape), index)
+            value = torch.as_tensor(args[2]).to(args[0]).expand(places.shape)
+            flat = args[0].flatten().index_put([places.flatten()], value.flatten())
+            args[0].copy_(flat.reshape(args[0].shape))
+            return None
         if name == "one_hot" and self._capture.is_live(args):
             count = args[1] if len(args) > 1 else (kwargs or {}).get("num_classes", -1)
             if count > 0:

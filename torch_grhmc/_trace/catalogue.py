@@ -25,7 +25,7 @@ SMOOTH = MOVES | frozenset(
     special_modified_bessel_i1 special_modified_bessel_k0 special_modified_bessel_k1
     sum mean prod var std var_mean std_mean nansum logsumexp cumsum cumprod logcumsumexp trace
     _softmax _safe_softmax _log_softmax mm bmm mv dot vdot addmm addmv addr addbmm baddbmm
-    _trilinear linalg_cross native_layer_norm native_group_norm _weight_norm_interface
+    _trilinear linalg_cross native_layer_norm native_group_norm
     avg_pool2d avg_pool3d _adaptive_avg_pool2d _adaptive_avg_pool3d im2col col2im
     pixel_shuffle pixel_unshuffle channel_shuffle constant_pad_nd reflection_pad1d reflection_pad2d
     reflection_pad3d replication_pad1d replication_pad2d replication_pad3d upsample_nearest1d

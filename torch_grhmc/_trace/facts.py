@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch.fx import Node
+from torch.fx import Graph, Node
 
 from . import gates
 from .catalogue import CONTINUOUS, MOVES
@@ -109,6 +109,20 @@ def _range_of(values: torch.Tensor) -> Range:
     if not bool((values > 0).all()):
         return Range.NONNEGATIVE
     return Range.UNIT if bool((values < 1).all()) else Range.POSITIVE
+
+
+def doubtful_divisions(graph: Graph) -> dict[Node, int]:
+    """Each division by a varying value that may reach zero, and which argument that is."""
+    facts, found = Facts(), {}
+    for node in graph.nodes:
+        name = name_of(node)
+        place = {"div": 1, "reciprocal": 0, "rsqrt": 0}.get(name)
+        if name == "pow" and not facts.range(node.args[1]):
+            place = 0
+        divisor = None if place is None else node.args[place]
+        if place is not None and facts.degree(divisor) and facts.range(divisor) < Range.POSITIVE:
+            found[node] = place
+    return found
 
 
 def has_no_continuation(gate: Node) -> bool:

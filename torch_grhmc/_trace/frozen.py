@@ -15,6 +15,7 @@ from torch.fx import Graph, Node
 from .._errors import TargetError, first_line
 from . import gates
 from .catalogue import VIEWS
+from .facts import doubtful_divisions
 from .graph import Origin, ancestors, call, hoist, name_of, run
 from .recorder import Recorder, record
 from .simplify import is_pointwise
@@ -34,8 +35,9 @@ class Frozen:
         self.soft = sum(site.surfaces for site in self.sites if not site.hard)
         self.surfaces = sum(site.surfaces for site in self.sites)
         self.bits = sum(site.shape.numel() for site in self.sites)
-        self.has_jumps = any(site.hard for site in self.sites)
+        self.has_jumps = self.surfaces > self.soft
         self.curved = any(site.curved for site in self.sites)
+        self.divisions = doubtful_divisions(target.graph)
         self._guarded = _unselected_branches(target.graph)
 
     def origin(self, surface: int) -> Origin:

@@ -140,6 +140,12 @@ def _cdist(a: Tensor, b: Tensor, order: float, mode: Any) -> Any:
     return torch.linalg.vector_norm(a.unsqueeze(-2) - b.unsqueeze(-3), order, -1)
 
 
+def _weight_norm(direction: Tensor, size: Tensor, dim: int = 0) -> tuple[Tensor]:
+    others = [axis for axis in range(direction.ndim) if axis != dim]
+    squares = direction.square().sum(others, keepdim=True) if others else direction.square()
+    return (direction * size * squares.rsqrt(),)
+
+
 REWRITES: dict[str, Callable[..., Any]] = {
     "convolution": _convolution,
     "native_batch_norm": _batch_norm,
@@ -149,6 +155,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "_linalg_solve_ex": _solve_ex,
     "binary_cross_entropy": _cross_entropy,
     "_cdist_forward": _cdist,
+    "_weight_norm_interface": _weight_norm,
     "index_put": _index_put,
     "embedding": _embedding,
     "masked_fill": lambda x, mask, value: torch.where(mask, value, x),
