@@ -81,6 +81,12 @@ FAMILIES = {
         dist.MultivariateNormal(m[:, 0], positive(m)).log_prob(m.T),
         *(torch.einsum("ij,kj->ik", m, m), torch.outer(m[0], m[1]), m @ m[0], m[0] @ m[1]),
     ],
+    "called back": lambda m: [
+        *(torch.linalg.eigvalsh(positive(m)), torch.matrix_exp(m[:, :3]), m.logcumsumexp(1)),
+        *(m.cummax(1).values, F.conv_transpose1d(m[None], m[:, None]), SPECIAL.i0(m)),
+        F.interpolate(m[None, None], scale_factor=2, mode="bilinear"),
+        F.adaptive_max_pool1d(m, 3),
+    ],
     "losses": lambda m: [
         *(f(m, torch.ones(3, 4)) for f in (F.mse_loss, F.huber_loss, F.smooth_l1_loss)),
         F.binary_cross_entropy_with_logits(m, torch.ones_like(m)),
@@ -174,7 +180,7 @@ def test_without_a_compiler_the_traced_step_runs(cache, monkeypatch, compiler):
     assert not posterior.stats.compiled
 
 
-def test_an_operation_with_no_kernel_runs_uncompiled():
-    module = Density(lambda q: -torch.linalg.matrix_exp(q @ q.T).trace(), torch.eye(2))
-    with pytest.warns(UserWarning, match="does not cover `linalg_matrix_exp`"):
+def test_complex_numbers_run_uncompiled():
+    module = Density(lambda q: -torch.fft.rfft(q).abs().square().sum(), [1.0, 0.5, 0.2])
+    with pytest.warns(UserWarning, match="does not cover complex numbers"):
         assert grhmc.sample(module, warmup=0, draws=2, spacing=0.05)["q"].isfinite().all()

@@ -85,7 +85,8 @@ def assert_frozen_matches(module, *args):
         run(model.margins, [point + e * velocity, velocity, bits])[0] for e in (1e-6, -1e-6)
     )
     assert (margins >= 0).all()
-    torch.testing.assert_close(rates, (ahead - behind) / 2e-6, rtol=1e-4, atol=1e-5)
+    differences = torch.where(margins < math.inf, (ahead - behind) / 2e-6, 0.0)
+    torch.testing.assert_close(rates, differences, rtol=1e-4, atol=1e-5)
 
 
 def composed(names):
@@ -169,6 +170,25 @@ def test_region_id_is_equal_exactly_when_the_signs_are():
     ]
     assert ids[0] == ids[1] != ids[2]
     assert len(set(ids)) == 2
+
+
+@pytest.mark.parametrize("mode", ["sum", "mean", "max"])
+def test_embedding_bags(mode):
+    tokens, starts = torch.tensor([0, 2, 1, 1, 2]), torch.tensor([0, 3, 3])
+
+    def density(q):
+        return F.embedding_bag(tokens, q, starts, mode=mode, padding_idx=0).sin().sum()
+
+    assert_frozen_matches(Density(density, randn(3, 2, seed=0)))
+
+
+def test_writing_at_a_sampled_index():
+    def density(q):
+        table = torch.ones(3, 2, dtype=q.dtype)
+        table[q[0].floor().long()] = q[1]
+        return (table * torch.arange(6).reshape(3, 2)).sum()
+
+    assert_frozen_matches(Density(density, [1.5, 0.3]))
 
 
 def test_recursion_written_in_place():

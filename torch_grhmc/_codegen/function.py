@@ -30,16 +30,19 @@ class Constants:
 
     def __init__(self, real: torch.dtype) -> None:
         self.used: dict[Buffer, int] = {}
+        self.callbacks: list[object] = []  # their addresses are among the data
         self._flag = torch.int64 if real == torch.float64 else torch.int32
         self._known: dict[Hashable, tuple[Array, Tensor]] = {}
+
+    def stored(self, dtype: torch.dtype) -> torch.dtype:
+        return {"flag": self._flag, "i64": torch.int64}.get(storage_type(dtype), dtype)
 
     def array(self, tensor: Tensor, strides: Sequence[int] | None = None) -> Array:
         key = storage_id(tensor), layout_key(tensor), strides and tuple(strides)
         if key not in self._known:
             small = compact(tensor) if strides is None else tensor
             strides = strides or padded_strides(small.shape, natural_order(small.shape))
-            kind = {"flag": self._flag, "i64": torch.int64}.get(storage_type(tensor.dtype))
-            flat = torch.zeros(extent(small.shape, strides), dtype=kind or tensor.dtype)
+            flat = torch.zeros(extent(small.shape, strides), dtype=self.stored(tensor.dtype))
             flat.as_strided(small.shape, strides).copy_(small)
             buffer = Buffer(f"c{len(self._known)}", tensor.dtype, len(flat), flat)
             strides = [s if n > 1 else 0 for n, s in zip(small.shape, strides, strict=True)]

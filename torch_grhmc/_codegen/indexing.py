@@ -70,6 +70,10 @@ def _index_add(x: Tensor, dim: int, index: Tensor, source: Tensor, alpha: float 
     return _put(x, _select_places(x, dim, index), source * alpha, add=True)
 
 
+def _roll(x: Tensor, *args: Any) -> Tensor:
+    return x.take(torch.ops.aten.roll(_flat_places(x), *args))
+
+
 RULES: dict[str, Callable[..., Any]] = {
     "index": _index,
     "_unsafe_index": _index,
@@ -77,6 +81,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "_unsafe_index_put": _index_put,
     "index_select": lambda x, dim, index: x.take(_select_places(x, dim, index)),
     "index_add": _index_add,
+    "roll": _roll,
     "gather": lambda x, dim, index, **_: x.take(_gather_places(x, dim, index)),
     "scatter": _scatter,
     "scatter_add": lambda x, dim, index, source: _scatter(x, dim, index, source, "add"),

@@ -25,6 +25,7 @@ class Program:
     source: str
     constants: list[Tensor]
     work_bytes: int  # for each thread
+    callbacks: list[object]  # must outlive every call
 
 
 def _flat(name: str, shape: Any, dtype: torch.dtype) -> Array:
@@ -168,4 +169,5 @@ def write_program(step: Callable[[Machine], None], chains: Chains) -> Program:
         "}}",
     ]
     data = [buffer.constant for buffer in constants.used if buffer.constant is not None]
-    return Program("\n".join(lines), data, offset + size + max(d[2] for d in definitions))
+    work_bytes = offset + size + max(d[2] for d in definitions)
+    return Program("\n".join(lines), data, work_bytes, constants.callbacks)

@@ -12,9 +12,10 @@ from torch.fx.node import map_arg
 from .._trace.catalogue import VIEWS
 from .._trace.graph import name_of
 from . import pointwise
+from .callbacks import call_back
 from .function import Function
 from .kernels import KERNELS, Result
-from .values import Array, UnsupportedError, Value, view, view_array
+from .values import Array, Value, view, view_array
 
 _LONGEST_FORMULA = 64  # this also bounds the depth of recursion when a formula is written out
 _RECOMPUTED = 2  # a formula this cheap is evaluated at each use, to save a pass over memory
@@ -74,7 +75,7 @@ class Translator:
             ]
         if name in pointwise.NAMES and out:
             return pointwise.pointwise(name, [self._for_reuse(a, out) for a in args], *out)
-        raise UnsupportedError(f"`{name}`")
+        return call_back(self.function, node, args, kwargs)
 
     def _for_reuse(self, value: Any, out: Result) -> Any:
         """Evaluate a formula that is about to be broadcast."""

@@ -25,7 +25,8 @@ class NativeEngine:
         self._advance.restype = None
         self._advance.argtypes = [ctypes.c_void_p] * 5 + [ctypes.c_int64] * 2
         self._data = _addresses(self._program.constants)
-        threads = min(torch.get_num_threads(), len(chains))
+        # Threads that call back into Python would only queue for its lock.
+        threads = 1 if self._program.callbacks else min(torch.get_num_threads(), len(chains))
         size = self._program.work_bytes + 64
         self._work = [torch.empty(size, dtype=torch.uint8, device="cpu") for _ in range(threads)]
         self._helpers = ThreadPoolExecutor(max(threads - 1, 1))

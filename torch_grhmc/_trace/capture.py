@@ -100,6 +100,8 @@ class Capture(Recorder):
                 with self:
                     self.walls.append(~value)
                 return False
+            if frame.f_code.co_qualname == "Wishart.__init__":  # `df` gets its wall as a constraint
+                return False
             frame = frame.f_back
         raise _left_torch(self.origin)
 

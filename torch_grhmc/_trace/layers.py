@@ -105,6 +105,35 @@ def _embedding(weight: Tensor, indices: Tensor, *_: Any) -> Tensor:
     return weight.index_select(0, indices.reshape(-1)).reshape(*indices.shape, weight.shape[1])
 
 
+def _embedding_bag(
+    weight: Tensor,
+    indices: Tensor,
+    offsets: Tensor,
+    scale_gradient: bool = False,
+    mode: int = 0,
+    sparse: bool = False,
+    factors: Tensor | None = None,
+    last_offset: bool = False,
+    padding: int = -1,
+) -> tuple[Tensor]:
+    bags = torch.bucketize(torch.arange(len(indices), device=offsets.device), offsets, right=True)
+    kept = indices != padding
+    rows = _embedding(weight, indices[kept])
+    rows = rows if factors is None else rows * factors[kept, None]
+    places = (bags[kept, None] - 1).expand_as(rows)
+    empty = weight.new_zeros(len(offsets) - last_offset, weight.shape[1])
+    if mode == 2:
+        return (empty.scatter_reduce(0, places, rows, "amax", include_self=False),)
+    counts = empty.scatter_add(0, places, torch.ones_like(rows)).clamp(min=1) if mode else 1
+    return (empty.scatter_add(0, places, rows) / counts,)
+
+
+def _masked_select(x: Tensor, mask: Tensor) -> Tensor:
+    """Tracing has already refused a mask that depends on the parameters."""
+    x, mask = torch.broadcast_tensors(x, mask)
+    return x[mask]
+
+
 def _layer_norm(
     x: Tensor, shape: Sequence[int], weight: Tensor | None, bias: Tensor | None, eps: float
 ) -> tuple[Tensor]:
@@ -158,5 +187,8 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "_weight_norm_interface": _weight_norm,
     "index_put": _index_put,
     "embedding": _embedding,
+    "_embedding_bag": _embedding_bag,
+    "_embedding_bag_forward_only": _embedding_bag,
+    "masked_select": _masked_select,
     "masked_fill": lambda x, mask, value: torch.where(mask, value, x),
 }

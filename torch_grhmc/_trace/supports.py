@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, Transform, constraints
 from torch.distributions.utils import lazy_property
 
 from .recorder import Recorder
@@ -41,6 +41,15 @@ def _satisfied(constraint: Any, value: Tensor) -> Tensor | None:
     return inside
 
 
+def _contents(item: Any) -> Any:
+    """The tensors of a distribution, through the distributions and transforms that it wraps."""
+    if isinstance(item, Distribution | Transform):
+        # A transform and its inverse refer to each other.
+        inverse = type(item).__name__ == "_InverseTransform"
+        return [_contents(v) for name, v in vars(item).items() if name != "_inv" or inverse]
+    return [_contents(part) for part in item] if isinstance(item, list | tuple) else item
+
+
 def _subclasses(kind: type) -> set[type]:
     return {kind}.union(*map(_subclasses, kind.__subclasses__()))
 
@@ -52,11 +61,11 @@ def supports_as_walls(recorder: Recorder, walls: list[Tensor]) -> Iterator[None]
     thread = threading.get_ident()
 
     def init(original: Callable[..., None], self: Any, *args: Any, **kwargs: Any) -> None:
-        if not recorder.is_live(vars(self)):
+        if not recorder.is_live(_contents(self)):
             return original(self, *args, **kwargs)
         original(self, *args[:2], **{**kwargs, "validate_args": False})
         asked = args[2] if len(args) > 2 else kwargs.get("validate_args")
-        self._validate_args = type(self)._validate_args if asked is None else asked
+        self._validate_constants = type(self)._validate_args if asked is None else asked
         with contextlib.suppress(NotImplementedError):
             for name, constraint in self.arg_constraints.items():
                 lazy = isinstance(getattr(type(self), name, None), lazy_property)
@@ -80,6 +89,8 @@ def supports_as_walls(recorder: Recorder, walls: list[Tensor]) -> Iterator[None]
             original(self, value)
 
     def log_prob(original: Callable[..., Tensor], self: Any, value: Tensor) -> Tensor:
+        if getattr(self, "_validate_constants", False):
+            self._validate_sample(value)
         result = original(self, value)
         inside = support(self, value)
         if inside is None or not recorder.is_live(inside):
