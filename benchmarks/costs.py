@@ -1,14 +1,17 @@
-"""What a step, a start and a larger problem cost, and what a second core or rank gains."""
+"""What a step, a start, a larger problem and each reflection cost, and what a second core gains."""
 
 import json
+import math
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 import nn_models
@@ -21,6 +24,8 @@ from torch_grhmc._run.driver import Driver
 
 from . import harness
 from .network_tasks import perceptron
+from .speed import Flat
+from .speed_targets import Problem, unit_circle
 
 _FIRST_DRAW = """
 import nn_models, torch_grhmc
@@ -82,6 +87,35 @@ def two_neuron(seed: int) -> dict[str, float]:
     return {"ESS/s": posterior.summary()["ess_bulk"].min() / seconds}
 
 
+def _walled(inside: Callable[[Any], Any], start: np.ndarray) -> Flat:
+    """A standard normal within walls."""
+    return Flat(Problem(lambda xp, q: xp.where(inside(q), -(q**2).sum() / 2, -math.inf), start))
+
+
+_REFLECTING: dict[str, Callable[[], torch.nn.Module]] = {
+    "unit circle": lambda: Flat(unit_circle(Path())),
+    "simplex, 10": lambda: _walled(lambda q: (q > 0).all() & (q.sum() < 1), np.full(10, 0.05)),
+    "ball, 20": lambda: _walled(lambda q: (q**2).sum() < 1, np.zeros(20)),
+    "orthant, 50": lambda: _walled(lambda q: (q > 0).all(), np.ones(50)),
+    "volatility, 60": lambda: timeseries.Volatility(
+        torch.tensor(timeseries.simulate(60)["return"].to_numpy())
+    ),
+}
+
+
+def reflections(name: str) -> dict[str, float]:
+    """The least ESS of the values, their squares and the log density, for 1,000 gradients."""
+
+    def efficiency(reflection: str, seed: int) -> float:
+        posterior = grhmc.sample(_REFLECTING[name](), seed=seed, reflection=reflection, chains=4)
+        judged = {**posterior, **{f"{n} squared": v**2 for n, v in posterior.items()}}
+        ess = grhmc.summarize(judged | {"density": posterior.stats.log_density})["ess_bulk"]
+        return 1000 * float(ess.min()) / int(posterior.stats.gradients.sum())
+
+    kinds = ("deterministic", "randomized", "sparse")
+    return {kind: statistics.median(efficiency(kind, seed) for seed in range(3)) for kind in kinds}
+
+
 def script(code: str) -> dict[str, float]:
     exec(code)
     return {}
@@ -130,9 +164,19 @@ def _cores() -> list[dict[str, Any]]:
     return [{"one core": one, "two cores": two, "two ranks": ranks} | step]
 
 
+def _reflections() -> list[dict[str, Any]]:
+    return harness.side_by_side(
+        lambda name, core: (
+            {"target": name} | harness.isolated("costs:reflections", name, cores=[core])
+        ),
+        _REFLECTING,
+    )
+
+
 def main() -> None:
     args = harness.parser(__doc__).parse_args()
-    for name, rows in {"sizes": _sizes, "starts": _starts, "cores": _cores}.items():
+    tables = {"sizes": _sizes, "starts": _starts, "cores": _cores, "reflections": _reflections}
+    for name, rows in tables.items():
         if name in (args.only or [name]):
             harness.report(rows(), args.out / f"{name}.md")
 

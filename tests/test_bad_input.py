@@ -161,6 +161,14 @@ def test_a_broken_energy_budget_warns():
     assert "energy drifts" in warnings_of(Density(prior, randn(50, seed=0)), tolerance=0.1)
 
 
+def test_a_loop_warns_of_drift_once():
+    sampler = grhmc.GRHMC(Density(prior, randn(50, seed=0)), tolerance=0.1, seed=0)
+    with pytest.warns(grhmc.SamplingWarning, match="energy drifts") as caught:
+        for _ in range(1000):
+            sampler.step()
+    assert len(caught) == 1
+
+
 def test_float32_rounding_warns():
     module = Density(lambda q: prior(q) - 1e7, 2)
     assert "float64" in warnings_of(module, dtype=torch.float32)

@@ -42,6 +42,25 @@ struct Product {
     if constexpr (M % 4 > 0) row_tile<M % 4, V>(a + M / 4 * 4 * AM, b, c + M / 4 * 4 * CM);
   }
 
+  // One or two rows: a tile spans V vectors from the FIRST, so that enough sums are in flight.
+  template <long FIRST> INLINED void wide_tiles(const T* a, const T* b, T* c) {
+    const long left = (N + W - 1) / W - FIRST, V = left < 8 / M ? left : 8 / M;
+    const long HALVES = V * M <= 4 && K >= 8 ? 2 : 1;  // of the sum over k
+    auto at = [](long v) { return (FIRST + v) * W < N - W ? (FIRST + v) * W : N - W; };
+    Vector sums[HALVES][M][V] = {};
+    for (long k = 0; k < K; k += HALVES)
+      UNROLLED for (long h = 0; h < HALVES; h++)
+        if (K % HALVES == 0 || k + h < K)
+          UNROLLED for (long v = 0; v < V; v++)
+            UNROLLED for (long m = 0; m < M; m++)
+              sums[h][m][v] += a[m * AM + (k + h) * AK] * *(const Vector*)(b + (k + h) * BK + at(v));
+    UNROLLED for (long m = 0; m < M; m++)
+      UNROLLED for (long v = 0; v < V; v++)
+        *(Vector*)(c + m * CM + at(v)) =
+            HALVES > 1 ? sums[0][m][v] + sums[HALVES - 1][m][v] : sums[0][m][v];
+    if constexpr (left > V) wide_tiles<FIRST + V>(a, b, c);
+  }
+
   // B and C are contiguous along N.
   __attribute__((noinline)) static void by_rows(const T* a, const T* b, T* c) {
     if constexpr (N < W) {
@@ -51,6 +70,8 @@ struct Product {
           for (long k = 0; k < K; k++) sum += a[m * AM + k * AK] * b[k * BK + n];
           c[m * CM + n] = sum;
         }
+    } else if constexpr (M <= 2 && N <= 32 * W) {
+      wide_tiles<0>(a, b, c);
     } else {
       const long whole = N / (3 * W) * (3 * W), rest = (N - whole) / W;
       for (long n = 0; n < whole; n += 3 * W) row_panel<3>(a, b + n, c + n);

@@ -77,7 +77,7 @@ def find_problems(
 ) -> list[str]:
     """A message for each problem. Mixing is judged on `monitored`, or else on the parameters."""
     judged = {**(values if monitored is None else monitored), "the log density": stats.log_density}
-    problems = [*_mixing(judged, monitored is None), *_stuck(values, stats), *_energy(stats)]
+    problems = [*_mixing(judged, monitored is None), *_stuck(values, stats), *find_biases(stats)]
     if not stats.warmup_complete:
         problems.append("The warm-up was cut short, so the sampler is untuned. Raise max_seconds.")
     return problems
@@ -121,6 +121,12 @@ def _stuck(values: Mapping[str, Tensor], stats: Stats) -> list[str]:
                 f"Chains {stuck[:8]} are stuck: they barely move, or stay at a far lower density "
                 "than the others. Start them from better values with init=, or give more warmup."
             )
+    return problems
+
+
+def find_biases(stats: Stats) -> list[str]:
+    """The problems that show without the draws."""
+    problems = _energy(stats)
     if stats.truncated_draws.any():
         problems.append(
             f"{int(stats.truncated_draws.sum())} draws were cut short where a chain was stuck in "

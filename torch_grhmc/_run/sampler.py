@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import _storage
+from .._errors import warn
 from .._options import Options
+from .._posterior.diagnostics import find_biases
 from .._posterior.stats import Stats
 from .._trace.target import sampled_parameters
 from .checkpoint import Checkpoint
@@ -17,6 +19,8 @@ from .driver import Driver
 from .monitoring import ProgressBar, deferred_signals, stop_for
 from .ranks import launched_ranks
 from .results import collect_stats
+
+_CHECK_INTERVAL = 500  # draws
 
 
 class GRHMC:
@@ -33,6 +37,7 @@ class GRHMC:
             self._parameters = sampled_parameters(target)
             self._checkpoint = Checkpoint(self._driver)
             self._draws: int = self._checkpoint.resume().get("steps", 0)
+        self._warned = False
 
     @property
     def stats(self) -> Stats:
@@ -85,6 +90,10 @@ class GRHMC:
         if received:
             self._checkpoint.save({"steps": self._draws})
             signal.raise_signal(received[0])
+        if self._draws % _CHECK_INTERVAL == 0 and not self._warned:
+            for problem in find_biases(self.stats):
+                self._warned = True
+                warn(problem)
         return driver.target.layout.split(points)
 
     def state_dict(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from .._trace.target import Target
 from . import estimators
 from .estimators import RANK, Metric
 
-ALWAYS_DENSE = 32  # up to this size a dense metric costs next to nothing
+STARTS_DENSE = 32  # up to this size, the warm-up begins with a dense metric
 _LARGEST_DENSE = 256
 _MOST_SHRINKAGE = {False: 1e-4, True: 0.1}  # in one window, by whether there are walls
 

@@ -26,6 +26,7 @@ _SHARES = (*_METRIC_SHARES, 0.1, 0.1, 0.1)
 _LEAST_ROWS = 6
 _SETTLING_ROWS, _SETTLING_STEPS, _SETTLING_WINDOWS = 8, 24, (3, 40)
 _DRAWS_PER_REFRESH = 1.25
+_CHEAP_DENSE, _LONG_DRAW = 12, 50  # parameters and steps; past both, a dense metric must pay
 _FEW_SURFACES = 1000  # with no more than this, kinks start exact
 _WINDOW_ELEMENTS = 20_000_000  # the draws of one window, in numbers
 
@@ -62,7 +63,7 @@ class Warmup:
         size = process.target.layout.size
         metric = options.metric
         if metric == "auto":
-            metric = "dense" if 1 < size <= adapt.ALWAYS_DENSE else "diagonal"
+            metric = "dense" if 1 < size <= adapt.STARTS_DENSE else "diagonal"
         tolerance = options.tolerance or rates.first_tolerance(options.integrator)
         self.progress = Progress(metric, tolerance, options.max_steps)
 
@@ -145,13 +146,7 @@ class Warmup:
         state.steps_per_draw = float(totals["steps"].mean()) / rows
         old_rates = s.refresh_rate
         if state.window < len(_METRIC_SHARES):
-            late = state.window >= len(_METRIC_SHARES) - 2 and rows >= 4 * _LEAST_ROWS
-            if (
-                late
-                and options.metric == "auto"
-                and state.metric == "diagonal"
-                and s.scale.shape[1] > 1
-            ):
+            if options.metric == "auto" and self._metric_is_open(rows):
                 state.metric = window.best_kind("diagonal")
             if options.kinks == "auto" and state.window == len(_METRIC_SHARES) - 2:
                 self._choose_kinks(totals)
@@ -181,6 +176,15 @@ class Warmup:
             checks.check_proper(process)
             checks.check_room(process, totals)
             self._finish(totals)
+
+    def _metric_is_open(self, rows: int) -> bool:
+        """Whether to compare metrics after this window. A change means compiling again."""
+        state, size = self.progress, self._process.target.layout.size
+        left = len(_METRIC_SHARES) - state.window
+        if rows < 4 * _LEAST_ROWS or size == 1 or left > 2:
+            return False
+        costly = _CHEAP_DENSE < size <= adapt.STARTS_DENSE and state.steps_per_draw > _LONG_DRAW
+        return state.metric == "diagonal" or (costly and left == 1)
 
     def _set_rates(self, totals: Totals | None, spacing: float | None = None) -> None:
         """The tuned rates, but within the cap on the cost of a draw, chain by chain."""
