@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
@@ -94,6 +95,7 @@ def draw_errors(
     axes.loglog(
         sizes, errors[-1] * (sizes / sizes[-1]) ** 3, "b:", linewidth=0.8, label="third order"
     )
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel="step size", ylabel="error of the final state")
 
 
@@ -139,7 +141,7 @@ def trajectories_figure() -> Figure:
 
 def collisions_figure(count: int) -> Figure:
     figure, (axes,) = panels(1, 4.6)
-    options: dict[str, Any] = {"momentum": {"q": [0.05, 1.0]}, "step_size": 0.02, "compile": True}
+    options: dict[str, Any] = {"momentum": {"q": [0.05, 2.0]}, "step_size": 0.02}
     path = grhmc.trajectory(UnitCircle(), duration=5.0, **options)
     for seed in range(count):
         duration = path.events[0].time + 0.4
@@ -154,7 +156,7 @@ def collisions_figure(count: int) -> Figure:
     axes.plot(*path.positions["q"].T, "k", linewidth=1, label="deterministic")
     axes.plot(*path.positions["q"][[event.row for event in path.events]].T, "C2.")
     axes.set(xlabel="q1", ylabel="q2", aspect="equal")
-    axes.legend(loc="center left")
+    axes.legend(loc="center")
     return figure
 
 
@@ -231,7 +233,7 @@ def main(argv: list[str] | None = None) -> None:
     save("error", error_figure(points))
     save("network_error", network_error_figure(data, points))
     save("trajectories", trajectories_figure())
-    save("collisions", collisions_figure(2 if args.quick else 40))
+    save("collisions", collisions_figure(2 if args.quick else 100))
     save("max_marginal", max_marginal_figure(draws))
     save("circle_marginal", circle_marginal_figure(draws))
     posterior = grhmc.sample(nn_models.TwoNeuron(), *data, seed=0, **{"draws": 5000} | brief)

@@ -128,7 +128,8 @@ def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **o
     )
 
     def monitor(posterior: grhmc.Posterior) -> dict[str, Tensor]:
-        return {"coefficient": _standardised(posterior), "sigma": posterior["log_variance"]}
+        coefficients = zip(names, _standardised(posterior).unbind(-1), strict=True)
+        return {f"'{name}'": c for name, c in coefficients} | {"sigma": posterior["log_variance"]}
 
     # A coefficient seldom passes between spike and slab, so P(zero) needs many draws.
     draws = max(1000, min(24_000, 320_000 // rows.shape[1]))

@@ -1,6 +1,7 @@
 """The shrinkage path: the regression under one prior after another."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from _grhmc_shared import figures
+from torch_grhmc import SamplingWarning
 
 from ._fit import fit
 from ._model import hyperparameters
@@ -64,19 +66,34 @@ def shrinkage_path(
         hyperparameters(prior, slab_variance)
     budget, stem = options.pop("max_seconds", None), options.pop("checkpoint", None)
     options.setdefault("draws", 4000)
-    rows = []
+    rows, doubts = [], dict[float, list[str]]()
     for prior in priors:
         own = {
             "max_seconds": budget and budget / len(priors),
             "checkpoint": stem and f"{stem}.{prior}",
         }
-        result = fit(x, y, prior, slab_variance, **options, **own)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SamplingWarning)
+            result = fit(x, y, prior, slab_variance, **options, **own)
+        for warning in caught:
+            if warning.category is SamplingWarning:
+                doubts[prior] = [*doubts.get(prior, ()), str(warning.message)]
+            else:
+                warnings.warn(warning.message, stacklevel=2)
         ordered = result.coefficients.flatten(0, 1).sort(0).values
         rows.append(
             [*(ordered[int(p * len(ordered))] for p in (0.5, 0.025, 0.975)), result.prob_zero]
         )
         if result.posterior.stats.stopped.startswith("SIG"):
             break
+    if doubts:
+        last = list(doubts)[-1]
+        warnings.warn(
+            f"The path is unreliable at the priors {list(doubts)}. At {last}: "
+            + " ".join(doubts[last]),
+            SamplingWarning,
+            stacklevel=2,
+        )
     return ShrinkagePath(
         priors[: len(rows)], result.names, *map(torch.stack, zip(*rows, strict=True))
     )

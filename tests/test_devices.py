@@ -40,7 +40,7 @@ def test_the_step_stays_on_a_fake_gpu(name, integrator, metric, dtype):
     graphs = [
         model.gradient,
         model.margins,
-        *([model.locate, model.normal] if model.has_jumps else []),
+        *([model.density, model.locate, model.normal] if model.has_jumps else []),
     ]
     with FakeTensorMode():
         for node in (node for graph in graphs for node in graph.nodes):

@@ -124,6 +124,12 @@ def test_energy_is_kept_and_the_path_reverses(function, start, momentum, integra
     assert back.position["q"].tolist() == pytest.approx(start, abs=1e-4)
 
 
+def test_a_path_of_many_steps_lasts_its_duration():
+    module = Density(lambda q: -q.square().sum() / 2, 1)
+    end = grhmc.trajectory(module, momentum={"q": 1.0}, duration=3.0, step_size=1e-3, compile=True)
+    assert float(end.position["q"]) == pytest.approx(math.sin(3), abs=1e-8)
+
+
 @pytest.mark.parametrize(
     ("reflection", "kept"), [("deterministic", 2), ("sparse", 1), ("randomized", 0)]
 )

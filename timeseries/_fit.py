@@ -17,7 +17,8 @@ from _grhmc_shared.saved import File, given, load_posterior
 from ._model import Volatility, correlation
 from ._series import read_series
 
-_DEFAULTS = {"integrator": "rk32", "metric": "variance", "warmup": 200, "draws": 800}
+# Most steps end at a jump, so a higher order gains nothing. Regimes move slowly: few, long chains.
+_DEFAULTS = {"integrator": "rk32", "metric": "variance", "chains": 4, "warmup": 200}
 
 
 class Fit:
@@ -128,7 +129,9 @@ def fit(returns: Any, *, prices: bool | None = None, dates: Any = None, **option
         return {"rho": posterior["leverage"], "sigma_low": low, "sigma_high": high}
 
     model = Volatility(series.returns * factor)
-    posterior = grhmc.sample(model, **_DEFAULTS | {"monitor": monitor} | given(options))
+    draws = min(max(1000, 3 * len(series.returns)), 2500)
+    defaults = _DEFAULTS | {"draws": draws, "monitor": monitor}
+    posterior = grhmc.sample(model, **defaults | given(options))
     posterior.attrs.update(adapter="timeseries", factor=factor, **series._asdict())
     return Fit(posterior)
 

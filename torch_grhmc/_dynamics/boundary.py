@@ -36,8 +36,7 @@ class Boundary:
 
     def look_back(self, s: Machine, position: Tensor) -> Near:
         parameters = metric.to_parameters(s, position)
-        s.gradients = s.gradients + 1
-        return Near(position, parameters, s.call(self._model.gradient, parameters, s.bits)[0])
+        return Near(position, parameters, s.call(self._model.density, parameters, s.bits)[0])
 
     def meet(self, s: Machine, near: Near, ahead: Tensor) -> None:
         """Treat `s.surface`, which the path crosses between `near` and the time `ahead`.
@@ -60,6 +59,7 @@ class Boundary:
         speed = dot(p, inward)
         remaining = speed * speed + 2 * (far_density - near.log_density)
         passes = remaining > 0  # false where the far density is -inf or NaN
+        s.gradients = s.gradients + 1  # the normal
         s.stale = 1
         s.when(passes, _refract, far, far_bits, inward, speed, remaining)
         s.when(~passes, self._reflect, near.position, inward, speed)

@@ -41,7 +41,7 @@ class Step:
         s.when(s.stale == 0, self._attempt)
         s.steps = s.steps + 1
         s.steps_in_draw = s.steps_in_draw + 1
-        s.when(s.steps_in_draw >= _LEAST_STALL, _break_stall)
+        s.when((s.steps_in_draw >= _LEAST_STALL) & (s.refresh_rate > 0), _break_stall)
         s.when(s.steps_in_draw == s.step_cap, _cut_draw_short)
 
     def _field(self, s: Machine, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -174,6 +174,7 @@ class Step:
         # A step can graze a wall beyond which the density is NaN, and be interpolated past it.
         usable = controller.is_finite(near.log_density) | (not self.adaptive)
         s.step_size = torch.where(usable, s.step_size, 0.2 * arc.h)
+        s.rejections = s.rejections + ~usable
         s.when(usable, arrive)
 
     def _move(self, s: Machine, arc: Arc, elapsed: Tensor, z: Tensor, p: Tensor) -> None:

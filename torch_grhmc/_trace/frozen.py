@@ -1,4 +1,4 @@
-"""The target with its region frozen: four smooth functions of one chain's position.
+"""The target with its region frozen: smooth functions of one chain's position.
 
 `bits` holds the outcome of every watched gate, in the working dtype. A *margin* is a surface
 signed by its bit, so it is positive inside the region. Soft kinks come first in both vectors.
@@ -63,6 +63,15 @@ class Frozen:
         graph = self._record(function, self.target.position, self._zeros(self.bits), by=recorder)
         hoist(graph, next(node for node in graph.nodes if node not in forward))
         return graph
+
+    @functools.cached_property
+    def density(self) -> Graph:
+        """(position, bits) -> (log density,)."""
+
+        def function(position: Tensor, bits: Tensor) -> tuple[Tensor]:
+            return (self._evaluate(list(self.target.layout.split(position).values()), bits)[0],)
+
+        return self._record(function, self.target.position, self._zeros(self.bits))
 
     @functools.cached_property
     def margins(self) -> Graph:
