@@ -16,7 +16,7 @@ from _grhmc_shared.saved import File, given, load_posterior
 
 from ._model import SpikeAndSlab
 
-_DEFAULTS = {"max_steps": 320, "integrator": "rkn43", "kinks": "exact", "metric": "isg"}
+_DEFAULTS = {"max_steps": 400, "integrator": "rkn43", "kinks": "exact", "metric": "variance"}
 _PROBABILITY_ERROR = 0.0125  # the Monte Carlo error of P(zero) beyond which a run is too short
 _MOST_PREDICTIVE_DRAWS = 4000
 
@@ -133,9 +133,10 @@ def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **o
 
     # A coefficient seldom passes between spike and slab, so P(zero) needs many draws.
     draws = max(1000, min(24_000, 320_000 // rows.shape[1]))
-    posterior = grhmc.sample(
-        model, **_DEFAULTS | {"draws": draws, "monitor": monitor} | given(options)
-    )
+    options = _DEFAULTS | {"draws": draws, "monitor": monitor} | given(options)
+    if isinstance(options["draws"], int):  # and the scales need a warm-up that sees it pass
+        options.setdefault("warmup", min(max(400, options["draws"] // 8), 3000))
+    posterior = grhmc.sample(model, **options)
     posterior.attrs.update(
         adapter="regression",
         levels=columns.levels,

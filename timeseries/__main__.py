@@ -1,6 +1,7 @@
 """The command line: `python -m timeseries --help`."""
 
 import argparse
+import itertools
 import sys
 from collections.abc import Sequence
 
@@ -36,8 +37,10 @@ def _work(job: command.Job) -> None:
     if job.args.file:
         series = _read(job)
     else:
-        job.say("Simulated data: 300 returns with rho = -0.3, sigma_low = 0.5, sigma_high = 1.5")
-        series = simulate(seed=job.args.seed)["return"]
+        job.say("Simulated data: 150 returns with rho = -0.3, sigma_low = 0.5, sigma_high = 1.5")
+        # Most random walks stay on one side of zero, and then say nothing of the other regime.
+        tries = (simulate(150, seed=seed) for seed in itertools.count(job.args.seed))
+        series = next(t for t in tries if 0.3 < (t["latent"] > 0).mean() < 0.7)["return"]
     result = fit(series, prices=job.args.prices, **job.options)
     job.report(result.posterior, result.summary())
     job.write_table("regimes.csv", result.regimes())

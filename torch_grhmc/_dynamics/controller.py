@@ -11,6 +11,7 @@ from .state import Registers, dot
 _AIM, _GAIN = 0.15, 0.3
 _LEAST, _MOST = 0.2, 3.0
 _WATCHED_REFRESHES = (4, 24)
+TIGHTENING = 30  # the most by which a chain may lower its tuned tolerance
 
 
 def is_finite(value: Tensor) -> Tensor:
@@ -58,10 +59,11 @@ def after_event(step_size: Tensor, elapsed: Tensor, least: Tensor) -> Tensor:
 
 
 def guard_drift(s: Registers) -> None:
-    """At a refresh, tighten the tolerance of a chain that is clearly past its drift limit.
+    """At a refresh, tighten the tolerance of a chain that is clearly past its drift limit, and
+    let it back towards the tuned one when the drift is clearly small again.
 
-    A network's chain can wander into stiffer places than the warm-up saw. The tolerance affects
-    only the accuracy of the path, so changing it does no harm to the distribution.
+    A chain can wander into stiffer places than the warm-up saw. The tolerance affects only the
+    accuracy of the path, so changing it does no harm to the distribution.
     """
     count = s.recent_refreshes + 1
     excess = s.recent_drift.abs() - s.recent_squares.sqrt() - s.drift_limit * count
@@ -71,6 +73,9 @@ def guard_drift(s: Registers) -> None:
         tighten, torch.maximum(factor * s.tolerance, s.least_tolerance), s.tolerance
     )
     restart = tighten | (count >= _WATCHED_REFRESHES[1])
+    calm = s.recent_drift.abs() + s.recent_squares.sqrt() < 0.5 * s.drift_limit * count
+    relaxed = torch.minimum(1.3 * s.tolerance, TIGHTENING * s.least_tolerance)
+    s.tolerance = torch.where(restart & calm & (relaxed > s.tolerance), relaxed, s.tolerance)
     s.recent_drift = torch.where(restart, 0.0, s.recent_drift)
     s.recent_squares = torch.where(restart, 0.0, s.recent_squares)
     s.recent_refreshes = torch.where(restart, 0.0, count)

@@ -11,6 +11,7 @@ import math
 import torch
 
 from .._dynamics import metric as coordinates
+from .._dynamics.controller import TIGHTENING
 from .._engine.process import Process
 from .._options import Options
 from .._trace.frozen import outcomes_at
@@ -202,7 +203,7 @@ class Warmup:
         state, s = self.progress, self._process.chains
         state.done, state.window = True, len(_SHARES)
         self._set_rates(totals, self._options.spacing)
-        s.tolerance, s.least_tolerance = state.tolerance, state.tolerance / 30
+        s.tolerance, s.least_tolerance = state.tolerance, state.tolerance / TIGHTENING
         s.recent_drift = s.recent_squares = s.recent_refreshes = 0.0
         if self._options.tolerance is None:
             s.drift_limit = 0.9 * self._options.energy_budget
