@@ -1,5 +1,7 @@
 """Draws against independent answers."""
 
+import warnings
+
 import pytest
 import torch
 from known_targets import TARGETS, flat
@@ -16,16 +18,22 @@ SETTINGS = {
     "float32": {"dtype": torch.float32},
 }
 ON_CUDA = {"device": "cuda", "chains": 256, "draws": 100, "warmup": 100}
-CUDA_MARKS = [pytest.mark.cuda, pytest.mark.filterwarnings("ignore:R-hat")]
 EVERY_SETTING = [pytest.param(options, id=name) for name, options in SETTINGS.items()] + [
-    pytest.param(options | ON_CUDA, id=f"cuda-{name}", marks=CUDA_MARKS)
+    pytest.param(options | ON_CUDA, id=f"cuda-{name}", marks=pytest.mark.cuda)
     for name, options in SETTINGS.items()
 ]
 
 
+def sample(*args, **options):
+    with warnings.catch_warnings():
+        if options.get("chains", 0) > 100:  # R-hat is above 1.05 for any chains this short
+            warnings.filterwarnings("ignore", "R-hat")
+        return grhmc.sample(*args, seed=0, **options)
+
+
 def check(name, **options):
     known = TARGETS[name]()
-    posterior = grhmc.sample(known.module, *known.args, seed=0, **options)
+    posterior = sample(known.module, *known.args, **options)
     assert_means(known.statistic(flat(posterior)), known.means, known.error)
     return posterior
 
@@ -63,7 +71,6 @@ def test_absorbed_and_exact_kinks_give_one_posterior(kinks, integrator):
     assert (stats.crossings > 0).all() == (kinks == "exact")
 
 
-@pytest.mark.filterwarnings("ignore:R-hat")  # it is above 1.05 for any chains this short
 @pytest.mark.parametrize("name", ["max_model", "unit_circle"])
 def test_uncompiled_with_many_short_chains(name):
     check(
@@ -106,7 +113,7 @@ def test_auto_metric_finds_correlation(size, metric):
 @pytest.mark.parametrize("options", EVERY_SETTING)
 def test_two_neuron_reference(options):
     x, y = (torch.tensor(part.to_numpy()) for part in read_data("two_neuron.csv"))
-    posterior = grhmc.sample(nn_models.TwoNeuron(), x, y, seed=0, **options)
+    posterior = sample(nn_models.TwoNeuron(), x, y, **options)
     draws = flat(posterior)
     draws[..., 0] = (draws[..., 0] / 2).exp()
     # NUTS with an ESS of 178,000, and rounded as printed.

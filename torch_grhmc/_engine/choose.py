@@ -17,6 +17,11 @@ from .native import NativeEngine
 Engine = EagerEngine | NativeEngine
 
 
+def _differ(found: torch.Tensor, expected: torch.Tensor) -> bool:
+    allowed = torch.finfo(expected.dtype).eps ** 0.25 * (1 + expected.abs().max())
+    return bool((found - expected).abs().max() > allowed)
+
+
 def _verify(engine: NativeEngine, step: Step, chains: Chains) -> None:
     """Compare the compiled gradient with torch's, on a copy of one chain that does not move."""
     s = Chains({name: tensor[:1].clone() for name, tensor in chains.tensors.items()})
@@ -25,9 +30,18 @@ def _verify(engine: NativeEngine, step: Step, chains: Chains) -> None:
     _, gradient = run(step.model.gradient, [metric.to_parameters(s, s.position)[0], s.bits[0]])
     expected = metric.to_force(s, gradient[None])
     engine.advance(s, 1)
-    allowed = torch.finfo(expected.dtype).eps ** 0.25 * (1 + expected.abs().max())
-    if (s.force - expected).abs().max() > allowed:
+    if _differ(s.force, expected):
         raise BuildError("the compiled gradient differs from torch's (please report this)")
+
+
+def _verify_batched(engine: EagerEngine, step: Step, s: Chains) -> None:
+    """Compare the first chain's gradient, taken beside the others, with the one it has alone."""
+    apart = 0.01 * torch.arange(len(s), device=s.position.device)[:, None] / len(s)
+    points, graph = metric.to_parameters(s, s.position + apart).to(s.position), step.model.gradient
+    if _differ(
+        engine.functions[graph](points, s.bits)[1][0], run(graph, [points[0], s.bits[0]])[1]
+    ):
+        raise RuntimeError("torch.vmap changes its gradient")
 
 
 def make_engine(step: Step, chains: Chains, compile: bool) -> Engine:
@@ -44,7 +58,9 @@ def make_engine(step: Step, chains: Chains, compile: bool) -> Engine:
             reason = f"the step could not be translated ({first_line(error)})"
         warnings.warn(f"Running the slower, uncompiled step: {reason}.", stacklevel=2)
     try:
-        return EagerEngine(step, chains)
+        eager = EagerEngine(step, chains)
+        _verify_batched(eager, step, chains)
+        return eager
     except RuntimeError as error:
         raise TargetError(
             f"The target cannot be run for several chains at once: {first_line(error)}. Write that "

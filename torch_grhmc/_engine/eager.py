@@ -10,7 +10,7 @@ from torch.fx import Graph
 
 from .._dynamics.state import Chains, Machine
 from .._dynamics.step import Step
-from .._trace.graph import run, to_callable
+from .._trace.graph import over_rows, run, to_callable
 from .._trace.recorder import Recorder, record
 from .._trace.simplify import simplifying
 
@@ -26,7 +26,7 @@ def batched(graph: Graph, examples: Sequence[Tensor]) -> Callable[..., Sequence[
     group = max(size for size in range(1, min(chains, fitting) + 1) if chains % size == 0)
 
     def function(*args: Tensor) -> list[Tensor]:
-        outputs = torch.vmap(lambda *one: tuple(run(graph, one)))(*args)
+        outputs = over_rows(graph)(*args)
         return [output.unsqueeze(1) if output.ndim == 1 else output for output in outputs]
 
     few = [example[:group] for example in examples]
@@ -104,16 +104,16 @@ class EagerEngine:
 
     def __init__(self, step: Step, chains: Chains, may_read: bool | None = None) -> None:
         self._step = step
-        self._functions: dict[Graph, Any] = {}
+        self.functions: dict[Graph, Any] = {}  # of the model, batched
         self._may_read = chains.position.is_cpu if may_read is None else may_read
         # A step with every branch taken for no chain traces all of the model's functions.
         with torch.no_grad():
-            idle = _Masked(Chains(dict(chains.tensors)), self._functions, may_read=False)
+            idle = _Masked(Chains(dict(chains.tensors)), self.functions, may_read=False)
             idle.when(torch.zeros_like(chains.slot, dtype=torch.bool), step)
 
     def advance(self, chains: Chains, steps: int) -> None:
         """Take up to `steps` steps with each chain that is short of its quota."""
-        machine = _Masked(chains, self._functions, self._may_read)
+        machine = _Masked(chains, self.functions, self._may_read)
         with torch.no_grad():
             for _ in range(steps):
                 running = (chains.slot < chains.quota) & (chains.fault == 0)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._errors import TargetError
 from .._trace.borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
 from .._trace.capture import Capture
-from .._trace.graph import run
+from .._trace.graph import over_rows
 from .._trace.internals import tree_flatten, tree_map
 
 _ELEMENTS_AT_ONCE = 20_000_000
@@ -93,7 +93,7 @@ def _in_batches(
     graph = recorder.finish(leaves)
     elements = sum(node.meta["shape"].numel() for node in graph.nodes if "shape" in node.meta)
     batch = max(1, _ELEMENTS_AT_ONCE // elements)
-    batched = torch.vmap(lambda *one: tuple(run(graph, one)))
+    batched = over_rows(graph)
     return [
         structure.unflatten([leaf.cpu() for leaf in batched(*(part.to(device) for part in parts))])
         for parts in zip(*(column.split(batch) for column in draws), strict=True)

@@ -86,6 +86,20 @@ def run(graph: Graph, inputs: Sequence[Any], rule: Rule = call) -> Any:
     raise AssertionError("a graph ends with its output")
 
 
+def over_rows(graph: Graph) -> Callable[..., tuple[torch.Tensor, ...]]:
+    """`graph` applied to each row of its arguments."""
+
+    def rule(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if node.target is torch.ops.aten.index_fill.int_Tensor:
+            # vmap would fill every row with the last row's value.
+            x, dim, index, value = args
+            chosen = torch.zeros_like(x, dtype=torch.bool).index_fill(dim, index, True)
+            return torch.where(chosen, value, x)
+        return call(node, args, kwargs)
+
+    return torch.vmap(lambda *one: tuple(run(graph, one, rule)))
+
+
 def prune(graph: Graph) -> None:
     """Remove what neither the output nor a node with `meta["effect"]` needs."""
     for node in reversed(graph.nodes):

@@ -54,6 +54,9 @@ class Lowering:
             if result is not NotImplemented:
                 return result
         _check_class(node)
+        if name in ("_linalg_eigh", "_linalg_svd"):  # these raise on the NaN of a trial step
+            parts = call(node, (args[0].nan_to_num(0.0, 0.0, 0.0), *args[1:]), kwargs)
+            return tuple(part + 0 * args[0].sum() for part in parts)
         return call(node, args, kwargs)
 
     def _varies(self, *trees: Any) -> bool:
