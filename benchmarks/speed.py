@@ -13,7 +13,7 @@ import torch_grhmc as grhmc
 from . import harness, peers
 from .speed_targets import PROBLEMS, Problem
 
-_PYRO_PROBLEMS, _PYRO_DRAWS = ("two_neuron", "boston"), 150
+_PYRO_PROBLEMS, _PYRO_DRAWS = ("two_neuron", "boston"), 100
 _NUMPYRO = {"chains": 2, "warmup": 500, "draws": 1250}
 
 
