@@ -17,7 +17,7 @@ import torch_grhmc as grhmc
 from torch_grhmc._files import replacing
 
 from .cells import DATE_ORDERS
-from .features import Columns
+from .features import Columns, fold, is_text
 from .prediction import Prediction
 from .saved import given
 from .table import Table
@@ -103,6 +103,8 @@ class Job:
         if y.nunique() == 1:
             raise ValueError(f"The target '{target}' is constant ('{y.iloc[0]}' in every row).")
         self.say(f"{table.path.name}: {len(x)} rows, {x.shape[1]} predictors of '{target}'")
+        for name, column in x.items():
+            _warn_of_lone_level(str(name), column)
         return x, y
 
     def read_new_rows(
@@ -177,6 +179,17 @@ class Job:
                 for n, v in prediction.scores(y).items()
             ]
             self.say(f"On {len(rows)} {what}: {', '.join(scores)}")
+
+
+def _warn_of_lone_level(name: str, column: pd.Series) -> None:
+    """Among texts that recur, one that does not is often a typing error, or a row of totals."""
+    lone = column[~column.map(fold).duplicated(keep=False)] if is_text(column) else column[:0]
+    if 0 < len(lone) <= len(column) / 10:
+        warnings.warn(
+            f"Row {lone.index[0]}, column '{name}': '{lone.iloc[0]}' occurs only once, and is "
+            "taken as a level of its own. Correct it if it is a typing error.",
+            stacklevel=2,
+        )
 
 
 def _inert(cell: Any) -> Any:

@@ -242,6 +242,10 @@ def main(argv: list[str] | None = None) -> None:
     }
     tabulate("network", grhmc.summarize(values))
     save("network_draws", grhmc.plot_draws({name: values[name] for name in ("sigma", "log_w")}))
+    for prior in (0.5, 0.95):
+        sparse = regression.fit(x, y, prior, seed=0, **brief)
+        tabulate(f"boston_{prior}", sparse.summary())
+        print(sparse.posterior.stats.seconds)
     path = regression.shrinkage_path(
         x, y, **{"priors": [0.1, 0.9]} if args.quick else {}, seed=0, **brief
     )

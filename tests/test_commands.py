@@ -96,6 +96,13 @@ def test_an_error_is_one_line(main, arguments, message, tmp_path, capsys):
     assert [path.name for path in tmp_path.iterdir()] == ["data.csv"]
 
 
+def test_a_mistyped_level_is_pointed_out(capsys):
+    x, y = regression.simulate(rows=20, columns=1)
+    x.assign(kind=["a", "b"] * 9 + ["a", "b."], y=y).to_csv("data.csv", index=False)
+    assert regress(["data.csv", *QUICK]) == 0
+    assert "Row 21, column 'kind': 'b.' occurs only once" in capsys.readouterr().err
+
+
 def test_a_command_under_torchrun(tmp_path):
     output = succeeds(
         python(*TORCHRUN, "-m", "regression", "--draws", "100", "--out", "out", cwd=tmp_path)

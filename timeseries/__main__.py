@@ -21,7 +21,8 @@ def _read(job: command.Job) -> pd.Series:
     series = table.column(job.args.target or numeric[-1])
     if is_text(series) or series.name in dated:
         raise ValueError(
-            f"Column '{series.name}' holds no numbers. Choose one of {others} with --target."
+            f"Column '{series.name}' holds no numbers. Name a column of returns or prices with "
+            f"--target; the file has {table.names}."
         )
     job.say(f"{table.path.name}: {len(series)} values of '{series.name}'")
     if not dated:
