@@ -58,10 +58,13 @@ def measure(name: str, sampler: str, variant: str, seed: int, folder: str) -> di
             seed,
             _PYRO_DRAWS,
         )
-    ess = grhmc.summarize({"q": torch.tensor(problem.judged(draws))})["ess_bulk"].min()
+    each = grhmc.summarize({"q": torch.tensor(problem.judged(draws))})["ess_bulk"]
+    ess = each.min()
     result = {"ESS": ess, "ESS/s": ess / seconds, "compile, s": compiling}
     result["cold to 1,000 ESS, s"] = compiling + seconds * max(1, 1000 / ess)
-    if problem.means is not None:
+    if problem.means is None:
+        result["median ESS/s"] = each.median() / seconds
+    else:
         table = grhmc.summarize({"q": torch.tensor(problem.checked(draws))})
         errors = (table["mean"] - problem.means).abs()
         result |= {
