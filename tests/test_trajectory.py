@@ -124,6 +124,23 @@ def test_energy_is_kept_and_the_path_reverses(function, start, momentum, integra
     assert back.position["q"].tolist() == pytest.approx(start, abs=1e-4)
 
 
+@pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
+@pytest.mark.parametrize("compile", [False, True])
+def test_each_kind_of_event_is_named(compile, integrator):
+    def density(q):
+        steps = torch.where(q.square().sum() < 1, 0.0, -0.1) - 0.1 * (q[0] - 1.5).abs()
+        return torch.where(q[0] < 2, steps, -math.inf)
+
+    end = grhmc.trajectory(
+        Density(density, 2),
+        momentum={"q": [2.0, 0.0]},
+        duration=1.4,
+        integrator=integrator,
+        compile=compile,
+    )
+    assert [event.kind for event in end.events] == ["refraction", "kink", "reflection", "kink"]
+
+
 def test_a_path_of_many_steps_lasts_its_duration():
     module = Density(lambda q: -q.square().sum() / 2, 1)
     end = grhmc.trajectory(module, momentum={"q": 1.0}, duration=3.0, step_size=1e-3, compile=True)

@@ -83,7 +83,7 @@ def trajectory(
     standing = 0
     while s.until_refresh > 0:
         crossings, reflections, rejections = int(s.crossings), int(s.reflections), int(s.rejections)
-        s.surface = -1
+        s.surface = 0  # only a jump sets it, and jumps are numbered after the kinks
         process.advance(1)
         now = duration - float(s.until_refresh)
         standing = standing + 1 if now - times[-1] < 1e-9 * duration else 0
@@ -94,7 +94,8 @@ def trajectory(
         if s.reflections > reflections:
             events.append(Event(now, "reflection", len(times)))
         elif s.crossings > crossings:
-            events.append(Event(now, "kink" if s.surface < 0 else "refraction", len(times)))
+            kind = "kink" if s.surface < process.model.soft else "refraction"
+            events.append(Event(now, kind, len(times)))
         times.append(now)
         points.append(process.parameters()[0])
         momenta.append(s.momentum[0].clone())
