@@ -118,7 +118,7 @@ def network_error_figure(data: Any, points: int) -> Figure:
         data,
         [0.1, -0.1] * 5,
         0.5,
-        np.geomspace(200, 2000, points).round(),
+        np.geomspace(300, 10_000, points).round(),
     )
     axes.legend()
     return figure

@@ -60,10 +60,12 @@ def _processor() -> str:
 def _native_flags() -> list[str]:
     if platform.machine() != "x86_64":
         return ["-mcpu=native"]
+    # Left to itself, the compiler uses half of each AVX-512 register.
+    flags = ["-march=native", "-mprefer-vector-width=512"]
     with contextlib.suppress(OSError):
         if hasattr(ctypes.CDLL("libmvec.so.1"), "_ZGVdN4v_tanh"):
-            return ["-march=native", "-DVECTOR_MATH", "-lmvec"]
-    return ["-march=native"]
+            return [*flags, "-DVECTOR_MATH", "-lmvec"]
+    return flags
 
 
 def _is_intact(path: Path) -> bool:
@@ -92,7 +94,8 @@ def _compile(command: list[str], source: str, library: Path) -> None:
 def load_library(source: str) -> ctypes.CDLL:
     level = ["-O1" if len(source) > _LONG_SOURCE else "-O2", "-ftree-vectorize"]
     command = [*_compiler(), *_FLAGS, *level]
-    identity = (command, os.path.getmtime(command[0]), _processor(), platform.libc_ver(), source)
+    machine = _processor(), _native_flags(), platform.libc_ver()
+    identity = command, os.path.getmtime(command[0]), machine, source
     cached = cache_directory() / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.so"
     if _is_intact(cached):
         with contextlib.suppress(OSError):
