@@ -32,6 +32,15 @@ def test_the_seed_decides_the_draws():
     assert len(first["q"][:, 0, 0].unique()) == 8
 
 
+@pytest.mark.parametrize("threads", [2, 3])
+def test_threads_leave_the_draws_alone(threads, monkeypatch):
+    def draws(count):
+        monkeypatch.setattr(torch, "get_num_threads", lambda: count)
+        return grhmc.sample(Density(max_model, 2), chains=5, draws=5000, seed=0)["q"]
+
+    assert torch.equal(draws(threads), draws(1))
+
+
 @pytest.mark.parametrize("compile", [True, False])
 def test_a_chain_does_not_feel_the_others(compile):
     module = TARGETS["unit_circle"]().module

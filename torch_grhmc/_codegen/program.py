@@ -127,7 +127,11 @@ class _StepTranslator(Translator):
 
 
 def write_program(step: Callable[[Machine], None], chains: Chains) -> Program:
-    """The entry point runs each chain in turn until it has its quota or has taken `steps`."""
+    """The entry point runs each chain until it has its quota or has taken its `allowed` steps.
+
+    Threads call it together. Each claims a chain by taking its allowance, runs one `turn` of steps,
+    and puts the rest back, so that none idles long while another has work.
+    """
     graph, real = statements.record_step(step, chains), chains.position.dtype
     constants = Constants(real)
     translator = _StepTranslator(graph, chains, constants)
@@ -158,14 +162,18 @@ def write_program(step: Callable[[Machine], None], chains: Chains) -> Program:
         *(text for _, text, _ in definitions),
         'extern "C" __attribute__((visibility("default")))',
         "void advance(void* const* registers, const i64* strides, void* const* data,",
-        "             char* own, i64* next, i64 chains, i64 steps) {",
+        "             char* own, i64* allowed, i64 chains, i64 turn) {",
         f"char* work = own + {offset};",
-        "for (i64 chain; (chain = __atomic_fetch_add(next, 1, __ATOMIC_RELAXED)) < chains;) {",
+        "for (i64 chain = 0, passed = 0; passed++ < chains; chain = (chain + 1) % chains) {",
+        "i64 left = __atomic_exchange_n(allowed + chain, 0, __ATOMIC_ACQUIRE), taken = 0;",
+        "if (!left) continue;",
+        "passed = 0;",
         *enter,
-        "for (i64 n = 0; n < steps && r_slot[0] < r_quota[0] && !r_fault[0]; n++) {",
+        "for (; taken < turn && taken < left && r_slot[0] < r_quota[0] && !r_fault[0]; taken++) {",
         body,
         "}",
         *leave,
+        "__atomic_store_n(allowed + chain, taken < turn ? 0 : left - turn, __ATOMIC_RELEASE);",
         "}}",
     ]
     data = [buffer.constant for buffer in constants.used if buffer.constant is not None]

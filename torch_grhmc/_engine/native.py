@@ -11,6 +11,8 @@ from .._codegen.program import write_program
 from .._dynamics.state import Chains
 from .._dynamics.step import Step
 
+_TURNS = 16  # for each chain in one call
+
 
 def _addresses(tensors: Any) -> Any:
     return (ctypes.c_void_p * len(tensors))(*(tensor.data_ptr() for tensor in tensors))
@@ -35,12 +37,11 @@ class NativeEngine:
         """Take up to `steps` steps with each chain that is short of its quota."""
         registers = list(chains.tensors.values())
         strides = (ctypes.c_int64 * len(registers))(*(r.numel() // len(r) for r in registers))
-        addresses, queue = _addresses(registers), ctypes.pointer(ctypes.c_int64(0))
+        addresses, count = _addresses(registers), len(chains)
+        allowed, turn = (ctypes.c_int64 * count)(*[steps] * count), steps // _TURNS + 1
 
         def work(memory: torch.Tensor) -> None:
-            self._advance(
-                addresses, strides, self._data, memory.data_ptr(), queue, len(chains), steps
-            )
+            self._advance(addresses, strides, self._data, memory.data_ptr(), allowed, count, turn)
 
         others = [self._helpers.submit(work, memory) for memory in self._work[1:]]
         try:
