@@ -129,7 +129,7 @@ def fit(returns: Any, *, prices: bool | None = None, dates: Any = None, **option
         return {"rho": posterior["leverage"], "sigma_low": low, "sigma_high": high}
 
     model = Volatility(series.returns * factor)
-    draws = min(max(1000, 3 * len(series.returns)), 2500)
+    draws = min(max(1000, 3 * len(series.returns)), 2000)
     defaults = _DEFAULTS | {"draws": draws, "monitor": monitor}
     posterior = grhmc.sample(model, **defaults | given(options))
     posterior.attrs.update(adapter="timeseries", factor=factor, **series._asdict())
