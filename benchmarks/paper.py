@@ -23,6 +23,7 @@ import torch_grhmc as grhmc
 
 NORMAL = torch.distributions.Normal(0.0, 1.0)
 LAUNCH, PUSH = [-0.5, 1.0], {"q": [1.0, -0.25]}
+_POINTS = 14  # step sizes in a figure of errors
 
 
 class MaxModel(nn.Module):
@@ -102,9 +103,8 @@ def draw_errors(
 def error_figure(points: int) -> Figure:
     figure, axes = panels(3)
     for own, (c, duration) in zip(axes, [(0.1, 1.0), (1.0, 1.0), (10.0, 0.75)], strict=True):
-        draw_errors(
-            own, MaxModel(c), (), PUSH["q"], duration, np.geomspace(10, 500, points).round()
-        )
+        counts = np.geomspace(10, 500, _POINTS).round()[:points]
+        draw_errors(own, MaxModel(c), (), PUSH["q"], duration, counts)
         own.set_title(f"c = {c:g}")
     axes[0].legend()
     return figure
@@ -112,14 +112,8 @@ def error_figure(points: int) -> Figure:
 
 def network_error_figure(data: Any, points: int) -> Figure:
     figure, (axes,) = panels(1, 5.5)
-    draw_errors(
-        axes,
-        nn_models.TwoNeuron(),
-        data,
-        [0.1, -0.1] * 5,
-        0.5,
-        np.geomspace(300, 10_000, points).round(),
-    )
+    counts = np.geomspace(300, 10_000, _POINTS).round()[:points]
+    draw_errors(axes, nn_models.TwoNeuron(), data, [0.1, -0.1] * 5, 0.5, counts)
     axes.legend()
     return figure
 
@@ -218,7 +212,7 @@ def main(argv: list[str] | None = None) -> None:
     else:
         data, (x, y), series = nn_models.simulate(), regression.simulate(), timeseries.simulate()
     brief = {"draws": 30, "warmup": 30, "chains": 2, "max_steps": 64} if args.quick else {}
-    points, draws = (2, 200) if args.quick else (14, 60_000)
+    points, draws = (2, 200) if args.quick else (_POINTS, 60_000)
     if args.quick:
         warnings.simplefilter("ignore", grhmc.SamplingWarning)
 
@@ -245,15 +239,14 @@ def main(argv: list[str] | None = None) -> None:
     for prior in (0.5, 0.95):
         sparse = regression.fit(x, y, prior, seed=0, **brief)
         tabulate(f"boston_{prior}", sparse.summary())
-        print(sparse.posterior.stats.seconds)
-    path = regression.shrinkage_path(
-        x, y, **{"priors": [0.1, 0.9]} if args.quick else {}, seed=0, **brief
-    )
+        print(f"{sum(sparse.posterior.stats.seconds.values()):.0f} s")
+    extent = brief | {"priors": [0.1, 0.9]} if args.quick else {"draws": 24_000}
+    path = regression.shrinkage_path(x, y, seed=0, **extent)
     path.summary().to_csv(args.out / "boston_path.csv")
     save("boston_path", path.plot())
     fit = timeseries.fit(series["return"], seed=0, **brief)
     tabulate("volatility", fit.summary())
-    print(fit.posterior.stats.seconds)
+    print(f"{sum(fit.posterior.stats.seconds.values()):.0f} s")
     save("volatility", fit.plot())
 
 
