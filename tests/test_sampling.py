@@ -12,6 +12,8 @@ from test_tracing import AWKWARD_ARGS, Awkward
 from torch import nn
 
 import torch_grhmc as grhmc
+from torch_grhmc._options import Options
+from torch_grhmc._run.driver import Driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 
@@ -30,6 +32,20 @@ def test_the_seed_decides_the_draws():
     first, again, other = (grhmc.sample(Density(max_model, 2), draws=50, seed=s) for s in (1, 1, 2))
     assert first == again != other
     assert len(first["q"][:, 0, 0].unique()) == 8
+
+
+@pytest.mark.parametrize("step_cap", [400, 20_000], ids=["warm-up", "sampling"])
+def test_a_chain_that_comes_to_rest_on_a_kink_gets_away(step_cap):
+    module = Density(lambda q: -q.abs().sum(), 1)
+    process = Driver(module, (), Options(seed=0, chains=1, init="current")).process
+    s = process.chains
+    process.set_rates(1.0, 1.0)
+    s.position, s.center, s.momentum, s.until_refresh = 0.0, 0.0, 1e-8, 1.0
+    s.tolerance, s.step_cap = 1e-3, step_cap
+    process.begin_block(10)
+    process.advance(6000)
+    assert s.crossings > 300
+    assert s.time > 5
 
 
 @pytest.mark.parametrize("threads", [2, 3])

@@ -42,7 +42,15 @@ class Step:
         s.steps = s.steps + 1
         s.steps_in_draw = s.steps_in_draw + 1
         s.when((s.steps_in_draw >= _LEAST_STALL) & (s.refresh_rate > 0), _break_stall)
-        s.when(s.steps_in_draw == s.step_cap, _cut_draw_short)
+        s.when(s.steps_in_draw == s.step_cap, self._cut_draw_short)
+
+    def _cut_draw_short(self, s: Machine) -> None:
+        if self.model.soft:
+            # In warm-up the cap comes before `_break_stall`, and a stall would ruin the metric.
+            stalled = s.until_draw > 0.99 * s.spacing
+            s.until_refresh = torch.where(stalled, 0.0, s.until_refresh)
+        s.until_draw = 0.0
+        s.truncations = s.truncations + 1
 
     def _field(self, s: Machine, position: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = s.call(self.model.gradient, metric.to_parameters(s, position), s.bits)
@@ -215,14 +223,9 @@ def _energy(s: Machine) -> Tensor:
 def _break_stall(s: Machine) -> None:
     """Refresh early, now and then, in a draw that is taking many times the usual steps.
 
-    Where two kinks meet, interpolation can drain the motion across one of them, after which the
-    path would follow it in tiny hops until the next refresh.
+    Interpolation can drain the motion across a kink that is a ridge of the density, after which
+    the path would follow it in tiny hops until the next refresh.
     """
     period = (s.step_cap // 8).clamp(min=_LEAST_STALL)
     due = s.steps_in_draw // period * period == s.steps_in_draw
     s.until_refresh = torch.where(due, 0.0, s.until_refresh)
-
-
-def _cut_draw_short(s: Machine) -> None:
-    s.until_draw = 0.0
-    s.truncations = s.truncations + 1
