@@ -129,7 +129,7 @@ def yacht(folder: Path) -> Problem:
         np.r_[0.2 * np.random.default_rng(0).normal(size=401), -1],
         (x.numpy(), ((y - y.mean()) / y.std()).numpy()),
         judged=lambda q: np.apply_along_axis(lambda row: output(np, row, x_test.numpy()), -1, q),
-        # NUTS spends its cap of 1,023 gradients on every draw here. This is the same cap.
+        # NUTS spends its cap of 1,023 gradients on every draw here. This aims at the same cost.
         options={"chains": 2, "warmup": 200, "draws": 300, "max_steps": 341},
     )
 

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -26,6 +27,12 @@ def close_figures():
     from matplotlib import pyplot  # noqa: PLC0415
 
     pyplot.close("all")
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects. Spare the collector from looking through torch's each time."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_runtest_setup(item):

@@ -119,6 +119,13 @@ def test_max_steps_caps_the_cost_of_a_draw():
     assert (stats.steps < 2 * 32 * 200 + 8000).all()
 
 
+def test_more_jumps_than_a_draw_can_afford_freeze_no_coordinate():
+    crowded = Density(lambda q: ((q > 0) * 0.5 - q**2 / 2).sum(), 2000)
+    with pytest.warns(grhmc.SamplingWarning):
+        posterior = grhmc.sample(crowded, seed=0, chains=1, warmup=400, draws=200, max_steps=32)
+    assert posterior["q"].std(1).min() > 1e-4
+
+
 def test_optimize_starts_each_chain_at_a_mode():
     module = Density(lambda q: -100 * (q - 2).square().sum(), 2)
     draws = grhmc.sample(module, optimize=800, warmup=0, draws=1, spacing=1e-3, seed=0)["q"]

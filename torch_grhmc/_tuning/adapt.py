@@ -17,10 +17,14 @@ _MOST_SHRINKAGE = {False: 1e-4, True: 0.1}  # in one window, by whether there ar
 
 
 class Window:
-    """The draws and gradients of the block just finished, pooled over chains that agree."""
+    """The draws and gradients of the block just finished, pooled over chains that agree.
 
-    def __init__(self, process: Process) -> None:
+    `covered` is the share of its planned time that each chain ran, where that should count.
+    """
+
+    def __init__(self, process: Process, covered: Tensor | None = None) -> None:
         s = process.chains
+        self._covered = torch.ones_like(s.time) if covered is None else covered
         self._process = process
         self._walls = process.model.has_jumps
         self.draws = s.draws.double()
@@ -37,6 +41,13 @@ class Window:
         if kind == "identity":
             return Metric.diagonal(torch.ones_like(old))
         scale = estimators.diagonal_scale(kind, draws, gradients, self._walls)
+        if self._walls and (covered := float(self._covered[group].mean())) < 0.9:
+            # Here the scale rests on the draws' spread, which in a window cut short mostly shows
+            # a value's speed, not its width. Window after window, that noise would ruin the metric.
+            moves = self.draws[group, rows].diff(dim=1)
+            turned = ((moves > 0).any(1) & (moves < 0).any(1)).any(0)
+            confined = turned & (scale < old * covered / 100)
+            scale = torch.where(confined, scale, scale.maximum(old))
         scale = torch.where(scale > 0, scale, old).maximum(old * _MOST_SHRINKAGE[self._walls])
         rank = {"dense": len(scale), "low_rank": min(RANK, len(scale))}.get(kind)
         if rank is None:

@@ -118,11 +118,11 @@ class Warmup:
 
     def end_window(self, totals: Totals, hurried: bool) -> None:
         checks.check_runaway(self._process)
-        window = adapt.Window(self._process)
         if self.progress.settling:
-            self._settle(window, totals, hurried)
+            covered = totals["time"] / (_SETTLING_ROWS * self._process.chains.spacing)
+            self._settle(adapt.Window(self._process, covered), totals, hurried)
         else:
-            self._tune(window, totals)
+            self._tune(adapt.Window(self._process), totals)
 
     def _settle(self, window: adapt.Window, totals: Totals, hurried: bool) -> None:
         state, s = self.progress, self._process.chains
