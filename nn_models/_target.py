@@ -12,8 +12,8 @@ from torch_grhmc import TargetError
 from ._likelihoods import Likelihood, Own
 from ._priors import Prior
 
-_CHUNK_ACTIVATIONS = 400_000  # in one chunk of rows, unless that needs more than _MOST_CHUNKS
-_MOST_CHUNKS = 12
+_CHUNK_ACTIVATIONS = 200_000  # in one chunk of rows, which then fits the processor's cache
+_MOST_CHUNKS = 12  # each is compiled apart
 
 
 class Size(NamedTuple):
