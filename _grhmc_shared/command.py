@@ -22,7 +22,12 @@ from .prediction import Prediction
 from .saved import given
 from .table import Table
 
-_SAMPLER_OPTIONS = "seed draws warmup chains max_seconds checkpoint device".split()
+_SAMPLER_OPTIONS = "seed draws warmup chains target_ess max_seconds checkpoint device".split()
+_ENDS = {
+    "target_ess": "; converged",
+    "draws": "; stopped at the limit of draws",
+    "max_seconds": "; stopped at the limit of time",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,6 +47,7 @@ def parser(package: str, description: str) -> argparse.ArgumentParser:
     run.add_argument("--draws", type=int, metavar="N", help="draws for each chain")
     run.add_argument("--warmup", type=int, metavar="N", help="warm-up draws for each chain")
     run.add_argument("--chains", type=int, metavar="N")
+    run.add_argument("--target-ess", type=float, metavar="N", help="stop at this effective size")
     run.add_argument("--max-seconds", type=float, metavar="S", help="stop with the draws so far")
     run.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
     run.add_argument("--device", help="cpu (default) or cuda")
@@ -149,7 +155,7 @@ class Job:
         stats = posterior.stats
         chains, draws = stats.log_density.shape
         phases = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in stats.seconds.items())
-        self.say(f"{chains} chains x {draws} draws ({phases})\n")
+        self.say(f"{chains} chains x {draws} draws ({phases}){_ENDS.get(stats.stopped, '')}\n")
         shown = summary.drop(columns=["50%", "mcse_mean", "ess_tail"]).head(rows)
         formats: Any = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
         self.say(shown.to_string(float_format="{:.4g}".format, formatters=formats))

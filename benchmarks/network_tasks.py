@@ -30,11 +30,10 @@ def read(folder: Path, name: str) -> tuple[Tensor, Tensor]:
     return table[:, :-1], table[:, -1]
 
 
-def _table(folder: Path, name: str) -> Task:
+def _table(folder: Path, name: str, *hidden: int, likelihood: str = "gaussian") -> Task:
     x, y = read(folder, f"{name}_train")
-    return Task(
-        lambda: perceptron(x.shape[1], 50, 1), "gaussian", x, y, *read(folder, f"{name}_test")
-    )
+    widths = x.shape[1], *hidden, 1 + (likelihood == "heteroscedastic")
+    return Task(lambda: perceptron(*widths), likelihood, x, y, *read(folder, f"{name}_test"))
 
 
 def _simulated() -> Task:
@@ -60,8 +59,14 @@ def _digits() -> Task:
 
 
 TASKS: dict[str, Callable[[Path], Task]] = {
-    "yacht": lambda folder: _table(folder, "yacht"),
-    "concrete": lambda folder: _table(folder, "concrete"),
+    "yacht": lambda folder: _table(folder, "yacht", 50),
+    "concrete": lambda folder: _table(folder, "concrete", 50),
+    "airfoil": lambda folder: _table(folder, "airfoil", 16, 16),
+    "airfoil_heteroscedastic": lambda folder: _table(
+        folder, "airfoil", 16, 16, likelihood="heteroscedastic"
+    ),
+    "wine_red": lambda folder: _table(folder, "wine_red", 16, 16),
+    "kin8nm": lambda folder: _table(folder, "kin8nm", 50),
     "simulated": lambda folder: _simulated(),
     "digits": lambda folder: _digits(),
 }

@@ -8,11 +8,29 @@ import numpy as np
 import torch
 
 
-def jax_numpy() -> Any:
+def jax_numpy(double: bool = True) -> Any:
     import jax  # noqa: PLC0415
 
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", double)
     return jax.numpy
+
+
+def timed_map(function: Callable[[Any], Any], rows: Any) -> tuple[np.ndarray, float]:
+    """`function` of each row in turn, and the seconds that took once it was compiled."""
+    import jax  # noqa: PLC0415
+
+    compiled = jax.jit(lambda rows: jax.lax.map(function, rows)).lower(rows).compile()
+    began = time.perf_counter()
+    return np.asarray(compiled(rows)), time.perf_counter() - began
+
+
+def gradient_seconds(density: Callable[[Any], Any], point: np.ndarray, count: int = 1000) -> float:
+    import jax  # noqa: PLC0415
+
+    def creep(q: Any) -> Any:
+        return jax.lax.fori_loop(0, count, lambda _, z: z + 1e-12 * jax.grad(density)(z), q)
+
+    return timed_map(creep, point[None])[1] / count
 
 
 class Nuts:

@@ -28,7 +28,7 @@ def _find_mode(
         for name, parameter in model.named_parameters()
     }
     shared = {
-        name: options[name] for name in ("seed", "device", "dtype", "integrator") if name in options
+        name: options[name] for name in ("seed", "device", "dtype") if name in options
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", grhmc.SamplingWarning)
@@ -44,7 +44,7 @@ def run_demo(job: Job) -> None:
     job.say("Two-neuron network on 100 simulated rows (true sigma 0.1)")
     x, y = simulate(200, job.args.seed)
     x, x_new, y, y_new = x[:100], x[100:], y[:100], y[100:]
-    model, options = TwoNeuron(), {"integrator": "rkn43", "draws": 2000} | job.options
+    model, options = TwoNeuron(), {"draws": 2000} | job.options
     posterior = grhmc.sample(model, x, y, init=_find_mode(model, x, y, options), **options)
     sigma, means = (posterior["gamma"].double() / 2).exp(), posterior.predict(model.mean, x_new)
     weights = {name: draws for name, draws in posterior.items() if name != "gamma"}

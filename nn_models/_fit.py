@@ -5,6 +5,7 @@ import math
 import os
 import secrets
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -20,10 +21,15 @@ from ._likelihoods import Own, make_likelihood, standard_name
 from ._result import Fit, describe_layers
 from ._target import NetworkTarget, Size, measure
 
-_CORE_SECONDS = 200.0  # the nominal work of a run with no time budget
+_TARGET_ESS = 400  # enough for a mean to within a twentieth of its standard deviation
+_CORE_SECONDS = 200.0  # the nominal work of a run that has no time budget and does not converge
 _BACKSTOP_SECONDS = 900.0
 _STORED_NUMBERS = 60_000_000  # over all draws
 _OPTIMIZER_STEPS = 1000
+# A network's predictions change within a few hundred steps, and its chains find their level within
+# a hundred such draws, or else the warm-up goes on for longer.
+_DRAW_STEPS, _WARMUP_DRAWS = 256, 100
+_NOISELESS = 0.01  # of y's standard deviation
 
 
 def fit(
@@ -108,7 +114,9 @@ def fit(
     options["max_seconds"] -= min(spent, options["max_seconds"] / 2)
     posterior = grhmc.sample(target, *data, **{"monitor": monitor} | options)
     posterior.attrs.update(attrs)
-    return Fit(posterior, net, model)
+    result = Fit(posterior, net, model)
+    _warn_of_no_noise(result)
+    return result
 
 
 def _sees_sequences(net: nn.Module) -> bool:
@@ -130,29 +138,45 @@ def _network_input(net: nn.Module, x: Tensor) -> Tensor:
 def _plan(target: NetworkTarget, size: Size, rows: int, options: dict[str, Any]) -> dict[str, Any]:
     """Size the run by counting work, not by the clock, so that a seed gives the same draws."""
     weights = sum(weight.numel() for weight in target.weights().values())
-    step_seconds = 3 * (
-        1e-6 + rows * (size.products * 2e-10 + size.activations * 1e-9) + weights * 1e-8
-    )
+    step_seconds = 3e-7 + rows * (size.products * 6e-11 + size.activations * 3e-10) + weights * 3e-9
     budget = options.get("max_seconds")
     # A run with a checkpoint must find the same chains when it is resumed with another budget.
     timed = isinstance(budget, int | float) and "checkpoint" not in options
-    steps = (2 * options["max_seconds"] if timed else _CORE_SECONDS) / step_seconds
-    chains = options.get("chains", 8 if steps > 50_000 else 4 if steps > 5000 else 2)
+    # In a given time, more chains predict better than longer ones, though they converge later.
+    steps = (10 * options["max_seconds"] if timed else _CORE_SECONDS) / step_seconds
+    chains = options.get("chains", 8 if steps > 500_000 else 4 if steps > 50_000 else 2)
     chains = chains if "chains" in options else max(chains, int(os.environ.get("WORLD_SIZE", "1")))
     plan: dict[str, Any] = {
-        "integrator": "rkn43",
         "chains": chains,
         "max_seconds": _BACKSTOP_SECONDS,
+        "max_steps": _DRAW_STEPS,
+        "warmup": _WARMUP_DRAWS,
+        "target_ess": None if "draws" in options else _TARGET_ESS,
     }
     if isinstance(chains, int) and chains > 0:
-        plan["draws"] = max(20, min(1000, _STORED_NUMBERS // (chains * weights)))
+        plan["draws"] = max(20, min(10_000, _STORED_NUMBERS // (chains * weights)))
         if budget is None:
             steps /= chains
-            plan["max_steps"] = max(16, min(1024, round(steps / 400)))
-            affordable = steps / plan["max_steps"]
-            plan["warmup"] = max(50, min(400, round(0.35 * affordable)))
-            plan["draws"] = min(plan["draws"], max(50, round(0.65 * affordable)))
+            plan["max_steps"] = max(16, min(_DRAW_STEPS, round(steps / (4 * _WARMUP_DRAWS))))
+            plan["draws"] = min(plan["draws"], max(50, round(steps / plan["max_steps"])))
     return plan | options
+
+
+def _warn_of_no_noise(fit: Fit) -> None:
+    posterior = fit.posterior
+    if "likelihood.log_sigma" not in posterior or posterior.stats.stopped == "target_ess":
+        return
+    spread = posterior.attrs["y"].double().reshape(len(posterior.attrs["y"]), -1).std(0)
+    share = float((fit.sigma.flatten(0, 1).median(0).values / spread).nan_to_num(1.0).min())
+    if share < _NOISELESS:
+        warnings.warn(
+            f"The data have almost no noise: its scale is {share:.1g} of y's standard deviation. "
+            "The posterior is then a narrow funnel that takes tiny steps, and that limits this run. "
+            "Predictions can be good all the same. If y is known less well than that, say so with "
+            "a fixed noise scale: likelihood=lambda out: Normal(out, scale).",
+            grhmc.SamplingWarning,
+            stacklevel=3,
+        )
 
 
 def _fresh_weights(target: NetworkTarget, options: dict[str, Any]) -> dict[str, Tensor]:

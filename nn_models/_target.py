@@ -12,7 +12,7 @@ from torch_grhmc import TargetError
 from ._likelihoods import Likelihood, Own
 from ._priors import Prior
 
-_CHUNK_ACTIVATIONS = 200_000  # in one chunk of rows, which then fits the processor's cache
+_CHUNK_ACTIVATIONS = 20_000_000  # in one chunk of rows, which bounds the memory of tracing
 _MOST_CHUNKS = 12  # each is compiled apart
 
 

@@ -16,7 +16,7 @@ from _grhmc_shared.saved import File, given, load_posterior
 
 from ._model import SpikeAndSlab
 
-_DEFAULTS = {"max_steps": 400, "integrator": "rkn43", "kinks": "exact", "metric": "variance"}
+_DEFAULTS = {"max_steps": 400, "kinks": "exact", "metric": "variance"}
 _PROBABILITY_ERROR = 0.0125  # the Monte Carlo error of P(zero) beyond which a run is too short
 _MOST_PREDICTIVE_DRAWS = 4000
 

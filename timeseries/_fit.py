@@ -17,8 +17,8 @@ from _grhmc_shared.saved import File, given, load_posterior
 from ._model import Volatility, correlation
 from ._series import read_series
 
-# Most steps end at a jump, so a higher order gains nothing. Regimes move slowly: few, long chains.
-_DEFAULTS = {"integrator": "rk32", "metric": "variance", "chains": 4, "warmup": 200}
+# Regimes move slowly: few, long chains.
+_DEFAULTS = {"metric": "variance", "chains": 4, "warmup": 200}
 
 
 class Fit:

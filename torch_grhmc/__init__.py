@@ -1,9 +1,9 @@
 """Continuous-time Hamiltonian Monte Carlo for PyTorch densities with kinks, jumps and walls."""
 
 from ._errors import SamplingWarning, TargetError
-from ._posterior.diagnostics import summarize
 from ._posterior.plots import plot_draws
 from ._posterior.posterior import Posterior, load
+from ._posterior.summary import summarize
 from ._run.sample import sample
 from ._run.sampler import GRHMC
 from ._run.trajectory import trajectory

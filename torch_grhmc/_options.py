@@ -13,8 +13,9 @@ import torch
 from ._dynamics.boundary import REFLECTIONS
 from ._dynamics.integrators import INTEGRATORS
 
-METRICS = ("auto", "identity", "isg", "variance", "dense", "low_rank")
+METRICS = ("auto", "identity", "isg", "variance", "layer", "dense", "low_rank")
 KINKS = ("auto", "exact", "absorb")
+_DRAWS_PER_ESS = 200  # unless `draws` is given, a run gives up on `target_ess` at this ratio
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Options:
     spacing: float | None = None
     refresh_rate: float | None = None
     metric: str = "auto"
-    integrator: str = "rk32"
+    integrator: str = "auto"
     tolerance: float | None = None
     energy_budget: float = 0.05
     kinks: str = "auto"
@@ -40,6 +41,7 @@ class Options:
     dtype: torch.dtype | None = None
     compile: bool | str = "auto"
     progress: bool | None = None
+    target_ess: float | None = None
     max_seconds: float | None = None
     checkpoint: str | os.PathLike[str] | None = None
     monitor: Callable[[Any], Mapping[str, torch.Tensor]] | None = None
@@ -52,7 +54,11 @@ class Options:
                 close = difflib.get_close_matches(name, known, 1)
                 hint = f"Did you mean '{close[0]}'?" if close else "Pass data by position."
                 raise TypeError(f"Unknown option '{name}'. {hint}")
-        return cls(**{name: value for name, value in given.items() if value is not None})
+        options = cls(**{name: value for name, value in given.items() if value is not None})
+        if options.target_ess and given.get("draws") is None:
+            most = math.ceil(_DRAWS_PER_ESS * options.target_ess / options.chains)
+            return dataclasses.replace(options, draws=most)
+        return options
 
     def __post_init__(self) -> None:
         counts = {
@@ -71,14 +77,18 @@ class Options:
                 bound = "" if name == "seed" else f" of at least {least}"
                 raise ValueError(f"{name} must be a whole number{bound}, not {value!r}.")
             object.__setattr__(self, name, value and int(value))
-        for name in ("spacing", "refresh_rate", "tolerance", "energy_budget", "max_seconds"):
+        for name in "spacing refresh_rate tolerance energy_budget target_ess max_seconds".split():
             object.__setattr__(self, name, check_positive(name, getattr(self, name)))
         check_choice("metric", self.metric, METRICS)
-        check_choice("integrator", self.integrator, tuple(INTEGRATORS))
+        check_choice("integrator", self.integrator, ("auto", *INTEGRATORS))
         check_choice("kinks", self.kinks, KINKS)
         check_choice("reflection", self.reflection, REFLECTIONS)
         check_choice("compile", self.compile, ("auto", True, False))
         check_choice("dtype", self.dtype, (None, torch.float32, torch.float64))
+        if (self.integrator, self.kinks) == ("leapfrog", "exact"):
+            raise ValueError(
+                "integrator='leapfrog' absorbs kinks. Leave out kinks='exact', or use 'rkn43'."
+            )
         if not isinstance(self.init, Mapping):
             check_choice("init", self.init, ("auto", "current"), ", or a dict of values by name")
 

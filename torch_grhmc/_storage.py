@@ -13,8 +13,9 @@ from typing import Any
 import torch
 
 from ._files import replacing
+from ._migrations import from_version_1
 
-_FORMAT, _VERSION = "torch-grhmc", 1
+_FORMAT, _VERSION = "torch-grhmc", 2
 File = str | os.PathLike[str]
 
 
@@ -33,7 +34,7 @@ def unwrap(kind: str, stored: Any, source: str) -> dict[str, Any]:
     if stored["kind"] != kind:
         raise ValueError(f"{source} holds a {stored['kind']}, not a {kind}.")
     content: dict[str, Any] = stored["content"]
-    return content
+    return from_version_1(kind, content) if stored["version"] == 1 else content
 
 
 def write(path: File, kind: str, content: dict[str, Any]) -> None:

@@ -5,6 +5,7 @@ keep the operation.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -268,6 +269,14 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
     }
 
 
+def _split(x: Tensor, sizes: int | Sequence[int], dim: int = 0) -> list[Tensor]:
+    length = x.shape[dim]
+    if isinstance(sizes, int):
+        sizes = [min(sizes, length - at) for at in range(0, max(length, 1), max(sizes, 1))]
+    starts = itertools.accumulate(sizes, initial=0)
+    return [x.narrow(dim, start, size) for start, size in zip(starts, sizes, strict=False)]
+
+
 def _softplus(x: Tensor, beta: float = 1, threshold: float = 20) -> Tensor:
     return torch.where(x * beta > threshold, x, (x * beta).exp().log1p() / beta)
 
@@ -283,6 +292,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "clamp_min": _clamp,
     "clamp_max": lambda x, high: _clamp(x, None, high),
     "relu": lambda x: _clamp(x, 0),
+    "addcmul": lambda x, a, b, value=1: x + (a * b if value == 1 else value * a * b),
     "isnan": lambda x: x != x,
     "softplus": _softplus,
     "log_sigmoid_forward": lambda x: (x.clamp(max=0) - (-x.abs()).exp().log1p(), (-x.abs()).exp()),
@@ -300,6 +310,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "addmm": _plus_product(torch.mm),
     "addmv": _plus_product(torch.mv),
     "baddbmm": _plus_product(torch.bmm),
+    **dict.fromkeys("split split_with_sizes unsafe_split unsafe_split_with_sizes".split(), _split),
+    "unbind": lambda x, dim=0: [x.select(dim, at) for at in range(x.shape[dim])],
     "stack": lambda parts, dim=0: torch.cat([part.unsqueeze(dim) for part in parts], dim),
     "slice_backward": _into_zeros(aten.slice_scatter),
     "select_backward": _into_zeros(aten.select_scatter),

@@ -1,5 +1,6 @@
 """The statements and the memory of one generated C++ function."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import torch
@@ -22,31 +23,45 @@ from .values import (
 )
 
 _STACK_ELEMENTS = 32  # smaller buffers are local arrays, which the compiler can keep in registers
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # bytes: a cache line, and the widest vector
+_ALIGNED_ELEMENTS = _ALIGNMENT // 4
 
 
 class Constants:
     """The data of a program. They are passed at run time, so new data needs no new build."""
 
     def __init__(self, real: torch.dtype) -> None:
+        self.real = real
         self.used: dict[Buffer, int] = {}
         self.callbacks: list[object] = []  # their addresses are among the data
-        self._flag = torch.int64 if real == torch.float64 else torch.int32
         self._known: dict[Hashable, tuple[Array, Tensor]] = {}
 
-    def stored(self, dtype: torch.dtype) -> torch.dtype:
-        return {"flag": self._flag, "i64": torch.int64}.get(storage_type(dtype), dtype)
+    def working_in(self, real: torch.dtype) -> "Constants":
+        """The same data, for code in another precision."""
+        other = copy.copy(self)
+        other.real = real
+        return other
 
-    def array(self, tensor: Tensor, strides: Sequence[int] | None = None) -> Array:
-        key = storage_id(tensor), layout_key(tensor), strides and tuple(strides)
+    def stored(self, dtype: torch.dtype) -> torch.dtype:
+        flag = torch.int64 if self.real == torch.float64 else torch.int32
+        return {"flag": flag, "i64": torch.int64}.get(storage_type(dtype), dtype)
+
+    def array(
+        self, tensor: Tensor, strides: Sequence[int] | None = None, blocked: bool = False
+    ) -> Array:
+        """If `blocked`, the array is `tensor[block]` within a loop over `block`."""
+        blocks, kind = tensor if blocked else tensor[None], self.stored(tensor.dtype)
+        key = storage_id(blocks), layout_key(blocks), kind, strides and tuple(strides)
         if key not in self._known:
-            small = compact(tensor) if strides is None else tensor
-            strides = strides or padded_strides(small.shape, natural_order(small.shape))
-            flat = torch.zeros(extent(small.shape, strides), dtype=self.stored(tensor.dtype))
-            flat.as_strided(small.shape, strides).copy_(small)
-            buffer = Buffer(f"c{len(self._known)}", tensor.dtype, len(flat), flat)
-            strides = [s if n > 1 else 0 for n, s in zip(small.shape, strides, strict=True)]
-            self._known[key] = Array(buffer, tensor.shape, strides), tensor
+            small = compact(blocks) if strides is None else blocks
+            count, *shape = small.shape
+            strides = strides or padded_strides(shape, natural_order(shape))
+            size = extent(shape, strides)
+            flat = torch.zeros(count, -(-size // _ALIGNED_ELEMENTS) * _ALIGNED_ELEMENTS, dtype=kind)
+            flat.as_strided(small.shape, [flat.stride(0), *strides]).copy_(small)
+            buffer = Buffer(f"c{len(self._known)}", tensor.dtype, size, flat)
+            strides = [s if n > 1 else 0 for n, s in zip(shape, strides, strict=True)]
+            self._known[key] = Array(buffer, blocks.shape[1:], strides), tensor
         return self._known[key][0]
 
     def slot(self, buffer: Buffer) -> int:
@@ -67,8 +82,12 @@ def loop_index(shape: Sequence[int]) -> list[str]:
 
 
 class Function:
-    def __init__(self, constants: Constants) -> None:
+    """`prefix` names its buffers, apart from those of a function that it is written inside."""
+
+    def __init__(self, constants: Constants, prefix: str = "b") -> None:
         self.constants = constants
+        self.spare_bytes = 0  # that its statements use at `spare`
+        self._prefix = prefix
         self._statements: list[tuple[str, frozenset[Buffer]]] = []
         self._temporaries: list[Buffer] = []
 
@@ -79,7 +98,7 @@ class Function:
         self, shape: Sequence[int], dtype: torch.dtype, strides: Sequence[int] | None = None
     ) -> Array:
         strides = strides or padded_strides(shape, natural_order(shape))
-        buffer = Buffer(f"b{len(self._temporaries)}", dtype, extent(shape, strides))
+        buffer = Buffer(f"{self._prefix}{len(self._temporaries)}", dtype, extent(shape, strides))
         self._temporaries.append(buffer)
         return Array(buffer, shape, strides)
 
@@ -119,9 +138,9 @@ class Function:
             return self.copy(value, strides)
         flat = value.buffer.constant
         seen = flat.as_strided(
-            value.shape, value.strides, value.offset + int(flat.storage_offset())
+            [len(flat), *value.shape], [flat.stride(0), *value.strides], value.offset
         )
-        return self.constants.array(seen.to(value.dtype), strides)
+        return self.constants.array(seen.to(value.dtype), strides, blocked=True)
 
     def contiguous(self, value: Value) -> Array:
         return self.array(value, dense_strides(value.shape))
@@ -140,7 +159,8 @@ class Function:
             kind = storage_type(buffer.dtype)
             if buffer.constant is not None:
                 slot = self.constants.slot(buffer)
-                head.append(f"const {kind}* {buffer.name} = (const {kind}*)data[{slot}];")
+                block = f" + block * {buffer.constant.stride(0)}" * (len(buffer.constant) > 1)
+                head.append(f"const {kind}* {buffer.name} = (const {kind}*)data[{slot}]{block};")
             elif buffer in temporaries and buffer.size <= _STACK_ELEMENTS:
                 head.append(f"{kind} {buffer.name}[{max(buffer.size, 1)}];")
             elif buffer in temporaries:
@@ -154,7 +174,12 @@ class Function:
                 needed = max(needed, start + size)
                 head.append(f"{kind}* {buffer.name} = ({kind}*)(work + {start});")
         lines = [*head, f"char* spare = work + {needed};", *(code for code, _ in self._statements)]
-        return "\n".join(lines), needed
+        return "\n".join(lines), needed + self.spare_bytes
+
+
+def flag_type(real: torch.dtype) -> str:
+    """Declares `flag`, as `Constants.stored` has it."""
+    return f"typedef {'long long' if real == torch.float64 else 'int'} flag;"
 
 
 def aligned_bytes(buffer: Buffer) -> int:

@@ -27,6 +27,7 @@ from .values import (
 )
 
 _UNROLLED = 4  # reductions over at most this many elements stay formulas
+_SHORTEST_ROW = 32  # that a sum treats as vectors: two of the widest
 
 
 class Result(NamedTuple):
@@ -34,14 +35,14 @@ class Result(NamedTuple):
     dtype: torch.dtype
 
 
-def _axes(dims: Any, rank: int) -> list[int]:
+def reduced_axes(dims: Any, rank: int) -> list[int]:
     dims = [dims] if isinstance(dims, int) else dims
     return sorted(axis % rank for axis in dims) if dims and rank else list(range(rank))
 
 
 def _reduction(update: str, clause: str, start: float) -> Callable[..., Value]:
     def kernel(f: Function, out: Result, x: Value, dim: Any = None, *_: Any, **__: Any) -> Value:
-        axes = _axes(dim, len(x.shape))
+        axes = reduced_axes(dim, len(x.shape))
         kept = [1 if axis in axes else length for axis, length in enumerate(x.shape)]
         kind = storage_type(out.dtype)
         bound = start if out.dtype.is_floating_point else max(min(start, 2**62), -(2**62))
@@ -85,6 +86,25 @@ def _reduction(update: str, clause: str, start: float) -> Callable[..., Value]:
     return kernel
 
 
+_sum_by_loop = _reduction("{} + {}", "+", 0)
+
+
+def _sum(f: Function, out: Result, x: Value, dim: Any = None, *_: Any, **__: Any) -> Value:
+    """The sums of a matrix's rows are a product with ones, whose kernel does four at a time."""
+    long = [axis for axis, length in enumerate(x.shape) if length > 1]
+    summed = [axis for axis in long if axis in reduced_axes(dim, len(x.shape))]
+    is_matrix = isinstance(x, Array) and len(long) == 2 and len(summed) == 1
+    if not (is_matrix and x.dtype == out.dtype and out.dtype.is_floating_point):
+        return _sum_by_loop(f, out, x, dim)
+    length = x.shape[summed[0]]
+    if x.strides[summed[0]] != 1 or length < _SHORTEST_ROW:  # type: ignore[attr-defined]
+        return _sum_by_loop(f, out, x, dim)
+    rows = view(x, lambda t: t.movedim(summed[0], -1).squeeze()[None])
+    ones = f.constants.array(torch.ones(1, length, 1, dtype=x.dtype))
+    sums = _bmm(f, Result((1, x.size // length, 1), x.dtype), rows, ones)
+    return view(sums, lambda t: t.view(out.shape))
+
+
 def _along(f: Function, x: Value, axis: int, setup: str, step: str, result: Array) -> None:
     """Visit `x` along `axis` in order; `step` sees the element as `x`."""
     body = Body()
@@ -123,7 +143,7 @@ def _scan(sign: str, start: int) -> Callable[..., Value]:
 
 
 def _flip(f: Function, out: Result, x: Value, dims: Sequence[int]) -> Value:
-    axes = _axes(dims, len(x.shape))
+    axes = reduced_axes(dims, len(x.shape))
 
     def formula(body: Body, index: Index) -> str:
         back = [f"({x.shape[a] - 1} - {i})" if a in axes else i for a, i in enumerate(index)]
@@ -267,7 +287,7 @@ def argsort_rows(rows: torch.Tensor) -> torch.Tensor:
 
 
 KERNELS: dict[str, Callable[..., Any]] = {
-    "sum": _reduction("{} + {}", "+", 0),
+    "sum": _sum,
     "prod": _reduction("{} * {}", "*", 1),
     "any": _reduction("{} | {}", "|", 0),
     "all": _reduction("{} & {}", "&", 1),

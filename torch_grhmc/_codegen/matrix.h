@@ -61,15 +61,19 @@ struct Product {
     if constexpr (left > V) wide_tiles<FIRST + V>(a, b, c);
   }
 
+  INLINED void by_elements(const T* a, const T* b, T* c) {
+    for (long m = 0; m < M; m++)
+      for (long n = 0; n < N; n++) {
+        T sum = 0;
+        for (long k = 0; k < K; k++) sum += a[m * AM + k * AK] * b[k * BK + n * BN];
+        c[m * CM + n * CN] = sum;
+      }
+  }
+
   // B and C are contiguous along N.
   __attribute__((noinline)) static void by_rows(const T* a, const T* b, T* c) {
     if constexpr (N < W) {
-      for (long m = 0; m < M; m++)
-        for (long n = 0; n < N; n++) {
-          T sum = 0;
-          for (long k = 0; k < K; k++) sum += a[m * AM + k * AK] * b[k * BK + n];
-          c[m * CM + n] = sum;
-        }
+      by_elements(a, b, c);
     } else if constexpr (M <= 2 && N <= 32 * W) {
       wide_tiles<0>(a, b, c);
     } else {
@@ -80,25 +84,44 @@ struct Product {
     }
   }
 
+  typedef T Four __attribute__((vector_size(4 * sizeof(T)), aligned(sizeof(T))));
+
+  INLINED Four fold(Vector lanes) {
+    if constexpr (W < 4) return Four{lanes[0], lanes[1]};
+    union { Vector whole; Four parts[(W + 3) / 4]; } split = {lanes};
+    UNROLLED for (long part = 1; part < W / 4; part++) split.parts[0] += split.parts[part];
+    return split.parts[0];
+  }
+
+  // The sum of each one's lanes. Together they take a third of the work that they would apart.
+  INLINED Four sum_each(Four a, Four b, Four c, Four d) {
+    Four ab = Four{a[0], b[0], a[1], b[1]} + Four{a[2], b[2], a[3], b[3]};
+    Four cd = Four{c[0], d[0], c[1], d[1]} + Four{c[2], d[2], c[3], d[3]};
+    return Four{ab[0], ab[1], cd[0], cd[1]} + Four{ab[2], ab[3], cd[2], cd[3]};
+  }
+
   template <long R, long S> INLINED void dot_tile(const T* a, const T* b, T* c, long from, long to) {
-    Vector sums[R][S] = {};
-    long k = from;
-    for (; k + W <= to; k += W) {
+    Vector sums[4][S] = {};
+    auto add = [&](long k, auto kept) __attribute__((always_inline)) {
       Vector columns[S];
-      UNROLLED for (long s = 0; s < S; s++) columns[s] = in_register(b + s * BN + k);
+      UNROLLED for (long s = 0; s < S; s++) columns[s] = kept(in_register(b + s * BN + k));
       UNROLLED for (long r = 0; r < R; r++) {
-        Vector row = in_register(a + r * AM + k);
+        Vector row = kept(in_register(a + r * AM + k));
         UNROLLED for (long s = 0; s < S; s++) sums[r][s] += row * columns[s];
       }
+    };
+    for (long k = from; k + W <= to; k += W) add(k, [](Vector all) { return all; });
+    if (K % W && to == K) {  // the last vector overlaps the one before
+      Vector lane;
+      for (long w = 0; w < W; w++) lane[w] = w;
+      add(K - W, [&](Vector some) { return lane >= W - K % W ? some : 0; });
     }
-    UNROLLED for (long r = 0; r < R; r++)
-      UNROLLED for (long s = 0; s < S; s++) {
-        T sum = from ? c[r * CM + s * CN] : 0;
-        Vector lanes = sums[r][s];
-        UNROLLED for (long w = 0; w < W; w++) sum += lanes[w];
-        for (long j = k; j < to; j++) sum += a[r * AM + j] * b[s * BN + j];
-        c[r * CM + s * CN] = sum;
-      }
+    UNROLLED for (long s = 0; s < S; s++) {
+      Four totals = sum_each(fold(sums[0][s]), fold(sums[1][s]), fold(sums[2][s]), fold(sums[3][s]));
+      if (R == 4 && CM == 1 && !from) *(Four*)(c + s * CN) = totals;
+      else UNROLLED for (long r = 0; r < R; r++)
+        c[r * CM + s * CN] = from ? c[r * CM + s * CN] + totals[r] : totals[r];
+    }
   }
 
   template <long R> INLINED void dot_panel(const T* a, const T* b, T* c, long from, long to) {
@@ -109,11 +132,17 @@ struct Product {
   // A and B are contiguous along K, which is taken in stretches that stay in the cache.
   __attribute__((noinline)) static void by_dots(const T* a, const T* b, T* c) {
     const long stretch = 4096 / sizeof(T);
-    for (long from = 0; from < K; from += stretch) {
-      long to = from + stretch < K ? from + stretch : K;
-      for (long m = 0; m + 4 <= M; m += 4) dot_panel<4>(a + m * AM, b, c + m * CM, from, to);
-      if constexpr (M % 4 > 0)
-        dot_panel<M % 4>(a + M / 4 * 4 * AM, b, c + M / 4 * 4 * CM, from, to);
+    if constexpr (K < W) {
+      by_elements(a, b, c);
+    } else if constexpr (M < N && (M < 4 || CN == 1)) {  // tiles are four long, along M
+      Product<T, N, M, K, BN, BK, AK, AM, CN, CM>::by_dots(b, a, c);
+    } else {
+      for (long from = 0; from < K; from += stretch) {
+        long to = from + stretch < K ? from + stretch : K;
+        for (long m = 0; m + 4 <= M; m += 4) dot_panel<4>(a + m * AM, b, c + m * CM, from, to);
+        if constexpr (M % 4 > 0)
+          dot_panel<M % 4>(a + M / 4 * 4 * AM, b, c + M / 4 * 4 * CM, from, to);
+      }
     }
   }
 };

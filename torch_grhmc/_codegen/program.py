@@ -12,12 +12,13 @@ from torch.fx import Graph, Node
 
 from .._dynamics.state import Chains, Machine
 from . import statements
-from .function import Constants, Function, aligned_bytes
+from .function import Constants, Function, aligned_bytes, flag_type
 from .pointwise import filled
 from .translate import Translator
 from .values import Array, Body, Buffer, Index, Value, dense_strides, storage_type
 
 _SHARED = "void* const* data, char* work"
+_EXPORTED = 'extern "C" __attribute__((visibility("default")))'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Program:
     constants: list[Tensor]
     work_bytes: int  # for each thread
     callbacks: list[object]  # must outlive every call
+    subroutines: list[statements.Subroutine]  # by their numbers, for the entry point `evaluate`
 
 
 def _flat(name: str, shape: Any, dtype: torch.dtype) -> Array:
@@ -42,7 +44,7 @@ class _StepTranslator(Translator):
         }
         self.written = {n.args[0] for n in graph.nodes if n.target is statements.store}
         self.definitions: dict[statements.Subroutine, tuple[str, str, int]] = {}
-        self.statements = {
+        self.statements |= {
             statements.load: lambda node, name, *_: self.registers[name],
             statements.store: self._store,
             statements.store_row: self._store_row,
@@ -126,13 +128,27 @@ class _StepTranslator(Translator):
         return result
 
 
-def write_program(step: Callable[[Machine], None], chains: Chains) -> Program:
-    """The entry point runs each chain until it has its quota or has taken its `allowed` steps.
+def _evaluate(subroutines: list[statements.Subroutine]) -> str:
+    """The entry point that calls one subroutine, with its inputs and then its outputs `at`."""
+    cases = []
+    for number, subroutine in enumerate(subroutines):
+        dtypes = [node.meta["dtype"] for node in subroutine.graph.find_nodes(op="placeholder")]
+        dtypes += [dtype for _, dtype in subroutine.results]
+        pointers = ", ".join(f"({storage_type(d)}*)at[{n}]" for n, d in enumerate(dtypes))
+        cases.append(f"if (number == {number}) f{number}(data, work, {pointers});")
+    head = f"{_EXPORTED} void evaluate(i64 number, {_SHARED}, void* const* at)"
+    return "\n".join([f"{head} {{", *cases, "}"])
+
+
+def write_program(step: Callable[[Machine], None], chains: Chains, single: bool) -> Program:
+    """With `single`, the model's sums over rows are worked in float32.
+
+    The entry point `advance` runs each chain until it has its quota or has taken its `allowed` steps.
 
     Threads call it together. Each claims a chain by taking its allowance, runs one `turn` of steps,
     and puts the rest back, so that none idles long while another has work.
     """
-    graph, real = statements.record_step(step, chains), chains.position.dtype
+    graph, real = statements.record_step(step, chains, single), chains.position.dtype
     constants = Constants(real)
     translator = _StepTranslator(graph, chains, constants)
     translator.translate(graph, [])
@@ -157,10 +173,11 @@ def write_program(step: Callable[[Machine], None], chains: Chains) -> Program:
 
     definitions = translator.definitions.values()
     lines = [
-        f"typedef {'long long' if real == torch.float64 else 'int'} flag;",
+        flag_type(real),
         *((Path(__file__).parent / name).read_text() for name in ("scalar.h", "matrix.h")),
         *(text for _, text, _ in definitions),
-        'extern "C" __attribute__((visibility("default")))',
+        _evaluate(list(translator.definitions)),
+        _EXPORTED,
         "void advance(void* const* registers, const i64* strides, void* const* data,",
         "             char* own, i64* allowed, i64 chains, i64 turn) {",
         f"char* work = own + {offset};",
@@ -178,4 +195,4 @@ def write_program(step: Callable[[Machine], None], chains: Chains) -> Program:
     ]
     data = [buffer.constant for buffer in constants.used if buffer.constant is not None]
     work_bytes = offset + size + max(d[2] for d in definitions)
-    return Program("\n".join(lines), data, work_bytes, constants.callbacks)
+    return Program("\n".join(lines), data, work_bytes, constants.callbacks, list(translator.definitions))

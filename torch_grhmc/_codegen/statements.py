@@ -10,14 +10,19 @@ from torch.fx import Graph
 from .._dynamics.state import Chains, Machine
 from .._trace.internals import suspended
 from .._trace.recorder import record
+from .blocks import block_rows
 from .decompose import Decomposer, decompose
+from .masks import read_masks_off_outputs
 
 
 class Subroutine:
     """A graph that becomes a function of its own."""
 
-    def __init__(self, graph: Graph, examples: Sequence[Tensor]) -> None:
+    def __init__(self, graph: Graph, examples: Sequence[Tensor], single: bool = False) -> None:
+        self.source = graph
         self.graph = decompose(graph, examples)
+        read_masks_off_outputs(self.graph)
+        self.single = block_rows(self.graph, examples[0].dtype, single)
         outputs = next(reversed(self.graph.nodes)).args[0]
         self.results = [(node.meta["shape"], node.meta["dtype"]) for node in outputs]
 
@@ -53,9 +58,12 @@ class _Recording(Machine):
     _tensors: dict[str, Tensor]
     _recorder: Decomposer
     _subroutines: dict[Any, Callable[[], Subroutine]]
+    _single: bool
 
-    def __init__(self, chains: Chains, recorder: Decomposer) -> None:
-        vars(self).update(_tensors=chains.tensors, _recorder=recorder, _subroutines={})
+    def __init__(self, chains: Chains, recorder: Decomposer, single: bool) -> None:
+        vars(self).update(
+            _tensors=chains.tensors, _recorder=recorder, _subroutines={}, _single=single
+        )
 
     def __getattr__(self, name: str) -> Any:
         register = self._tensors[name]
@@ -70,7 +78,7 @@ class _Recording(Machine):
         self._recorder.record(end, effect=True)
 
     def call(self, graph: Graph, *args: Tensor) -> Any:
-        self._define(graph, lambda: Subroutine(graph, [arg[0] for arg in args]))
+        self._define(graph, lambda: Subroutine(graph, [arg[0] for arg in args], self._single))
         return self._recorder.record(invoke, self._subroutines[graph], *args)
 
     def rarely(self, mask: Tensor, function: Callable[..., Tensor], *args: Tensor) -> Any:
@@ -91,7 +99,7 @@ class _Recording(Machine):
             self._subroutines[key] = lambda: subroutine
 
 
-def record_step(step: Callable[[Machine], None], chains: Chains) -> Graph:
+def record_step(step: Callable[[Machine], None], chains: Chains, single: bool) -> Graph:
     recorder = Decomposer()
     with torch.no_grad():
-        return record(lambda: step(_Recording(chains, recorder)), by=recorder)
+        return record(lambda: step(_Recording(chains, recorder, single)), by=recorder)

@@ -1,7 +1,6 @@
 """Translates a graph node by node, fusing pointwise operations into the loops that use them."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,19 +11,19 @@ from torch.fx.node import map_arg
 from .._trace.catalogue import VIEWS
 from .._trace.graph import name_of
 from . import pointwise
+from .blocks import Blocks, over_blocks
 from .callbacks import call_back
-from .function import Function
+from .function import Function, flag_type
 from .kernels import KERNELS, Result
+from .masks import is_zero
 from .values import Array, Value, view, view_array
 
 _LONGEST_FORMULA = 64  # this also bounds the depth of recursion when a formula is written out
 _RECOMPUTED = 2  # a formula this cheap is evaluated at each use, to save a pass over memory
 
 
-def _is_zero(node: Any) -> bool:
-    """The zero of a `relu`, which as a literal turns a blend into a mask."""
-    is_scalar = isinstance(node, Node) and node.op == "get_attr" and not node.meta["shape"]
-    return is_scalar and bool(node.meta["value"] == 0)
+def _summed_in(share: Value, function: Function) -> torch.dtype:
+    return function.constants.real if share.dtype.is_floating_point else share.dtype
 
 
 class Translator:
@@ -32,7 +31,7 @@ class Translator:
 
     def __init__(self, function: Function) -> None:
         self.function = function
-        self.statements: dict[Any, Callable[..., Any]] = {}
+        self.statements: dict[Any, Callable[..., Any]] = {over_blocks: self._over_blocks}
         self.values: dict[Node, Any] = {}  # of the nodes that still have a use ahead
 
     def translate(self, graph: Graph, inputs: Sequence[Value]) -> Any:
@@ -42,7 +41,8 @@ class Translator:
             if node.op == "placeholder":
                 self.values[node] = next(given)
             elif node.op == "get_attr":
-                self.values[node] = self.function.constants.array(node.meta["value"])
+                blocked = node.meta.get("blocked", False)
+                self.values[node] = self.function.constants.array(node.meta["value"], None, blocked)
             else:
                 args, kwargs = map_arg((node.args, node.kwargs), self.values.__getitem__)
                 if node.op == "output":
@@ -65,31 +65,48 @@ class Translator:
             return args[0][args[1]]
         if out and 0 in out.shape:
             return pointwise.filled(0, *out)
-        if name in VIEWS:
+        if name in VIEWS and out:
             return self._view(node, out, args, kwargs)
         if name in KERNELS:
             return KERNELS[name](self.function, out, *args, **kwargs)
         if name == "where":
             args = [
-                0 if _is_zero(source) else arg for source, arg in zip(node.args, args, strict=True)
+                0 if is_zero(source) else arg for source, arg in zip(node.args, args, strict=True)
             ]
         if name in pointwise.NAMES and out:
             return pointwise.pointwise(name, [self._for_reuse(a, out) for a in args], *out)
         return call_back(self.function, node, args, kwargs)
+
+    def _over_blocks(self, node: Node, *given: Value) -> list[Array]:
+        outer = self.function
+        parts: list[Blocks] = node.meta["blocks"]
+        inputs = []
+        for value in given:
+            dtype = parts[0].real if value.dtype.is_floating_point else value.dtype
+            inputs.append(outer.assign(outer.allocate(value.shape, dtype), value))
+        totals: list[Array] = []
+        for part in parts:
+            inner = Function(outer.constants.working_in(part.real), "k")
+            shares = Translator(inner).translate(part.graph, inputs)
+            if not totals:
+                totals = [outer.copy(pointwise.filled(0, s.shape, _summed_in(s, outer))) for s in shares]
+            for total, share in zip(totals, shares, strict=True):
+                inner.assign(total, share, "+=")
+            body, size = inner.render()
+            head = f"for (long block = 0; block < {part.count}; block++)"
+            code = f"{head} {{ {flag_type(part.real)} char* work = spare;\n{body}\n}}"
+            outer.add(code, [*inputs, *totals])
+            outer.spare_bytes = max(outer.spare_bytes, size)
+        return totals
 
     def _for_reuse(self, value: Any, out: Result) -> Any:
         """Evaluate a formula that is about to be broadcast."""
         repeated = isinstance(value, Value) and value.size < torch.Size(out.shape).numel()
         return self.function.array(value) if repeated and value.cost else value
 
-    def _view(self, node: Node, out: Result | None, args: Any, kwargs: Any) -> Any:
+    def _view(self, node: Node, out: Result, args: Any, kwargs: Any) -> Any:
         value, op = args[0], node.target
         assert callable(op)
-        if out is None:
-            value = self.function.array(value)
-            count = len(op(torch.empty(()).expand(value.shape), *args[1:], **kwargs))
-            piece = lambda at, t: op(t, *args[1:], **kwargs)[at]  # noqa: E731
-            return [view(value, functools.partial(piece, at)) for at in range(count)]
         if name_of(node) != "reshape":
             return view(self._for_reuse(value, out), lambda t: op(t, *args[1:], **kwargs))
         with contextlib.suppress(RuntimeError):
@@ -106,6 +123,8 @@ class Translator:
             return value
         large = sum(2 * buffer.size > value.size for buffer in value.buffers)
         shared = len(node.users) > 1 and (value.cost > _RECOMPUTED or large > 1)
-        if value.size == 1 or shared or value.cost > _LONGEST_FORMULA:
+        # Few processors convert vectors of integers, and a loop that converts is then not vectorised.
+        converts = name_of(node) == "_to_copy" and node.args[0].meta["dtype"] == torch.int64  # type: ignore[union-attr]
+        if value.size == 1 or shared or converts or value.cost > _LONGEST_FORMULA:
             return self.function.array(value)
         return value

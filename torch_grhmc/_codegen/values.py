@@ -39,7 +39,7 @@ class Buffer:
     name: str
     dtype: torch.dtype
     size: int
-    constant: Tensor | None = None  # its flat contents, if they are known before the run
+    constant: Tensor | None = None  # its contents, (blocks, size), if they are known before the run
 
 
 class Body:

@@ -1,4 +1,4 @@
-"""Control of the step size, and of the tolerance while sampling."""
+"""Control of a Runge-Kutta pair's step size, and of its tolerance while sampling."""
 
 import math
 
@@ -8,9 +8,20 @@ from torch import Tensor
 from .integrators import Arc
 from .state import Registers, dot
 
-_AIM, _GAIN = 0.15, 0.3
-_LEAST, _MOST = 0.2, 3.0
+_AIM = 0.15  # of the tolerance: far enough under it that few steps are rejected
+_GAIN = 0.3  # the share of the way to that aim, in the logarithm, that one accepted step goes
+LEAST_FACTOR, _MOST_FACTOR = 0.2, 3.0  # for one step, as one error estimate can mislead
+_LARGE_MOMENTUM = 4  # standard deviations, which equilibrium all but never reaches
+# A step is at most this multiple of the time between events, but one event shrinks it only so far.
+_STEPS_PER_EVENT, _EVENT_FACTOR = 16, 0.15
+# What a step's change of energy may hold without being a jump: this many rounding errors, an error
+# that no tolerance is held to, and this share of the kinetic energy, which is vast in a descent.
+_ROUNDINGS, _SMALLEST_JUMP, _DESCENT_ERROR = 100, 0.02, 1e-3
+
+# The drift is judged after this many refreshes at the least, and forgotten after this many.
 _WATCHED_REFRESHES = (4, 24)
+_TIGHTENED_DRIFT, _CALM_DRIFT = 0.6, 0.5  # of the limit: the aim when past it, and well within it
+_TIGHTEN, _RELAX = 0.4, 1.3  # the largest changes at once; loosening is the riskier of the two
 TIGHTENING = 30  # the most by which a chain may lower its tuned tolerance
 
 
@@ -24,7 +35,7 @@ def error_ratio(arc: Arc, tolerance: Tensor) -> Tensor:
     The maximum norm, since a mean would let one stiff direction of many blow up. The momentum's
     error is relative only where the momentum is far above its stationary size, as in a descent.
     """
-    relative = arc.momentum_error.abs() / (arc.momentum.abs() / 4).clamp(min=1.0)
+    relative = arc.momentum_error.abs() / (arc.momentum.abs() / _LARGE_MOMENTUM).clamp(min=1.0)
     errors = torch.maximum(arc.position_error.abs(), relative)
     finite = is_finite(arc.log_density + (arc.position + arc.momentum_error).sum(1, keepdim=True))
     return torch.where(finite, errors.amax(1, keepdim=True) / tolerance, math.inf)
@@ -37,8 +48,8 @@ def energy_jumps(s: Registers, arc: Arc) -> Tensor:
     """
     before, after = dot(s.momentum, s.momentum), dot(arc.momentum, arc.momentum)
     change = (after - before) / 2 - (arc.log_density - s.log_density)
-    rounding = 100 * s.resolution * (s.log_density.abs() + dot(s.force, s.force).sqrt())
-    allowed = s.tolerance.clamp(min=0.02) * (1 + before).sqrt() + 1e-3 * before
+    rounding = _ROUNDINGS * s.resolution * (s.log_density.abs() + dot(s.force, s.force).sqrt())
+    allowed = s.tolerance.clamp(min=_SMALLEST_JUMP) * (1 + before).sqrt() + _DESCENT_ERROR * before
     return change.abs() > allowed + rounding
 
 
@@ -46,7 +57,8 @@ def next_step_size(h: Tensor, ratio: Tensor, order: int) -> Tensor:
     """Follow the error slowly. A step size that reacts to every step is rejected more often, above
     all among absorbed kinks, and loses more energy."""
     change = (_AIM / ratio).log() / order
-    return h * torch.where(ratio <= 1, _GAIN * change, change).exp().clamp(_LEAST, _MOST)
+    factor = torch.where(ratio <= 1, _GAIN * change, change).exp()
+    return h * factor.clamp(LEAST_FACTOR, _MOST_FACTOR)
 
 
 def after_event(step_size: Tensor, elapsed: Tensor, least: Tensor) -> Tensor:
@@ -55,7 +67,8 @@ def after_event(step_size: Tensor, elapsed: Tensor, least: Tensor) -> Tensor:
     Interpolated from much longer steps, a path that skips along a surface loses a fixed share of
     its height at each skip, and would come to rest on it after endless events.
     """
-    return torch.minimum(step_size, torch.maximum(16 * elapsed + least, 0.15 * step_size))
+    longest = torch.maximum(_STEPS_PER_EVENT * elapsed + least, _EVENT_FACTOR * step_size)
+    return torch.minimum(step_size, longest)
 
 
 def guard_drift(s: Registers) -> None:
@@ -68,13 +81,13 @@ def guard_drift(s: Registers) -> None:
     count = s.recent_refreshes + 1
     excess = s.recent_drift.abs() - s.recent_squares.sqrt() - s.drift_limit * count
     tighten = (excess > 0) & (count >= _WATCHED_REFRESHES[0])
-    factor = (0.6 * s.drift_limit * count / s.recent_drift.abs()).clamp(min=0.4)
+    factor = (_TIGHTENED_DRIFT * s.drift_limit * count / s.recent_drift.abs()).clamp(min=_TIGHTEN)
     s.tolerance = torch.where(
         tighten, torch.maximum(factor * s.tolerance, s.least_tolerance), s.tolerance
     )
     restart = tighten | (count >= _WATCHED_REFRESHES[1])
-    calm = s.recent_drift.abs() + s.recent_squares.sqrt() < 0.5 * s.drift_limit * count
-    relaxed = torch.minimum(1.3 * s.tolerance, TIGHTENING * s.least_tolerance)
+    calm = s.recent_drift.abs() + s.recent_squares.sqrt() < _CALM_DRIFT * s.drift_limit * count
+    relaxed = torch.minimum(_RELAX * s.tolerance, TIGHTENING * s.least_tolerance)
     s.tolerance = torch.where(restart & calm & (relaxed > s.tolerance), relaxed, s.tolerance)
     s.recent_drift = torch.where(restart, 0.0, s.recent_drift)
     s.recent_squares = torch.where(restart, 0.0, s.recent_squares)

@@ -1,6 +1,6 @@
-"""Embedded Runge-Kutta pairs for z' = p, p' = g(z), each with its dense output.
+"""Single steps for z' = p, p' = g(z), each with an estimate of its error and with dense output.
 
-Both take three new gradients a step: the last stage is the first of the next step.
+The last stage of a step is the first of the next.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ class Arc:
     """One trial step of length `h` from (z, p), where the force is g."""
 
     error_order: int  # the error estimates shrink as this power of h
+    gradients = 3  # new ones, for each step
 
     position: Tensor
     momentum: Tensor
@@ -97,4 +98,24 @@ class Nystrom(Arc):
         )
 
 
-INTEGRATORS: dict[str, type[Arc]] = {"rk32": BogackiShampine, "rkn43": Nystrom}
+class Verlet(Arc):
+    """Order 2(1). `trajectory` shows the leapfrog's step with it; runs use `leapfrog.Leapfrog`."""
+
+    error_order, gradients = 2, 1
+
+    def __init__(self, field: Field, z: Tensor, p: Tensor, g: Tensor, h: Tensor) -> None:
+        super().__init__(field, z, p, g, h)
+        self.position = z + h * (p + h / 2 * g)
+        self.log_density, self.force = field(self.position)
+        self.momentum = p + h / 2 * (g + self.force)
+        self.momentum_error = h / 2 * (self.force - g)
+        self.position_error = h / 3 * self.momentum_error
+
+    def at(self, fraction: Tensor) -> tuple[Tensor, Tensor]:
+        z, p, g = self._start
+        elapsed = fraction * self.h
+        mean_force = g + fraction / 2 * (self.force - g)
+        return z + elapsed * (p + elapsed / 2 * g), p + elapsed * mean_force
+
+
+INTEGRATORS: dict[str, type[Arc]] = {"rk32": BogackiShampine, "rkn43": Nystrom, "leapfrog": Verlet}

@@ -8,7 +8,8 @@ M is symmetric. Its form is given by which of those registers have any rows.
 import torch
 from torch import Tensor
 
-from .state import Registers
+from .._trace.frozen import Frozen
+from .state import Machine, Registers
 
 
 def _mix(s: Registers, vectors: Tensor) -> Tensor:
@@ -26,8 +27,24 @@ def to_velocity(s: Registers, momentum: Tensor) -> Tensor:
 
 
 def to_parameters(s: Registers, position: Tensor) -> Tensor:
-    return s.center + to_velocity(s, position)
+    return torch.addcmul(s.center, s.scale, _mix(s, position))
 
 
 def to_force(s: Registers, gradient: Tensor) -> Tensor:
     return _mix(s, s.scale * gradient)
+
+
+def to_gradients(s: Registers, forces: Tensor) -> Tensor:
+    """The inverse of `to_force`, for (chains, rows, size)."""
+    if s.mixing.shape[1]:
+        forces = torch.linalg.solve(s.mixing, forces, left=False)
+    elif s.basis.shape[1]:
+        along = torch.bmm(forces, s.basis.mT) * (1 / (1 + s.stretch) - 1).unsqueeze(1)
+        forces = forces + torch.bmm(along, s.basis)
+    return forces / s.scale.unsqueeze(1)
+
+
+def field(s: Machine, model: Frozen, position: Tensor) -> tuple[Tensor, Tensor]:
+    """The log density and the force."""
+    value, gradient = s.call(model.gradient, to_parameters(s, position), s.bits)
+    return value, to_force(s, gradient)

@@ -34,12 +34,15 @@ def keys(seed: int, chain_numbers: Tensor) -> Tensor:
     return _scramble(base + chain_numbers * _INCREMENT).unsqueeze(1)
 
 
+def _next_bits(s: Registers, count: int) -> Tensor:
+    places = s.counter + torch.arange(count, device=s.counter.device)
+    s.counter = s.counter + count
+    return _scramble(s.key + places * _INCREMENT)
+
+
 def uniform(s: Registers, count: int) -> Tensor:
     """(chains, count) in double precision, strictly between 0 and 1."""
-    places = s.counter + torch.arange(count, device=s.counter.device)
-    bits = _scramble(s.key + places * _INCREMENT)
-    s.counter = s.counter + count
-    return (_shift_right(bits, 12).double() + 0.5) * 2.0**-52
+    return (_shift_right(_next_bits(s, count), 12).double() + 0.5) * 2.0**-52
 
 
 def exponential(s: Registers) -> Tensor:
@@ -51,3 +54,11 @@ def normal(s: Registers) -> Tensor:
     size = s.position.shape[1]
     radius = (-2 * uniform(s, size).log()).sqrt()
     return (radius * (2 * math.pi * uniform(s, size)).cos()).to(s.position.dtype)
+
+
+def normal_pair(s: Registers) -> tuple[Tensor, Tensor]:
+    """Two like `normal`, for a quarter of the work. They have single precision, and end at 6.8."""
+    bits, dtype = _next_bits(s, s.position.shape[1]), s.position.dtype
+    radius = (-2 * ((_shift_right(bits, 32).float() + 0.5) * 2.0**-32).log()).sqrt()
+    angle = (bits & (2**32 - 1)).float() * (2 * math.pi * 2.0**-32)
+    return (radius * angle.cos()).to(dtype), (radius * angle.sin()).to(dtype)

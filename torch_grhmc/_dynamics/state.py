@@ -41,6 +41,7 @@ class Registers:
     until_draw: Register
     until_refresh: Register
     steps_in_draw: Register
+    stall_checked: Register  # `until_draw` when the path was last checked for a stall
     energy: Register  # at the start of the last step; NaN if there was none
     recent_drift: Register  # these three cover the last few refreshes
     recent_squares: Register
@@ -60,6 +61,7 @@ class Registers:
     stretch: Register
     resolution: Register  # the rounding error of a standardised position
     tolerance: Register
+    gain: Register  # of the leapfrog's step size, in its logarithm for each leg
     refresh_rate: Register
     spacing: Register
     drift_limit: Register  # a chain that drifts more than this a refresh tightens its tolerance,
@@ -70,7 +72,7 @@ class Registers:
     slot: Register
     quota: Register
     draws: Register
-    draw_gradients: Register
+    draw_forces: Register
     draw_densities: Register
     last_draw: Register
 
@@ -89,6 +91,9 @@ class Registers:
     time: Register
     drift: Register
     drift_squares: Register
+    kinetic: Register  # see `draws.measure_temperatures` for these three
+    virial: Register
+    measured_time: Register
 
 
 TOTALS = tuple(Registers.__annotations__)[tuple(Registers.__annotations__).index("gradients") :]
@@ -113,7 +118,7 @@ class Chains(Registers):
         shapes: dict[str, tuple[int, ...]] = {
             **dict.fromkeys(_VECTORS, (size,)),
             **dict.fromkeys(("bits", "margins", "rates", "stretch"), (0,)),
-            **dict.fromkeys(("mixing", "basis", "draws", "draw_gradients"), (0, size)),
+            **dict.fromkeys(("mixing", "basis", "draws", "draw_forces"), (0, size)),
             "draw_densities": (0, 1),
         }
         dtypes = dict.fromkeys(_DOUBLES, torch.float64) | dict.fromkeys(_INTEGERS, torch.int64)

@@ -1,4 +1,4 @@
-"""One step of the process, for every chain, on fixed shapes and with no read by the host."""
+"""One Runge-Kutta step for every chain, which stops at a surface and treats it exactly."""
 
 import dataclasses
 import functools
@@ -8,13 +8,19 @@ import torch
 from torch import Tensor
 
 from .._trace.frozen import Frozen
-from . import controller, crossings, metric, random
+from . import controller, crossings, draws, metric, random
 from .boundary import Boundary, clearance
 from .integrators import INTEGRATORS, Arc
 from .state import Fault, Machine, dot
 
 _SURFACE_TOLERANCE = 1e-3  # the loosest error, in time, of an interpolated crossing
-_LEAST_STALL = 2500  # steps
+# A path has stalled if, between two checks, it covers less than this share of the time between
+# draws. Checks are an eighth of the cap on a draw apart, and at least this many steps if the cap
+# allows: a healthy path then covers tens of times as much.
+_STALLED_SHARE, _CHECKS_IN_CAP, _STEPS_BETWEEN_CHECKS = 0.25, 8, 2500
+# Reversals that rounding at a wall explains: a few, and this share of refreshes and reflections.
+_FREE_REVERSALS, _REVERSAL_SHARE = 3, 1e-3
+_NEWTON_REACH = 0.1  # of a step; a longer correction of a crossing is not trusted
 
 
 @dataclasses.dataclass
@@ -41,20 +47,11 @@ class Step:
         s.when(s.stale == 0, self._attempt)
         s.steps = s.steps + 1
         s.steps_in_draw = s.steps_in_draw + 1
-        s.when((s.steps_in_draw >= _LEAST_STALL) & (s.refresh_rate > 0), _break_stall)
-        s.when(s.steps_in_draw == s.step_cap, self._cut_draw_short)
-
-    def _cut_draw_short(self, s: Machine) -> None:
-        if self.model.soft:
-            # In warm-up the cap comes before `_break_stall`, and a stall would ruin the metric.
-            stalled = s.until_draw > 0.99 * s.spacing
-            s.until_refresh = torch.where(stalled, 0.0, s.until_refresh)
-        s.until_draw = 0.0
-        s.truncations = s.truncations + 1
-
-    def _field(self, s: Machine, position: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = s.call(self.model.gradient, metric.to_parameters(s, position), s.bits)
-        return value, metric.to_force(s, gradient)
+        if self.model.surfaces:
+            period = (s.step_cap // _CHECKS_IN_CAP).clamp(min=_STEPS_BETWEEN_CHECKS)
+            due = (s.steps_in_draw == s.step_cap) | (s.steps_in_draw % period == 0)
+            s.when(due & (s.refresh_rate > 0), _break_stall)
+        s.when(s.steps_in_draw == s.step_cap, _cut_draw_short)
 
     def _margins(self, s: Machine, position: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
         point, velocity = metric.to_parameters(s, position), metric.to_velocity(s, momentum)
@@ -62,7 +59,7 @@ class Step:
         return margins, rates
 
     def _evaluate(self, s: Machine) -> None:
-        s.log_density, s.force = self._field(s, s.position)
+        s.log_density, s.force = metric.field(s, self.model, s.position)
         s.gradients = s.gradients + 1
 
     def _measure(self, s: Machine) -> None:
@@ -92,8 +89,9 @@ class Step:
         # Land on the refresh, and stop short of a second draw.
         limit = torch.minimum(s.until_refresh, s.until_draw + 0.99 * s.spacing)
         h = torch.minimum(s.step_size, limit)
-        arc = self._pair(functools.partial(self._field, s), s.position, s.momentum, s.force, h)
-        s.gradients = s.gradients + 3
+        field = functools.partial(metric.field, s, self.model)
+        arc = self._pair(field, s.position, s.momentum, s.force, h)
+        s.gradients = s.gradients + arc.gradients
         ratio = controller.error_ratio(arc, s.tolerance)
         ends: tuple[Tensor, ...] = ()
         if self.model.surfaces:
@@ -121,7 +119,8 @@ class Step:
         """No step is short enough. Reversing the momentum keeps the distribution, so rounding
         at a wall is survived; but a chain that often needs it has met an undeclared edge."""
         s.reversals = s.reversals + 1
-        often = s.reversals > (3 + 1e-3 * (s.refreshes + s.reflections)) * self.adaptive
+        allowed = _FREE_REVERSALS + _REVERSAL_SHARE * (s.refreshes + s.reflections)
+        often = s.reversals > allowed * self.adaptive
         s.fault = torch.where(often, int(Fault.NOT_FINITE), s.fault)
         s.momentum = -s.momentum
         if self.model.has_jumps:
@@ -170,8 +169,8 @@ class Step:
         for _ in range(2 * self.model.curved or arc.error_order - 3):
             margin, rate = (v.gather(1, s.surface) for v in self._margins(s, *arc.at(fraction)))
             shift = -margin / (rate * arc.h)
-            fraction = torch.where((rate < 0) & (shift.abs() < 0.1), fraction + shift, fraction)
-            fraction = fraction.clamp(0.0, 1.0)
+            trusted = (rate < 0) & (shift.abs() < _NEWTON_REACH)
+            fraction = torch.where(trusted, fraction + shift, fraction).clamp(0.0, 1.0)
         z, p = arc.at(fraction)
         near = self._boundary.look_back(s, z - clearance(s) * p)
 
@@ -181,7 +180,7 @@ class Step:
 
         # A step can graze a wall beyond which the density is NaN, and be interpolated past it.
         usable = controller.is_finite(near.log_density) | (not self.adaptive)
-        s.step_size = torch.where(usable, s.step_size, 0.2 * arc.h)
+        s.step_size = torch.where(usable, s.step_size, controller.LEAST_FACTOR * arc.h)
         s.rejections = s.rejections + ~usable
         s.when(usable, arrive)
 
@@ -198,8 +197,9 @@ class Step:
 
     def _draw(self, s: Machine, arc: Arc) -> None:
         """Record the position at the draw's own time. A step's end would be a biased draw."""
-        point = metric.to_parameters(s, arc.at(s.until_draw / arc.h)[0])
-        value, gradient = s.call(self.model.gradient, point, s.bits)
+        z, p = arc.at(s.until_draw / arc.h)
+        point = metric.to_parameters(s, z)
+        value, force = metric.field(s, self.model, z)
         if self.model.bits > self.model.soft:
             # Interpolation can put a draw a hair beyond a wall; the last draw then stands again.
             true_value, _ = s.call(self.model.locate, point)
@@ -207,13 +207,10 @@ class Step:
             s.mismatches = s.mismatches + ~agrees
             point = torch.where(true_value > -math.inf, point, s.last_draw)
             s.last_draw = point
-        s.write_row("draws", point)
-        s.write_row("draw_gradients", gradient)
-        s.write_row("draw_densities", value)
-        s.slot = s.slot + 1
+        draws.record(s, point, force, value)
+        draws.measure_temperatures(s, dot(p, p), -dot(z, force), s.spacing)
         s.gradients = s.gradients + 1
-        s.until_draw = s.until_draw + s.spacing
-        s.steps_in_draw = 0
+        s.stall_checked = s.until_draw
 
 
 def _energy(s: Machine) -> Tensor:
@@ -221,11 +218,16 @@ def _energy(s: Machine) -> Tensor:
 
 
 def _break_stall(s: Machine) -> None:
-    """Refresh early, now and then, in a draw that is taking many times the usual steps.
+    """Refresh early if the path has all but stopped since the last check.
 
     Interpolation can drain the motion across a kink that is a ridge of the density, after which
     the path would follow it in tiny hops until the next refresh.
     """
-    period = (s.step_cap // 8).clamp(min=_LEAST_STALL)
-    due = s.steps_in_draw // period * period == s.steps_in_draw
-    s.until_refresh = torch.where(due, 0.0, s.until_refresh)
+    covered = torch.minimum(s.stall_checked, s.spacing) - s.until_draw
+    s.until_refresh = torch.where(covered < _STALLED_SHARE * s.spacing, 0.0, s.until_refresh)
+    s.stall_checked = s.until_draw
+
+
+def _cut_draw_short(s: Machine) -> None:
+    s.until_draw = 0.0
+    s.truncations = s.truncations + 1

@@ -7,6 +7,7 @@ import torch
 from .._codegen.build import BuildError
 from .._codegen.values import UnsupportedError
 from .._dynamics import metric
+from .._dynamics.leapfrog import Leapfrog
 from .._dynamics.state import Chains
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
@@ -15,6 +16,7 @@ from .eager import EagerEngine
 from .native import NativeEngine
 
 Engine = EagerEngine | NativeEngine
+AnyStep = Step | Leapfrog
 
 
 def _differ(found: torch.Tensor, expected: torch.Tensor) -> bool:
@@ -22,19 +24,15 @@ def _differ(found: torch.Tensor, expected: torch.Tensor) -> bool:
     return bool((found - expected).abs().max() > allowed)
 
 
-def _verify(engine: NativeEngine, step: Step, chains: Chains) -> None:
-    """Compare the compiled gradient with torch's, on a copy of one chain that does not move."""
-    s = Chains({name: tensor[:1].clone() for name, tensor in chains.tensors.items()})
-    s.slot, s.quota, s.stale, s.fault = 0, 1, 1, 0
-    s.until_refresh, s.until_draw, s.step_size = 1e-20, 1.0, 1.0
-    _, gradient = run(step.model.gradient, [metric.to_parameters(s, s.position)[0], s.bits[0]])
-    expected = metric.to_force(s, gradient[None])
-    engine.advance(s, 1)
-    if _differ(s.force, expected):
+def _verify(engine: NativeEngine, step: AnyStep, s: Chains) -> None:
+    """Compare the compiled gradient with torch's, at the first chain."""
+    point, graph = metric.to_parameters(s, s.position)[:1], step.model.gradient
+    found = engine.call(graph, point, s.bits[:1])[1][0]
+    if not engine.single and _differ(found, run(graph, [point[0], s.bits[0]])[1]):
         raise BuildError("the compiled gradient differs from torch's (please report this)")
 
 
-def _verify_batched(engine: EagerEngine, step: Step, s: Chains) -> None:
+def _verify_batched(engine: EagerEngine, step: AnyStep, s: Chains) -> None:
     """Compare the first chain's gradient, taken beside the others, with the one it has alone."""
     apart = 0.01 * torch.arange(len(s), device=s.position.device)[:, None] / len(s)
     points, graph = metric.to_parameters(s, s.position + apart).to(s.position), step.model.gradient
@@ -44,10 +42,10 @@ def _verify_batched(engine: EagerEngine, step: Step, s: Chains) -> None:
         raise RuntimeError("torch.vmap changes its gradient")
 
 
-def make_engine(step: Step, chains: Chains, compile: bool) -> Engine:
+def make_engine(step: AnyStep, chains: Chains, compile: bool, single: bool) -> Engine:
     if compile and chains.position.is_cpu:
         try:
-            engine = NativeEngine(step, chains)
+            engine = NativeEngine(step, chains, single)
             _verify(engine, step, chains)
             return engine
         except BuildError as error:

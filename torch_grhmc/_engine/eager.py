@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.fx import Graph
 
 from .._dynamics.state import Chains, Machine
-from .._dynamics.step import Step
 from .._trace.graph import over_rows, run, to_callable
 from .._trace.recorder import Recorder, record
 from .._trace.simplify import simplifying
@@ -100,9 +99,9 @@ class _Masked(Machine):
 class EagerEngine:
     """On the CPU it skips the branches that no chain takes. Elsewhere it never reads a value."""
 
-    compiled = False
+    compiled = single = False
 
-    def __init__(self, step: Step, chains: Chains, may_read: bool | None = None) -> None:
+    def __init__(self, step: Callable[[Machine], None], chains: Chains, may_read: bool | None = None) -> None:
         self._step = step
         self.functions: dict[Graph, Any] = {}  # of the model, batched
         self._may_read = chains.position.is_cpu if may_read is None else may_read
@@ -110,6 +109,10 @@ class EagerEngine:
         with torch.no_grad():
             idle = _Masked(Chains(dict(chains.tensors)), self.functions, may_read=False)
             idle.when(torch.zeros_like(chains.slot, dtype=torch.bool), step)
+
+    def call(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
+        """Apply one of the step's functions of the model to a row of `args` for each chain."""
+        return self.functions[graph](*args)
 
     def advance(self, chains: Chains, steps: int) -> None:
         """Take up to `steps` steps with each chain that is short of its quota."""

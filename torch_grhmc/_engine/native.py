@@ -1,15 +1,17 @@
 """Runs the compiled step on the CPU, with the chains shared among threads."""
 
 import ctypes
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.fx import Graph
 
 from .._codegen.build import load_library
 from .._codegen.program import write_program
-from .._dynamics.state import Chains
-from .._dynamics.step import Step
+from .._dynamics.state import Chains, Machine
 
 _TURNS = 16  # for each chain in one call
 
@@ -21,11 +23,14 @@ def _addresses(tensors: Any) -> Any:
 class NativeEngine:
     compiled = True
 
-    def __init__(self, step: Step, chains: Chains) -> None:
-        self._program = write_program(step, chains)
-        self._advance = load_library(self._program.source).advance
-        self._advance.restype = None
+    def __init__(self, step: Callable[[Machine], None], chains: Chains, single: bool) -> None:
+        self._program = write_program(step, chains, single)
+        self.single = any(subroutine.single for subroutine in self._program.subroutines)
+        library = load_library(self._program.source)
+        self._advance, self._evaluate = library.advance, library.evaluate
+        self._advance.restype = self._evaluate.restype = None
         self._advance.argtypes = [ctypes.c_void_p] * 5 + [ctypes.c_int64] * 2
+        self._evaluate.argtypes = [ctypes.c_int64] + [ctypes.c_void_p] * 3
         self._data = _addresses(self._program.constants)
         # Threads that call back into Python would only queue for its lock.
         threads = 1 if self._program.callbacks else min(torch.get_num_threads(), len(chains))
@@ -40,11 +45,31 @@ class NativeEngine:
         addresses, count = _addresses(registers), len(chains)
         allowed, turn = (ctypes.c_int64 * count)(*[steps] * count), steps // _TURNS + 1
 
-        def work(memory: torch.Tensor) -> None:
-            self._advance(addresses, strides, self._data, memory.data_ptr(), allowed, count, turn)
+        def work(_: int, memory: int) -> None:
+            self._advance(addresses, strides, self._data, memory, allowed, count, turn)
 
-        others = [self._helpers.submit(work, memory) for memory in self._work[1:]]
+        self._on_each_thread(work)
+
+    def call(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
+        """Apply one of the step's functions of the model to each row of `args`."""
+        number = [subroutine.source for subroutine in self._program.subroutines].index(graph)
+        results, count = self._program.subroutines[number].results, len(args[0])
+        outputs = [args[0].new_empty(count, shape.numel(), dtype=kind) for shape, kind in results]
+        arrays = [*(arg.contiguous() for arg in args), *outputs]
+        layouts = [(array.data_ptr(), array.numel() // count * array.itemsize) for array in arrays]
+
+        def work(thread: int, memory: int) -> None:
+            for row in range(thread, count, len(self._work)):
+                at = (ctypes.c_void_p * len(arrays))(*(start + row * n for start, n in layouts))
+                self._evaluate(number, self._data, memory, at)
+
+        self._on_each_thread(work)
+        return outputs
+
+    def _on_each_thread(self, work: Callable[[int, int], None]) -> None:
+        first, *rest = enumerate(memory.data_ptr() for memory in self._work)
+        others = [self._helpers.submit(work, *each) for each in rest]
         try:
-            work(self._work[0])
+            work(*first)
         finally:
             wait(others)

@@ -8,15 +8,16 @@ from torch import Tensor
 from torch.fx import Node
 
 from .._dynamics import metric, random
+from .._dynamics.leapfrog import Leapfrog
 from .._dynamics.state import Chains, Fault
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
 from .._trace.frozen import Frozen
 from .._trace.graph import call, origin_of, run
 from .._trace.target import Target
-from .choose import Engine, make_engine
+from .choose import AnyStep, Engine, make_engine
 
-_FIRST_STEP = 0.05
+_FIRST_STEP = 0.05  # short, as the first scales are a guess; every controller soon lengthens it
 
 
 class Process:
@@ -33,12 +34,15 @@ class Process:
         absorb: bool,
         compile: bool,
         adaptive: bool = True,
+        single: bool = False,
+        in_legs: bool = True,
     ) -> None:
         self.target = target
         self.integrator = integrator
         self.compile_seconds = 0.0
         self.compiled = compile
-        self._step_options = integrator, reflection, adaptive
+        self.single = single  # whether the leapfrog may work its sums over rows in float32
+        self._reflection, self._adaptive, self._in_legs = reflection, adaptive, in_legs
         self._engine: Engine | None = None
         self._form: object = None
         self._models: dict[bool, Frozen] = {}
@@ -47,7 +51,7 @@ class Process:
         s.scale = 1.0
         s.center = s.last_draw = starts
         s.step_size = _FIRST_STEP
-        s.energy, s.drift_limit = torch.nan, torch.inf
+        s.energy, s.drift_limit, s.stall_checked = torch.nan, torch.inf, torch.inf
         self.set_kinks(absorb)
         self.update_resolution()
 
@@ -56,6 +60,14 @@ class Process:
         if self.absorb not in self._models:
             self._models[self.absorb] = Frozen(self.target, self.absorb)
         return self._models[self.absorb]
+
+    @property
+    def leaps(self) -> bool:
+        return self.integrator == "leapfrog" and self._in_legs
+
+    @property
+    def is_single(self) -> bool:
+        return self.single and (self._engine is None or self._engine.single) and self.leaps
 
     def parameters(self) -> Tensor:
         return metric.to_parameters(self.chains, self.chains.position)
@@ -77,25 +89,36 @@ class Process:
     def set_rates(self, refresh_rate: Tensor | float, spacing: Tensor | float) -> None:
         s = self.chains
         s.refresh_rate, s.spacing, s.until_draw = refresh_rate, spacing, spacing
+        s.stall_checked = spacing
         # The wait for a refresh has no memory, so it can be drawn again at any time.
         s.until_refresh = random.exponential(s) / s.refresh_rate * (s.refreshes > 0)
 
     def begin_block(self, rows: int) -> None:
         s = self.chains
         if s.draws.shape[1] != rows:
-            for name in ("draws", "draw_gradients", "draw_densities"):
+            for name in ("draws", "draw_forces", "draw_densities"):
                 s.resize(name, rows, s.tensors[name].shape[2])
         s.slot, s.quota = 0, rows
 
     def prepare(self) -> Engine:
         s = self.chains
-        form = self.absorb, s.mixing.shape, s.basis.shape
+        single = self.single and self.leaps
+        form = self.integrator, self.absorb, single, s.mixing.shape, s.basis.shape
         if self._engine is None or form != self._form:
             started = time.perf_counter()
-            self._engine = make_engine(Step(self.model, *self._step_options), s, self.compiled)
+            self._engine = make_engine(self._step(), s, self.compiled, single)
             self._form, self.compiled = form, self._engine.compiled
             self.compile_seconds += time.perf_counter() - started
         return self._engine
+
+    def _step(self) -> AnyStep:
+        if self.leaps:
+            return Leapfrog(self.model)
+        return Step(self.model, self.integrator, self._reflection, self._adaptive)
+
+    def draw_gradients(self) -> Tensor:
+        """The gradient at each draw of the block, (chains, rows, size)."""
+        return metric.to_gradients(self.chains, self.chains.draw_forces.nan_to_num(0.0, 0.0, 0.0))
 
     def advance(self, steps: int) -> int:
         """Take up to `steps` steps. Returns how many rows of the block every chain has filled."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from .diagnostics import scalars
+from .summary import scalars
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +19,7 @@ def plot_draws(values: Mapping[str, Tensor]) -> "Figure":
     from matplotlib import pyplot  # noqa: PLC0415
 
     few = sum(value[0, 0].numel() for value in values.values()) <= _MOST_ROWS
-    columns = list(scalars(values, None if few else _MOST_ROWS).items())[:_MOST_ROWS]
+    columns = list(scalars(values, _MOST_ROWS * (len(values) if few else 1)).items())[:_MOST_ROWS]
     figure, axes = pyplot.subplots(
         len(columns),
         2,

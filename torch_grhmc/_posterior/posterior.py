@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from .. import _storage
-from .diagnostics import summarize
 from .plots import plot_draws
 from .predict import at_each_draw, match_parameters
 from .stats import Stats
+from .summary import summarize
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -22,6 +22,9 @@ class Stats:
     energy_drift: Tensor  # the mean change of energy between refreshes, after warm-up
     energy_drift_error: float  # the standard error of its mean over the chains
     energy_budget: float
+    kinetic_temperature: Tensor  # after warm-up; each is 1 in a run without bias
+    configurational_temperature: Tensor  # NaN with jumps or walls, where it says nothing
+    temperature_error: dict[str, float]  # of the mean of each, "kinetic" and "configurational"
     log_density: Tensor  # (chains, draws)
     tolerance: Tensor
     refresh_rate: Tensor
@@ -30,9 +33,10 @@ class Stats:
     metric: str
     integrator: str
     compiled: bool
+    single_precision: bool  # whether a float64 run worked its sums over rows in float32
     seed: int
     warmup_complete: bool
-    stopped: str  # "", "max_seconds", "SIGINT" or "SIGTERM"
+    stopped: str  # "", "target_ess", "draws" (short of `target_ess`), "max_seconds", "SIGINT" or "SIGTERM"
     seconds: dict[str, float]  # "compile" (tracing too), "warmup" and "sampling"
 
     def __repr__(self) -> str:
@@ -43,7 +47,7 @@ class Stats:
                 return f"{brief(float(value.double().mean()))} (mean)"
             return f"{value:.4g}" if isinstance(value, float) else repr(value)
 
-        return "\n".join(f"{name:19}{brief(value)}" for name, value in vars(self).items())
+        return "\n".join(f"{name:28}{brief(value)}" for name, value in vars(self).items())
 
     @classmethod
     def join(cls, parts: Sequence["Stats"], draws: int) -> "Stats":

@@ -5,6 +5,7 @@ Nothing here depends on where the calls end, so a resumed run repeats an unbroke
 
 import contextlib
 import dataclasses
+import functools
 import math
 import secrets
 import time
@@ -20,14 +21,21 @@ from .._engine.process import Process
 from .._options import Options, resolve_device
 from .._trace.target import trace
 from .._tuning import checks
+from .._tuning.choices import first_method
+from .._tuning.precision import check_precision
 from .._tuning.starts import find_starts
-from .._tuning.warmup import Progress, Warmup, starts_absorbed
+from .._tuning.warmup import Progress, Warmup
+from . import identity, registers
 from .ranks import Ranks
 
-_CALL_SECONDS = 0.2
-_WARMUP_SHARE = 0.4  # of a time budget
-_LEAST_SAMPLING_SHARE = 0.25
-_DRAWS_IN_BUDGET = 500  # a time budget makes draws cheaper until this many fit, warm-up included
+_CALL_SECONDS = 0.2  # so a signal or the end of the time is noticed soon, at no cost in speed
+_MOST_GROWTH = 8.0  # of the steps in a call, from one to the next: a short call is timed badly
+# Of a time budget: the warm-up is planned to take the first share, and Adam a quarter of that. It
+# is cut short when only the second is left, once it has taken a few steps to time.
+_WARMUP_SHARE, _LEAST_SAMPLING_SHARE, _TIMED_STEPS = 0.4, 0.25, 16
+# A time budget makes draws cheaper until this many fit, warm-up included. Below this many steps a
+# draw says little that is new, so then fewer draws must do.
+_DRAWS_IN_BUDGET, _CHEAP_DRAW, _FEWEST_DRAWS = 300, 32, 100
 _MUST_MATCH = ("chains", "integrator", "reflection")
 
 
@@ -47,13 +55,15 @@ class Driver:
             starts = find_starts(self.target, options.init, keys)[share]
         else:
             starts = find_starts(self.target, options.init, keys[share])
+        integrator, absorb = first_method(self.target, options)
         self.process = Process(
             self.target,
             starts,
             keys[share],
-            integrator=options.integrator,
+            integrator=integrator,
             reflection=options.reflection,
-            absorb=starts_absorbed(self.target, options.kinks),
+            absorb=absorb,
+            single=options.dtype is None,
             compile=bool(options.compile),
         )
         self.warmup = Warmup(self.process, options)
@@ -62,6 +72,8 @@ class Driver:
         self.filled = 0
         self._marks = {"block": self._totals(), "warmup": self._totals()}
         self._steps_per_call = 1
+        self._start = starts[0].clone()
+        self._checked_steps = 0.0
         self._started = started
         self._own_seconds = self._stepping_seconds = self._own_steps = 0.0  # since `_started`
 
@@ -90,7 +102,7 @@ class Driver:
             if self._advance():
                 hurried = self._own_seconds > budget * _WARMUP_SHARE / 2
                 self.warmup.end_window(self.totals_since("block"), hurried)
-            elif self.seconds_left < budget * _LEAST_SAMPLING_SHARE and self._own_steps >= 16:
+            elif self.seconds_left < budget * _LEAST_SAMPLING_SHARE and self._own_steps >= _TIMED_STEPS:
                 self._affordable_warmup_steps()
                 self.warmup.cut_short(self._totals())
             else:
@@ -110,18 +122,38 @@ class Driver:
                 totals = self.totals_since("warmup")
                 drawn = (totals["time"] / self.process.chains.spacing + totals["truncations"]).min()
                 checks.check_progress(self.process, totals, max(int(drawn), 4))
+            steps = float(self.process.chains.steps.sum()) if full else 0.0
+            if steps > 2 * self._checked_steps:
+                self._checked_steps = steps
+                check_precision(self.process)
             return full
 
-    def state(self) -> dict[str, Any]:
+    @contextlib.contextmanager
+    def hurrying(self, steps: int) -> Iterator[None]:
+        """Within this block, a draw is cut short after `steps`."""
         s = self.process.chains
-        unneeded = {"draw_gradients"} if self.warmed_up else set()
+        cap = s.step_cap
+        s.step_cap, s.steps_in_draw = cap.clamp(max=steps), 0
+        try:
+            yield
+        finally:
+            s.step_cap = cap
+
+    @property
+    def steps_per_second(self) -> float:
+        """Of each chain, as the warm-up timed them."""
+        return self._own_steps / max(self._stepping_seconds, 1e-9)
+
+    def state(self) -> dict[str, Any]:
+        process = self.process
         return {
-            "identity": self._identity(),
+            "model": self._model,
+            "run": self._run(),
             "seed": self.seed,
-            "registers": {
-                n: t.to("cpu", copy=True) for n, t in s.tensors.items() if n not in unneeded
-            },
-            "absorb": self.process.absorb,
+            "registers": registers.store(process, self.warmed_up),
+            "integrator": process.integrator,
+            "absorb": process.absorb,
+            "single": process.single,
             "warmup": dataclasses.asdict(self.warmup.progress),
             "in_block": self.in_block,
             "filled": self.filled,
@@ -130,58 +162,43 @@ class Driver:
         }
 
     def restore(self, state: Mapping[str, Any], source: str) -> None:
-        for name, own in self._identity().items():
-            if state["identity"][name] != own:
-                detail = (
-                    "" if name in ("model", "data") else f" ({state['identity'][name]}, not {own})"
-                )
-                what = {"model": "another model", "data": "other data"}.get(name, f"another {name}")
-                raise ValueError(
-                    f"{source} belongs to a run with {what}{detail}. Repeat the call that made it, "
-                    "or start afresh with another checkpoint."
-                )
-        device, s = self.ranks.device, self.process.chains
-        s.tensors.update({n: t.to(device, copy=True) for n, t in state["registers"].items()})
-        if s.draw_gradients.shape != s.draws.shape:
-            s.resize("draw_gradients", *s.draws.shape[1:])
-        self.process.absorb, self.seed = state["absorb"], state["seed"]
-        self.warmup.progress = Progress(**state["warmup"])
-        self.in_block, self.filled = state["in_block"], state["filled"]
-        self._marks = {
-            k: {n: t.to(device) for n, t in m.items()} for k, m in state["marks"].items()
-        }
-        self.seconds = {**state["seconds"], "compile": self.seconds["compile"]}
-        self._check_registers(source)
-
-    def _check_registers(self, source: str) -> None:
-        """Compiled code trusts these shapes and counts, so a file must not be able to lie."""
-        s, model = self.process.chains, self.process.model
-        expected = type(s).zeros(self.target.position.expand(len(s), -1))
-        size, rank, rows = s.position.shape[-1], s.stretch.shape[-1], s.draws.shape[1]
-        for name, shape in {
-            "bits": [model.bits],
-            **dict.fromkeys(("margins", "rates"), (model.surfaces,)),
-            "mixing": [size if s.mixing.shape[1] else 0, size],
-            "basis": [rank, size],
-            "stretch": [rank],
-            **dict.fromkeys(("draws", "draw_gradients"), (rows, size)),
-            "draw_densities": [rows, 1],
-        }.items():
-            expected.resize(name, *shape)
-        forms = [[(n, t.shape, t.dtype) for n, t in c.tensors.items()] for c in (s, expected)]
-        if forms[0] != forms[1] or s.slot.min() < 0 or s.quota.max() > rows:
+        if difference := self._difference(state):
+            raise ValueError(
+                f"{source} belongs to a run with {difference}. Repeat the call that made it, or "
+                "start afresh with another checkpoint."
+            )
+        process = self.process
+        chains = registers.read(process, state["registers"])
+        if chains is None:
             raise ValueError(f"{source} is damaged. Start afresh with another checkpoint.")
-        for name, tensor in s.tensors.items():
-            s.tensors[name] = tensor.contiguous()
+        process.integrator, process.single = state["integrator"], state["single"]
+        registers.install(process, chains, state["absorb"])
+        self.seed, self.warmup.progress = state["seed"], Progress(**state["warmup"])
+        self.in_block, self.filled = state["in_block"], state["filled"]
+        for mark, stored in state["marks"].items():
+            totals = self._totals().items()
+            self._marks[mark] = {n: stored.get(n, total).to(total) for n, total in totals}
+        self.seconds = {**state["seconds"], "compile": self.seconds["compile"]}
 
-    def _identity(self) -> dict[str, Any]:
+    @functools.cached_property
+    def _model(self) -> dict[str, Any]:
+        return identity.describe(self.target, self._start)
+
+    def _run(self) -> dict[str, Any]:
         return {
-            **self.target.fingerprints,
             **{f"value of {name}": getattr(self.options, name) for name in _MUST_MATCH},
             "dtype": str(self.target.position.dtype),
             "number of ranks": self.ranks.size,
             "rank": self.ranks.rank,
         }
+
+    def _difference(self, state: Mapping[str, Any]) -> str:
+        for name, own in self._run().items():
+            # A run goes on with the integrator that it began with.
+            allowed = ("auto", state["integrator"]) if name == "value of integrator" else ()
+            if own not in (state["run"][name], *allowed):
+                return f"another {name} ({state['run'][name]}, not {own})"
+        return identity.difference(self.target, state["model"])
 
     def _totals(self) -> dict[str, Tensor]:
         return {name: self.process.chains.tensors[name].clone() for name in TOTALS}
@@ -197,7 +214,7 @@ class Driver:
         self.in_block = self.filled < s.draws.shape[1]
         if self.in_block:
             wanted = _CALL_SECONDS / max(time.perf_counter() - started, 1e-6)
-            self._steps_per_call = max(1, round(self._steps_per_call * min(wanted, 8.0)))
+            self._steps_per_call = max(1, round(self._steps_per_call * min(wanted, _MOST_GROWTH)))
         if self.options.max_seconds and not self.warmed_up:
             self._stepping_seconds += time.perf_counter() - started
             self._own_steps += float(s.steps.sum() - before) / len(s)
@@ -207,12 +224,11 @@ class Driver:
         budget = self.options.max_seconds
         if budget is None or not self._own_steps:
             return math.inf
-        speed, usable = (
-            self._own_steps / self._stepping_seconds,
-            self.seconds_left + self._own_seconds,
-        )
+        speed, usable = self.steps_per_second, self.seconds_left + self._own_seconds
         steps = speed * usable
-        cheap_enough = round(max(steps / _DRAWS_IN_BUDGET, min(32, steps / 100), 2))
+        affordable = max(steps / _DRAWS_IN_BUDGET, min(_CHEAP_DRAW, steps / _FEWEST_DRAWS), 2)
+        # A power of two, so that the clock's noise seldom changes the draws of a seed.
+        cheap_enough = 2 ** math.floor(math.log2(affordable))
         self.warmup.progress.max_steps = min(self.options.max_steps, cheap_enough)
         return speed * max(usable * _WARMUP_SHARE - self._own_seconds, 0.0)
 

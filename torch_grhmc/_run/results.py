@@ -1,5 +1,8 @@
 """Reads a run's statistics off its chains."""
 
+import math
+
+import torch
 from torch import Tensor
 
 from .._posterior.stats import Stats
@@ -7,10 +10,22 @@ from .._tuning.rates import drift_per_refresh
 from .driver import Driver
 
 
+def _error(by_chain: Tensor, independent: float) -> float:
+    """Of a mean temperature: from the chains' spread, or if more, from a chi-squared variable with
+    one degree of freedom for each coordinate and refresh."""
+    between = float(by_chain.std()) / math.sqrt(len(by_chain)) if len(by_chain) > 1 else 0.0
+    return max(between, math.sqrt(2 / max(independent, 1e-300)))
+
+
 def collect_stats(driver: Driver, log_density: Tensor, stopped: str) -> Stats:
     process, s = driver.process, driver.process.chains
     sampled = driver.totals_since("warmup")
     drift, error = drift_per_refresh(sampled, s.refresh_rate)
+    size, time = s.position.shape[1], sampled["measured_time"].flatten()
+    kinetic, configurational = (sampled[n].flatten() / (size * time) for n in ("kinetic", "virial"))
+    if process.model.has_jumps:
+        configurational = torch.full_like(configurational, math.nan)
+    independent = size * float((time * s.refresh_rate.flatten()).sum())
 
     def counts(total: Tensor) -> Tensor:
         return total.flatten().long().cpu()
@@ -26,14 +41,21 @@ def collect_stats(driver: Driver, log_density: Tensor, stopped: str) -> Stats:
         energy_drift=drift.cpu(),
         energy_drift_error=error,
         energy_budget=driver.options.energy_budget,
+        kinetic_temperature=kinetic.cpu(),
+        configurational_temperature=configurational.cpu(),
+        temperature_error={
+            "kinetic": _error(kinetic, independent),
+            "configurational": _error(configurational, independent),
+        },
         log_density=log_density.cpu().clone(),
         tolerance=s.tolerance.flatten().cpu().clone(),
         refresh_rate=s.refresh_rate.flatten().cpu().clone(),
         spacing=s.spacing.flatten().cpu().clone(),
         kinks="absorb" if process.absorb else "exact",
         metric=driver.warmup.progress.metric,
-        integrator=driver.options.integrator,
+        integrator=process.integrator,
         compiled=process.compiled and s.position.is_cpu,
+        single_precision=process.is_single,
         seed=driver.seed,
         warmup_complete=driver.warmed_up and not driver.warmup.progress.cut_short,
         stopped=stopped,

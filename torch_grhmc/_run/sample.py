@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from .._errors import TargetError, warn
 from .._options import Options
-from .._posterior.diagnostics import find_problems
+from .._posterior.diagnostics import convergence, find_problems
 from .._posterior.posterior import Posterior
 from .._posterior.stats import Stats
 from .._trace.target import sampled_parameters
@@ -19,8 +20,12 @@ from .checkpoint import Checkpoint
 from .driver import Driver
 from .monitoring import ProgressBar, deferred_signals, stop_for
 from .results import collect_stats
+from .stopping import Goal
+from .store import Store
 
-_LEAST_DRAWS = 8  # a time budget is overrun, if need be, for this many
+# A time budget is overrun, if need be, for this many draws, which are cut short to fit this share.
+_LEAST_DRAWS, _OVERRUN = 8, 0.1
+_FIRST_BLOCK = 200  # draws. Blocks then double, so the checks between them come early and seldom
 _COPIES = 3  # of the draws, while they are joined or saved
 
 
@@ -28,66 +33,118 @@ def sample(target: nn.Module, *args: Any, **options: Any) -> Posterior:
     """Draw from the density whose logarithm is `target(*args)`. The module is left unchanged.
 
     The parameters with `requires_grad=True` are sampled. The usual options are `draws` and
-    `warmup` (for each chain), `chains`, `seed`, `max_seconds`, `checkpoint` and `device`; all
-    else is tuned. docs/interface.md lists every option.
+    `warmup` (for each chain), `chains`, `seed`, `target_ess`, `max_seconds`, `checkpoint` and
+    `device`; all else is tuned. docs/interface.md lists every option.
 
     Raises `TargetError` for a fault of the target or its data. Gives a `SamplingWarning` for each
     sign that the draws cannot be trusted.
     """
     parsed = Options.parse(options)
     with torch.inference_mode(False):
-        driver = Driver(target, args, parsed)
-        draws, stats = _run(driver, _draws_that_fit(driver))
-    if driver.ranks.size > 1:
-        parts = driver.ranks.gather((draws, stats))
-        count = min(part.shape[1] for part, _ in parts)
-        draws = torch.cat([part[:, :count] for part, _ in parts])
-        stats = Stats.join([part for _, part in parts], count)
-    values = driver.target.layout.split(draws)
-    posterior = Posterior(values, stats, target, sampled_parameters(target))
-    if stats.stopped.startswith("SIG"):
+        run = _Run(target, Driver(target, args, parsed))
+        posterior = run.finish()
+    stats = posterior.stats
+    if "SIG" in stats.stopped:
         resume = " The same call resumes from the checkpoint." if parsed.checkpoint else ""
-        warn(f"Interrupted: returning the first {draws.shape[1]} draws of each chain.{resume}")
-    elif driver.ranks.rank == 0:
-        for problem in find_problems(
-            parsed.monitor(posterior) if parsed.monitor else None, values, stats
-        ):
+        count = stats.log_density.shape[1]
+        warn(f"Interrupted: returning the first {count} draws of each chain.{resume}")
+    elif run.driver.ranks.rank == 0:
+        judged = parsed.monitor and stats.stopped != "target_ess"
+        monitored = run.monitored(posterior) if judged else None
+        for problem in find_problems(monitored, posterior, stats, parsed.target_ess):
             warn(problem)
     return posterior
 
 
-def _run(driver: Driver, wanted: int) -> tuple[Tensor, Stats]:
-    s, checkpoint = driver.process.chains, Checkpoint(driver)
-    blocks: dict[str, list[Tensor]] = {"draws": [], "draw_densities": []}
-    blocks = checkpoint.resume().get("blocks", blocks)
-    stored = sum(block.shape[1] for block in blocks["draws"])
-    drawn, stopped = stored + driver.filled * (driver.warmed_up and driver.in_block), ""
-    with contextlib.closing(ProgressBar(driver, wanted)) as bar, deferred_signals() as received:
-        while drawn < wanted and not stopped:
-            checkpoint.save({"blocks": blocks}, only_if_due=True)
-            if not driver.warmed_up:
-                driver.warm_up_a_little()
-                if driver.warmed_up:
-                    checkpoint.save({"blocks": blocks})
-            elif driver.sample_a_little(min(wanted - stored, most_rows(driver.process))):
-                for name, parts in blocks.items():
-                    parts.append(s.tensors[name].to("cpu", copy=True))
-                drawn = stored = stored + driver.filled
+class _Run:
+    def __init__(self, module: nn.Module, driver: Driver) -> None:
+        self.driver, self._module = driver, module
+        self._wanted, self._checkpoint = _draws_that_fit(driver), Checkpoint(driver)
+        beside, target_ess = self._checkpoint.resume(), driver.options.target_ess
+        self._store = Store(beside.get("blocks"))
+        self._goal = Goal(target_ess) if target_ess else None
+        if self._goal:
+            self._goal.next_look = beside.get("next_look") or self._goal.next_look
+
+    @property
+    def _drawn(self) -> int:
+        driver = self.driver
+        return self._store.count + driver.filled * (driver.warmed_up and driver.in_block)
+
+    def monitored(self, posterior: Posterior) -> Mapping[str, Tensor]:
+        monitor = self.driver.options.monitor
+        return monitor(posterior) if monitor else posterior
+
+    def finish(self) -> Posterior:
+        """Every rank comes to each look at the draws, and one that has stopped stops all."""
+        goal, wanted = self._goal, self._wanted
+        with contextlib.closing(ProgressBar(self.driver, wanted, goal)) as bar:
+            with deferred_signals() as received:
+                while True:
+                    count = min(max(goal.next_look, self._drawn), wanted) if goal else wanted
+                    stopped = self._draw(count, bar, received)
+                    if stopped or count == wanted:
+                        self._save()  # before any wait for another rank
+                    if not self._drawn or (stopped == "SIGTERM" and self.driver.ranks.size > 1):
+                        raise stop_for(received[0])
+                    posterior = self._posterior(min(self._drawn, count), stopped)
+                    if not goal or posterior.stats.stopped:
+                        return posterior
+                    found = convergence(self.monitored(posterior), posterior.stats.log_density)
+                    met = self.driver.ranks.gather(goal.is_met(found, count))[0]
+                    bar.show(count)
+                    if met or count == wanted:
+                        self._save()
+                        return self._posterior(count, "target_ess" if met else "draws")
+
+    def _draw(self, count: int, bar: ProgressBar, received: list[Any]) -> str:
+        """Go on until there are `count` draws. Returns why it stopped short, if it did."""
+        driver = self.driver
+        while self._drawn < count:
+            self._save(only_if_due=True)
+            if driver.warmed_up:
+                self._sample_a_little(count)
             else:
-                drawn = stored + driver.filled
-            bar.show(drawn)
+                driver.warm_up_a_little()
+                self._save(only_if_due=not driver.warmed_up)
+            bar.show(self._drawn)
             if received:
-                stopped = received[0].name
-            elif driver.seconds_left <= 0 and _LEAST_DRAWS <= drawn < wanted:
-                stopped = "max_seconds"
-        checkpoint.save({"blocks": blocks})
-    if not drawn or (stopped == "SIGTERM" and driver.ranks.size > 1):
-        raise stop_for(received[0])
-    draws, densities = (
-        torch.cat([*parts, s.tensors[name][:, : drawn - stored].cpu()], 1)[:, :wanted]
-        for name, parts in blocks.items()
-    )
-    return draws, collect_stats(driver, densities[..., 0], stopped)
+                return str(received[0].name)
+            if driver.seconds_left <= 0 and driver.warmed_up and self._drawn < self._wanted:
+                self._take_least_draws(received)
+                return "max_seconds"
+        return ""
+
+    def _sample_a_little(self, count: int) -> None:
+        stored, process = self._store.count, self.driver.process
+        rows = min(count - stored, max(stored, _FIRST_BLOCK), most_rows(process))
+        if self.driver.sample_a_little(rows):
+            self._store.add(process.chains)
+
+    def _take_least_draws(self, received: list[Any]) -> None:
+        driver, least = self.driver, min(_LEAST_DRAWS, self._wanted)
+        if self._drawn >= least:
+            return
+        steps = driver.steps_per_second * _OVERRUN * (driver.options.max_seconds or 0) / least
+        with driver.hurrying(max(round(steps), 1)):
+            while self._drawn < least and not received:
+                self._sample_a_little(least)
+
+    def _save(self, only_if_due: bool = False) -> None:
+        next_look = self._goal.next_look if self._goal else None
+        self._checkpoint.save(self._store.state() | {"next_look": next_look}, only_if_due)
+
+    def _posterior(self, count: int, stopped: str) -> Posterior:
+        driver = self.driver
+        draws, densities = self._store.first(count, driver.process.chains)
+        stats = collect_stats(driver, densities, stopped)
+        if driver.ranks.size > 1:
+            parts = driver.ranks.gather((draws, stats))
+            count = min(part.shape[1] for part, _ in parts)
+            draws = torch.cat([part[:, :count] for part, _ in parts])
+            stats = Stats.join([part for _, part in parts], count)
+        values = driver.target.layout.split(draws)
+        return Posterior(values, stats, self._module, sampled_parameters(self._module))
 
 
 def _memory() -> float:
@@ -103,7 +160,8 @@ def _draws_that_fit(driver: Driver) -> int:
     options, position = driver.options, driver.target.position
     each = options.chains * (len(position) + 1) * position.element_size()
     fitting = _memory() / (_COPIES * each)
-    if options.draws > fitting and (options.max_seconds is None or fitting < _LEAST_DRAWS):
+    ends_itself = options.max_seconds or options.target_ess
+    if options.draws > fitting and (not ends_itself or fitting < _LEAST_DRAWS):
         raise TargetError(
             f"{options.draws:,} draws of {options.chains} chains would take "
             f"{options.draws * each / 1e9:,.1f} GB, more than fits in memory. Ask for at most "

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from .._dynamics import random
+from .._dynamics.integrators import INTEGRATORS
 from .._engine.process import Process
-from .._options import Options, check_positive
+from .._options import Options, check_choice, check_positive
 from .._trace.target import trace
 from .._tuning.checks import collisions
 from .._tuning.starts import find_starts
@@ -44,7 +45,7 @@ def trajectory(
     duration: float,
     step_size: float | None = None,
     kinks: str = "exact",
-    integrator: str = Options.integrator,
+    integrator: str = "rk32",
     reflection: str = "deterministic",
     tolerance: float = 1e-8,
     seed: int = 0,
@@ -55,9 +56,8 @@ def trajectory(
     A parameter that `momentum` does not name starts at rest. With `step_size=None` the steps adapt
     to `tolerance`. `seed` matters only to the randomized reflections.
     """
-    Options(
-        kinks=kinks, integrator=integrator, reflection=reflection, tolerance=tolerance, seed=seed
-    )
+    check_choice("integrator", integrator, tuple(INTEGRATORS))
+    Options(kinks=kinks, reflection=reflection, tolerance=tolerance, seed=seed)
     check_positive("duration", duration)
     check_positive("step_size", step_size)
     traced = trace(target, args)
@@ -71,6 +71,7 @@ def trajectory(
         absorb=kinks == "absorb",
         compile=compile,
         adaptive=step_size is None,
+        in_legs=False,
     )
     s = process.chains
     s.momentum = traced.layout.join(momentum, s.momentum, "momentum")

@@ -1,8 +1,6 @@
 """A user's module, traced and lowered once."""
 
 import dataclasses
-import functools
-import hashlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +12,7 @@ from torch.fx import Graph
 from .._errors import TargetError
 from .borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
 from .capture import capture
-from .graph import constants, name_of, run
+from .graph import constants, run
 from .internals import keystr, tree_flatten_with_path
 from .lowering import Lowering
 from .simplify import compact
@@ -71,6 +69,7 @@ class Target:
     layout: Layout
     position: Tensor  # the module's own values, (size,)
     suspect_data: str  # a sentence on infinite arguments, for when no start is found
+    data_digests: dict[str, Tensor]  # of the arguments and buffers
 
     def log_density(self, position: Tensor) -> Tensor:
         value: Tensor = run(self.graph, list(self.layout.split(position).values()))
@@ -84,19 +83,6 @@ class Target:
                 f"The log density does not depend on {', '.join(map(repr, unused))}, so it is "
                 "improper. Add a prior, or freeze with requires_grad_(False)."
             )
-
-    @functools.cached_property
-    def fingerprints(self) -> dict[str, str]:
-        """Digests of the model and of its data, which tell whether a checkpoint belongs to them."""
-        model, data = hashlib.sha256(repr(self.layout.shapes).encode()), hashlib.sha256()
-        order = {node: place for place, node in enumerate(self.graph.nodes)}
-        for node in order:
-            inputs = torch.fx.node.map_arg(node.args, order.__getitem__)
-            model.update(repr((name_of(node), inputs, node.meta.get("shape"))).encode())
-        for value in constants(self.graph):
-            # In single precision, as constants may be rounded differently on another device.
-            data.update(compact(value).float().cpu().numpy().tobytes())
-        return {"model": model.hexdigest(), "data": data.hexdigest()}
 
 
 def sampled_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
@@ -139,7 +125,9 @@ def trace(
                 "being standardised) or the logarithm or root of a negative number."
             )
         graph = Lowering().lower(raw, list(layout.split(position).values()))
-        target = Target(graph, layout, position, _describe(module, args, torch.isinf, "infinite"))
+        digests = {name: _digest(value) for name, value in _data(module, args)}
+        suspect = _describe(module, args, torch.isinf, "infinite")
+        target = Target(graph, layout, position, suspect, digests)
         elsewhere = position + 0.01 * torch.arange(1, layout.size + 1, device=home).double().sin()
         _check_same(capture_at(elsewhere)[1], target.log_density(elsewhere))
     return moved(target, dtype, device or home)
@@ -181,10 +169,22 @@ def _check_module(module: Any) -> dict[str, nn.Parameter]:
     return parameters
 
 
+def _data(module: nn.Module, args: tuple[Any, ...]) -> list[tuple[str, Tensor]]:
+    named = [(f"args{keystr(path)}", leaf) for path, leaf in tree_flatten_with_path(args)[0]]
+    return [pair for pair in (*named, *module.named_buffers()) if isinstance(pair[1], Tensor)]
+
+
+def _digest(data: Tensor) -> Tensor:
+    """Its size, and two projections. Unlike a hash, these let rounding be told from a change."""
+    values = (data if data.layout == torch.strided else data.to_dense()).detach().reshape(-1)
+    values = (values.abs() if values.is_complex() else values).cpu().double().nan_to_num(0.5, 1, -1)
+    angles = torch.arange(len(values), dtype=torch.float64)
+    return torch.stack([values.abs().sum(), values @ angles.cos(), values @ angles.sin()])
+
+
 def _describe(module: nn.Module, args: tuple[Any, ...], test: Any, adjective: str) -> str:
     """A sentence on the first argument or buffer with an element that passes `test`."""
-    named = [(f"args{keystr(path)}", leaf) for path, leaf in tree_flatten_with_path(args)[0]]
-    named += [*module.named_buffers(), *module.named_parameters()]
+    named: list[tuple[str, Any]] = [*_data(module, args), *module.named_parameters()]
     named += [item for part in module.modules() for item in vars(part).items()]
     for name, value in named:
         if isinstance(value, Tensor) and value.is_floating_point() and test(value).any():

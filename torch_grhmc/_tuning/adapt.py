@@ -6,29 +6,35 @@ import torch
 from torch import Tensor
 
 from .._engine.process import Process
+from .._trace.frozen import Frozen
 from .._trace.graph import name_of
 from .._trace.target import Target
 from . import estimators
 from .estimators import RANK, Metric
 
 STARTS_DENSE = 32  # up to this size, the warm-up begins with a dense metric
-_LARGEST_DENSE = 256
+_LARGEST_DENSE = 256  # beyond, a window has too few draws to fit one, and it leaves the cache
 _MOST_SHRINKAGE = {False: 1e-4, True: 0.1}  # in one window, by whether there are walls
+_CLEAR_GAIN = 1.5  # for a correlated metric to be taken: the estimates are this noisy
+# In passes over one element: a term of a product with the metric, and a step for each coordinate.
+_PRODUCT_COST, _STEP_COST = 1 / 4, 20
+# The variance of the log scales within tensors, as far as all chains share it, up to which one
+# scale serves a tensor. Standardised networks stay under half of this.
+_SHARED_VARIANCE = 0.5
 
 
 class Window:
     """The draws and gradients of the block just finished, pooled over chains that agree.
 
-    `covered` is the share of its planned time that each chain ran, where that should count.
+    `time` is how long each chain ran.
     """
 
-    def __init__(self, process: Process, covered: Tensor | None = None) -> None:
-        s = process.chains
-        self._covered = torch.ones_like(s.time) if covered is None else covered
-        self._process = process
+    def __init__(self, process: Process, time: Tensor) -> None:
+        self._process, self._time = process, time
         self._walls = process.model.has_jumps
-        self.draws = s.draws.double()
-        self.gradients = s.draw_gradients.double().nan_to_num(0.0, 0.0, 0.0)
+        self._sizes = [shape.numel() for shape in process.target.layout.shapes.values()]
+        self.draws = process.chains.draws.double()
+        self.gradients = process.draw_gradients().double()
         self.groups = estimators.agreeing_groups(self.draws)
 
     def pooled(self, group: Tensor, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
@@ -40,14 +46,14 @@ class Window:
         old = self._process.chains.scale[group].double().log().mean(0).exp()
         if kind == "identity":
             return Metric.diagonal(torch.ones_like(old))
-        scale = estimators.diagonal_scale(kind, draws, gradients, self._walls)
-        if self._walls and (covered := float(self._covered[group].mean())) < 0.9:
-            # Here the scale rests on the draws' spread, which in a window cut short mostly shows
-            # a value's speed, not its width. Window after window, that noise would ruin the metric.
-            moves = self.draws[group, rows].diff(dim=1)
-            turned = ((moves > 0).any(1) & (moves < 0).any(1)).any(0)
-            confined = turned & (scale < old * covered / 100)
-            scale = torch.where(confined, scale, scale.maximum(old))
+        if kind == "layer":
+            scale = estimators.layer_scale(draws, gradients, self._walls, self._sizes)
+            old = estimators.by_tensor(old.log(), self._sizes).exp()
+        else:
+            scale = estimators.diagonal_scale(kind, draws, gradients, self._walls)
+            if self._walls or kind == "variance":  # the scale then rests on the draws' spread
+                time = float(self._time[group].mean())
+                scale = estimators.allow_for_time(scale, old, self.draws[group, rows], time)
         scale = torch.where(scale > 0, scale, old).maximum(old * _MOST_SHRINKAGE[self._walls])
         rank = {"dense": len(scale), "low_rank": min(RANK, len(scale))}.get(kind)
         if rank is None:
@@ -61,9 +67,31 @@ class Window:
         unseen = self.pooled(group, slice(rows // 2, None))
         plain, mixed = (self.fit(k, group, slice(rows // 2)) for k in (diagonal, kind))
         products = 2 * size * (size if kind == "dense" else 2 * RANK)
-        slowdown = 1 + products / 4 / (operations(self._process.target) + 20 * size)
-        pays = plain.condition(*unseen) > 1.5 * slowdown * mixed.condition(*unseen)
+        slowdown = 1 + _PRODUCT_COST * products / (operations(self._process.target) + _STEP_COST * size)
+        pays = plain.condition(*unseen) > _CLEAR_GAIN * slowdown * mixed.condition(*unseen)
         return kind if pays else diagonal
+
+    def suits_layers(self) -> bool:
+        """Whether the chains are in different modes, which differ in which weights are stiff.
+
+        A network's units come and go, so a weight's own scale is out of date when it is used. Only
+        what all chains share, such as an input in other units, is worth a scale of its own.
+        """
+        if len(self.draws) == 1:
+            return bool(Frozen(self._process.target, absorb=False).soft)
+        logs = self.gradients.square().mean(1).clamp(min=1e-300).log() / 2
+        logs = logs - estimators.by_tensor(logs, self._sizes)
+        shared = logs.mean(0).square().mean() - logs.var(0).mean() / len(logs)
+        return len(self.groups) > len(logs) / 2 and bool(shared < _SHARED_VARIANCE)
+
+    def typical_width(self) -> float:
+        """A standard deviation in the present coordinates, over the draws of all chains.
+
+        A weight moves too slowly to show its width in a window, but the chains' modes show it.
+        """
+        variances = estimators.by_tensor(self.draws.flatten(0, 1).var(0), self._sizes)
+        widths = variances.clamp(min=1e-300).log() / 2 - self._process.chains.scale.log()
+        return float(widths.mean().exp())
 
     def install(self, kind: str, form: str) -> None:
         """Give every chain its group's metric of `kind`, in registers shaped for `form`."""

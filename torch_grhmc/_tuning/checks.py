@@ -8,14 +8,22 @@ from .._errors import TargetError
 from .rates import Totals
 
 _DISTANCES = (1e3, 1e6, 1e9, 1e11)  # in units of the chains' scale
+_FALL = 10  # of the log density, which a proper density has long passed at those distances
+# A value past this power of the largest number has run away: about 1e24, or 1e15 in float32.
+_RUNAWAY = {torch.float64: 0.08, torch.float32: 0.4}
+_SEARCHED_SIZE, _SEARCHED_ROWS = 500, 2000  # the flattest direction costs their cube to find
+# A trapped chain covers under this share of its time in over this many steps, a quarter at events.
+_STANDING, _STANDING_STEPS = 1e-4, 2000
+_FREE_MISMATCHES, _MISMATCH_SHARE = 3, 0.05  # of draws, which interpolation can put beyond a jump
+# A cramped chain meets this many surfaces for each draw, or each surface this often, and changes
+# its log density by less than this.
+_EVENTS_PER_DRAW, _VISITS_PER_DRAW, _EXPLORED = 250, 20, 0.02
 
 
 def check_runaway(process: Process) -> None:
     s = process.chains
     reach = torch.maximum(s.draws.abs().amax((0, 1)), s.scale.amax(0)).nan_to_num(torch.inf)
-    if reach.max() > torch.finfo(reach.dtype).max ** (
-        0.08 if reach.dtype == torch.float64 else 0.4
-    ):
+    if reach.max() > torch.finfo(reach.dtype).max ** _RUNAWAY[reach.dtype]:
         raise improper(process.target.layout.name_at(int(reach.argmax())))
 
 
@@ -23,13 +31,13 @@ def check_proper(process: Process) -> None:
     """Follow the directions that look flat to a great distance, and see the density fall."""
     s, target = process.chains, process.target
     point, scale = process.parameters()[0], s.scale[0]
-    gradients = (s.draw_gradients * scale).flatten(0, 1).nan_to_num(0.0, 0.0, 0.0)
+    gradients = (process.draw_gradients() * scale).flatten(0, 1)
     widest = torch.zeros_like(point)
     widest[scale.argmax()] = 1.0
     directions: list[Tensor] = [widest, (point - target.position) / scale]
-    if len(point) <= min(len(gradients), 500):
-        directions.append(torch.linalg.svd(gradients[:2000], full_matrices=False).Vh[-1])
-    floor = target.log_density(point) - 10
+    if len(point) <= min(len(gradients), _SEARCHED_SIZE):
+        directions.append(torch.linalg.svd(gradients[:_SEARCHED_ROWS], full_matrices=False).Vh[-1])
+    floor = target.log_density(point) - _FALL
     for direction in (sign * d / d.norm() for d in directions for sign in (1, -1)):
         if all(target.log_density(point + far * scale * direction) > floor for far in _DISTANCES):
             raise improper(target.layout.name_at(int(direction.abs().argmax())))
@@ -39,11 +47,11 @@ def check_progress(process: Process, totals: Totals, rows: int) -> None:
     """Refuse a chain that only collides, and a region that has lost track of the target."""
     s = process.chains
     events = totals["reflections"] + totals["crossings"]
-    standing = (totals["truncations"] > rows / 2) & (totals["time"] < 1e-4 * rows * s.spacing)
-    trapped = standing & (events > totals["steps"] / 4) & (totals["steps"] > 2000)
+    standing = (totals["truncations"] > rows / 2) & (totals["time"] < _STANDING * rows * s.spacing)
+    trapped = standing & (events > totals["steps"] / 4) & (totals["steps"] > _STANDING_STEPS)
     if process.model.has_jumps and trapped.any():
         raise collisions(process, int(trapped.int().argmax()))
-    if totals["mismatches"].sum() > 3 + 0.05 * rows * len(s):
+    if totals["mismatches"].sum() > _FREE_MISMATCHES + _MISMATCH_SHARE * rows * len(s):
         raise TargetError(
             "The density jumps where no surface could be found, as when isnan, isinf, nan_to_num "
             "or == switches between two values. Write the condition with < or > and torch.where."
@@ -54,10 +62,10 @@ def check_room(process: Process, totals: Totals) -> None:
     """Refuse a chain that spends every step on the same few surfaces, and gets nowhere."""
     s, model = process.chains, process.model
     rows, events = s.draws.shape[1], totals["reflections"] + totals["crossings"]
-    often = max(250, 20 * (model.surfaces - model.soft))
+    often = max(_EVENTS_PER_DRAW, _VISITS_PER_DRAW * (model.surfaces - model.soft))
     # A chain that has explored its density has changed it by about one.
-    explored = (s.draws.std(1) * s.draw_gradients.square().mean(1).sqrt()).amax(1, keepdim=True)
-    trapped = (events > often * rows) & (explored < 0.02)
+    explored = (s.draws.std(1) * process.draw_gradients().square().mean(1).sqrt()).amax(1, keepdim=True)
+    trapped = (events > often * rows) & (explored < _EXPLORED)
     if model.has_jumps and trapped.double().mean() >= 0.5:
         raise collisions(process, int(trapped.int().argmax()))
 

@@ -6,9 +6,18 @@ import math
 import torch
 from torch import Tensor
 
-RANK = 16  # of the low-rank metric
+RANK = 16  # of the low-rank metric, which then costs about as much as the rest of a step
 _AGREEMENT = 2.5  # chains agree if no coordinate's means are more standard deviations apart
 _MOST_ROWS = 400  # for a fit in the span of the draws
+_POWER_ITERATIONS = 12  # the widest direction is wanted only to within a tenth
+# The least variance of the gradient, in units of the draws' precision, by whether there are walls.
+# It is at least 1 in equilibrium on a smooth density. But it is 0 along a flat or linear stretch,
+# and gradients do not see jumps and walls.
+_FLOOR = {False: 1e-4, True: 0.25}
+_CONFINED = 1 / 800  # of the distance that a free value travels; next to none is that slow by chance
+_OUTLIER, _BULK = 4, 0.8  # a gradient is clipped at this multiple of this quantile
+# Added to both covariances: always, and when there are no more draws than dimensions.
+_RIDGE, _FEW_DRAWS_RIDGE = 1e-5, 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +60,7 @@ def widest(rows: Tensor) -> float:
     """The largest standard deviation along any direction, less the inflation from few rows."""
     centred = rows - rows.mean(0)
     direction = centred[centred.square().sum(1).argmax()]
-    for _ in range(12):
+    for _ in range(_POWER_ITERATIONS):
         direction = centred.T @ (centred @ direction)
         direction = direction / direction.norm().clamp(min=1e-300)
     total = float(centred.square().sum()) / len(rows)
@@ -65,22 +74,38 @@ def diagonal_scale(kind: str, draws: Tensor, gradients: Tensor, walls: bool) -> 
     if kind == "variance":
         return variance.sqrt()
     if kind == "isg":
-        return (gradients.square().mean(0) + _floor(walls) / variance).rsqrt()
-    return (variance / (gradients.var(0) + _floor(walls) / variance)).pow(0.25)
+        return (gradients.square().mean(0) + _FLOOR[walls] / variance).rsqrt()
+    return (variance / (gradients.var(0) + _FLOOR[walls] / variance)).pow(0.25)
 
 
-def _floor(walls: bool) -> float:
-    """The least variance of the gradient, in units of the draws' precision.
+def allow_for_time(scale: Tensor, old: Tensor, draws: Tensor, time: float) -> Tensor:
+    """Shrink from the `old` scale only as far as a window of this `time` could show a width.
 
-    It is at least 1 in equilibrium on a smooth density. But it is 0 along a flat or linear
-    stretch, and gradients do not see jumps and walls.
+    In a short time t a free value has the variance t^2 / 12, which shows its speed and not its
+    width. Only one that turns, and stays far closer than that, is plainly confined. `draws` is
+    (chains, rows, size).
     """
-    return 0.25 if walls else 1e-4
+    moves = draws.diff(dim=1)
+    turned = ((moves > 0).any(1) & (moves < 0).any(1)).any(0)
+    trusted = (scale >= old) | (turned & (scale < _CONFINED * time * old))
+    return torch.where(trusted, scale, old * (scale / old) ** min(time**2 / 12, 1.0))
+
+
+def by_tensor(values: Tensor, sizes: list[int]) -> Tensor:
+    """(..., size), with each element replaced by the mean over its parameter tensor."""
+    parts = values.split(sizes, -1)
+    return torch.cat([part.mean(-1, keepdim=True).expand_as(part) for part in parts], -1)
+
+
+def layer_scale(draws: Tensor, gradients: Tensor, walls: bool, sizes: list[int]) -> Tensor:
+    """ISG, with one scale for each parameter tensor."""
+    squares, variance = (by_tensor(v, sizes) for v in (gradients.square().mean(0), draws.var(0)))
+    return (squares + _FLOOR[walls] / variance).rsqrt()
 
 
 def tame(gradients: Tensor) -> Tensor:
     """Clip outliers: next to a wall a gradient, such as 1/x, can have infinite variance."""
-    limit = 4 * gradients.abs().kthvalue(math.ceil(0.8 * len(gradients)), 0).values
+    limit = _OUTLIER * gradients.abs().kthvalue(math.ceil(_BULK * len(gradients)), 0).values
     return gradients.clamp(-limit, limit)
 
 
@@ -98,7 +123,7 @@ def correlated(scale: Tensor, draws: Tensor, gradients: Tensor, walls: bool, ran
     size = len(scale)
     span = None
     x, g = (draws - draws.mean(0)) / scale, (gradients - gradients.mean(0)) * scale
-    ridge = 1e-5 + 0.1 * min(size / len(x), 1.0) ** 2
+    ridge = _RIDGE + _FEW_DRAWS_RIDGE * min(size / len(x), 1.0) ** 2
     if size > 2 * _MOST_ROWS and rank < size:
         x, g = (rows[:: math.ceil(len(x) / _MOST_ROWS)] for rows in (x, g))
         span = torch.linalg.qr(torch.cat([x, g]).T).Q
@@ -107,7 +132,7 @@ def correlated(scale: Tensor, draws: Tensor, gradients: Tensor, walls: bool, ran
     root = _power(x.T @ x / len(x) + ridge * identity, 0.5)
     inner = root @ (g.T @ g / len(g) + ridge * identity) @ root
     values, vectors = torch.linalg.eigh(
-        root @ _power(inner, -0.5, _floor(walls) * min(ridge * 1e5, 1)) @ root
+        root @ _power(inner, -0.5, _FLOOR[walls]) @ root
     )
     sizes = values.clamp(min=1e-12).sqrt()
     kept = sizes.log().abs().argsort(descending=True)[:rank]

@@ -2,32 +2,44 @@
 
 import math
 import time
+from collections.abc import Callable, Sequence
 
 import torch
+from torch import Tensor
 
 from .._engine.eager import batched
 from .._engine.process import Process
 from .._trace.frozen import Frozen
 from .adapt import operations
 
-_LEARNING_RATE, _DECAYS = 0.01, (0.9, 0.999)
-_MOST_OPERATIONS = 1e10  # over all steps and chains; a larger model takes fewer steps
-_LEAST_STEPS = 50
+_LEARNING_RATE, _DECAYS = 0.01, (0.9, 0.999)  # Adam's usual decays; a full batch allows this rate
+_MOST_OPERATIONS = 3e10  # over all steps and chains, a few seconds; a larger model takes fewer steps
+_LEAST_STEPS = 50  # Adam's averages need some tens of steps to mean anything
+
+
+def _gradient(process: Process, points: Tensor) -> Callable[[Tensor], Sequence[Tensor]]:
+    """The log density and its gradient at any points, in whichever region they lie."""
+    if not process.model.bits:
+        engine = process.prepare()
+        return lambda points: engine.call(process.model.gradient, points, process.chains.bits)
+    model = Frozen(process.target, absorb=True)
+    bits = points.new_zeros(len(points), model.bits)
+    gradient = batched(model.gradient, [points, bits])
+    locate = batched(model.locate, [points]) if model.bits else lambda _: [bits, bits]
+    return lambda points: gradient(points, locate(points)[1])
 
 
 def climb(process: Process, steps: int, seconds: float) -> None:
     """Move each chain to the best point of up to `steps` steps, and of up to `seconds`."""
-    s, model = process.chains, Frozen(process.target, absorb=True)
+    s = process.chains
     point = best = process.parameters()
-    bits = point.new_zeros(len(s), model.bits)
-    gradient = batched(model.gradient, [point, bits])
-    locate = batched(model.locate, [point]) if model.bits else lambda _: [bits, bits]
+    gradient = _gradient(process, point)
     affordable = _MOST_OPERATIONS / (operations(process.target) * len(s))
     steps = min(steps, max(_LEAST_STEPS, round(affordable)))
     mean, square = torch.zeros_like(point), torch.zeros_like(point)
     highest, deadline = torch.full_like(s.log_density, -math.inf), time.perf_counter() + seconds
     for step in range(1, steps + 1):
-        value, slope = gradient(point, locate(point)[1])
+        value, slope = gradient(point)
         usable = value.isfinite() & slope.isfinite().all(1, keepdim=True)
         better = usable & (value > highest)
         best, highest = torch.where(better, point, best), torch.where(better, value, highest)

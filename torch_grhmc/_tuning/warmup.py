@@ -10,31 +10,32 @@ import math
 
 import torch
 
-from .._dynamics import metric as coordinates
-from .._dynamics.controller import TIGHTENING
 from .._engine.process import Process
 from .._options import Options
-from .._trace.frozen import outcomes_at
-from .._trace.surfaces import find_sites
-from .._trace.target import Target
-from . import adapt, checks, rates
+from . import adapt, checks, choices, rates, settings
 from .optimize import climb
+from .precision import check_precision
 from .rates import Totals
+from .settings import Tuning
 from .starts import first_scales
 
+# Of the warm-up's draws. Each metric window is about as long as all before it.
 _METRIC_SHARES = (0.04, 0.06, 0.1, 0.18, 0.32)
 _SHARES = (*_METRIC_SHARES, 0.1, 0.1, 0.1)
-_LEAST_ROWS = 6
+_METHOD_WINDOW = 3  # the metric is then good enough to judge the method, and one window is left
+_LEAST_ROWS = 6  # of a window, for a variance to mean anything
+_WINDOW_ELEMENTS = 20_000_000  # the draws of one window, in numbers, which bounds its memory
+
+# A settling window is a few hundred steps, since its metric may be wrong by orders of magnitude.
 _SETTLING_ROWS, _SETTLING_STEPS, _SETTLING_WINDOWS = 8, 24, (3, 40)
-_DRAWS_PER_REFRESH = 1.25
+# Settled: all but a few log scales change by less than this, about a factor of two.
+_SETTLED_CHANGE, _SETTLED_SHARE = 0.7, 0.995
+_LAGGING_CHAINS = 0.1  # the quantile of the chains' log densities that must stop climbing
+_LEVEL_NOISE = 2  # a rise of the log density that means nothing even in one dimension
+_MOST_REPEATS = 8  # of the last metric window, while a network's fit is still improving
+
 _CHEAP_DENSE, _LONG_DRAW = 12, 50  # parameters and steps; past both, a dense metric must pay
-_FEW_SURFACES = 1000  # with no more than this, kinks start exact
-_WINDOW_ELEMENTS = 20_000_000  # the draws of one window, in numbers
-
-
-def starts_absorbed(target: Target, kinks: str) -> bool:
-    soft = sum(s.surfaces for s in find_sites(target.graph, False) if not (s.hard or s.absorbed))
-    return kinks == "absorb" or (kinks == "auto" and soft > _FEW_SURFACES)
+_UNTUNED_TOLERANCE = 1 / 30  # of the first one, since with no warm-up nothing will tighten it
 
 
 def most_rows(process: Process) -> int:
@@ -42,42 +43,48 @@ def most_rows(process: Process) -> int:
 
 
 @dataclasses.dataclass
-class Progress:
+class Progress(Tuning):
     """All that the schedule remembers. It holds plain numbers only, for checkpoints."""
 
-    metric: str
-    tolerance: float
-    max_steps: int
+    metric: str = "diagonal"
     started: bool = False
     cut_short: bool = False
     settling: bool = True
     window: int = 0
+    repeats: int = 0
     done: bool = False
-    rate: float = 0.5
     steps_per_draw: float = float(_SETTLING_STEPS)
     level: float = -math.inf
+    method_is_open: bool = True
 
 
 class Warmup:
     def __init__(self, process: Process, options: Options) -> None:
         self._process, self._options = process, options
-        size = process.target.layout.size
         metric = options.metric
         if metric == "auto":
-            metric = "dense" if 1 < size <= adapt.STARTS_DENSE else "diagonal"
-        tolerance = options.tolerance or rates.first_tolerance(options.integrator)
-        self.progress = Progress(metric, tolerance, options.max_steps)
+            metric = "dense" if 1 < process.target.layout.size <= adapt.STARTS_DENSE else "diagonal"
+        self.progress = Progress(self._first_tolerance(), options.max_steps, metric=metric)
+
+    def _first_tolerance(self) -> float:
+        process, options = self._process, self._options
+        size, budget = process.target.layout.size, options.energy_budget
+        return options.tolerance or rates.first_tolerance(process.integrator, size, budget)
 
     def start(self, seconds: float) -> None:
         """Climb from the starting points, for up to `seconds`, and take a first guess at scales."""
         state, process, options = self.progress, self._process, self._options
         state.started = True
+        if not options.warmup:
+            state.metric = "identity"
+        adapt.set_form(process, state.metric)
+        process.chains.tolerance = state.tolerance
+        check_precision(process)
         if options.optimize:
             climb(process, options.optimize, seconds)
         if not options.warmup:
-            state.metric, state.tolerance = "identity", options.tolerance or state.tolerance / 30
+            state.tolerance = options.tolerance or state.tolerance * _UNTUNED_TOLERANCE
             return self._finish(None)
-        adapt.set_form(process, state.metric)
         if state.metric != "identity":
             process.chains.scale = first_scales(process.target, process.chains.center)
             process.update_resolution()
@@ -96,6 +103,7 @@ class Warmup:
         """Start the next window. `affordable_steps` is what each chain has for all that remain."""
         state, process, s = self.progress, self._process, self._process.chains
         s.tolerance = state.tolerance
+        s.gain = settings.QUICK_GAIN if state.settling else settings.GAIN
         if state.settling:
             process.set_rates(1.0, 1.0)
             s.step_cap = state.max_steps
@@ -110,73 +118,88 @@ class Warmup:
             affordable = steps / min(state.steps_per_draw, state.max_steps)
             planned = min(share * self._options.warmup, affordable, most_rows(process))
             rows = max(_LEAST_ROWS, round(planned))
-            s.step_cap = (
-                2 * state.max_steps if state.window >= len(_METRIC_SHARES) else state.max_steps
-            )
+            # Once the metric is fixed, draws average `max_steps`, and a cap there would cut half.
+            s.step_cap = state.max_steps * (1 if state.window < len(_METRIC_SHARES) else 2)
         s.steps_in_draw = 0
         process.begin_block(rows)
 
     def end_window(self, totals: Totals, hurried: bool) -> None:
+        """`hurried` says that half of the warm-up's time has gone."""
         checks.check_runaway(self._process)
+        window = adapt.Window(self._process, totals["time"])
+        check_precision(self._process)
         if self.progress.settling:
-            covered = totals["time"] / (_SETTLING_ROWS * self._process.chains.spacing)
-            self._settle(adapt.Window(self._process, covered), totals, hurried)
+            self._settle(window, hurried)
         else:
-            self._tune(adapt.Window(self._process), totals)
+            self._tune(window, totals, hurried)
 
-    def _settle(self, window: adapt.Window, totals: Totals, hurried: bool) -> None:
+    def _is_climbing(self, quantile: float) -> bool:
+        """Whether the log density has risen since the last window by more than it wanders."""
+        state, s = self.progress, self._process.chains
+        level = float(s.draw_densities.double().mean(1).quantile(quantile))
+        before, state.level = state.level, level
+        return level > before + _LEVEL_NOISE + math.sqrt(s.position.shape[1]) / 2
+
+    def _settle(self, window: adapt.Window, hurried: bool) -> None:
         state, s = self.progress, self._process.chains
         before = s.scale.log().mean(0)
-        window.install("identity" if state.metric == "identity" else "diagonal", state.metric)
+        self._choose_layers(window)
+        kind = state.metric if state.metric in ("identity", "layer") else "diagonal"
+        window.install(kind, state.metric)
         changes = (s.scale.log().mean(0) - before).abs()
-        change = float(changes.kthvalue(math.ceil(0.995 * len(changes))).values)
-        level = float(s.draw_densities.double().mean(1).quantile(0.1))
-        climbing = level > state.level + 2 + math.sqrt(len(changes)) / 2
-        state.level, state.window = level, state.window + 1
-        settled = state.window >= _SETTLING_WINDOWS[0] and not climbing and change < 0.7
-        if settled or hurried or state.window >= _SETTLING_WINDOWS[1]:
+        change = float(changes.kthvalue(math.ceil(_SETTLED_SHARE * len(changes))).values)
+        steady = not self._is_climbing(_LAGGING_CHAINS) and change < _SETTLED_CHANGE
+        state.window += 1
+        least, most = _SETTLING_WINDOWS
+        if (steady and state.window >= least) or hurried or state.window >= most:
             state.settling, state.window = False, 0
-            state.rate = rates.refresh_rate_from_width(max(window.widest(), 1.0))
+            state.rate = min(self._rate_from_width(window), rates.refresh_rate_from_width(1.0))
             state.steps_per_draw = state.max_steps
-            self._set_rates(None)
+            settings.set_rates(self._process, state, None)
 
-    def _tune(self, window: adapt.Window, totals: Totals) -> None:
+    def _tune(self, window: adapt.Window, totals: Totals, hurried: bool) -> None:
         state, options, process = self.progress, self._options, self._process
-        s = process.chains
+        s, integrator = process.chains, process.integrator
         rows = s.draws.shape[1]
         state.steps_per_draw = float(totals["steps"].mean()) / rows
-        old_rates = s.refresh_rate
-        if state.window < len(_METRIC_SHARES):
-            if options.metric == "auto" and self._metric_is_open(rows):
-                state.metric = window.best_kind("diagonal")
-            if options.kinks == "auto" and state.window == len(_METRIC_SHARES) - 2:
-                self._choose_kinks(totals)
-            window.install(state.metric, state.metric)
-            state.rate = rates.refresh_rate_from_width(window.widest())
+        old_rates, fitting = s.refresh_rate, state.window < len(_METRIC_SHARES)
+        if fitting:
+            self._fit_metric(window, totals)
         else:
             checks.check_progress(process, totals, rows)
-            state.rate = rates.refresh_rate_from_uturns(totals, state.rate, window.widest())
-        self._set_rates(totals)
-        if options.tolerance is None:
-            fixed_metric = state.window >= len(_METRIC_SHARES)
-            drifts, error = rates.drift_per_refresh(
-                totals, s.refresh_rate if fixed_metric else old_rates
-            )
-            state.tolerance = rates.next_tolerance(
-                state.tolerance,
-                float(drifts.mean()),
-                error,
-                budget=options.energy_budget,
-                size=process.target.layout.size,
-                integrator=options.integrator,
-                dtype=s.position.dtype,
-                last=state.window == len(_SHARES) - 1,
-            )
-        state.window += 1
+        usual = self._rate_from_width(window)
+        by_width = fitting or process.leaps
+        state.rate = usual if by_width else rates.refresh_rate_from_uturns(totals, state.rate, usual)
+        late = state.window >= len(_METRIC_SHARES) - 1
+        settings.set_rates(process, state, totals, options.refresh_rate if late else None)
+        if process.integrator != integrator:
+            state.tolerance, s.gain = self._first_tolerance(), settings.GAIN
+        elif options.tolerance is None:
+            self._tune_tolerance(totals, old_rates if fitting else s.refresh_rate)
+
+        climbing = self._is_climbing(0.5) and process.leaps and not hurried
+        if climbing and state.window == len(_METRIC_SHARES) - 1 and state.repeats < _MOST_REPEATS:
+            state.repeats += 1
+        else:
+            state.window += 1
         if state.window == len(_SHARES):
             checks.check_proper(process)
             checks.check_room(process, totals)
             self._finish(totals)
+
+    def _fit_metric(self, window: adapt.Window, totals: Totals) -> None:
+        state, options, process = self.progress, self._options, self._process
+        if state.window == _METHOD_WINDOW and state.method_is_open:
+            choices.revise_method(process, options, totals)
+        self._choose_layers(window)
+        if options.metric == "auto" and self._metric_is_open(process.chains.draws.shape[1]):
+            state.metric = window.best_kind("diagonal")
+        window.install(state.metric, state.metric)
+
+    def _choose_layers(self, window: adapt.Window) -> None:
+        state = self.progress
+        if self._options.metric == "auto" and state.metric in ("diagonal", "layer"):
+            state.metric = "layer" if self._process.leaps and window.suits_layers() else "diagonal"
 
     def _metric_is_open(self, rows: int) -> bool:
         """Whether to compare metrics after this window. A change means compiling again."""
@@ -187,47 +210,25 @@ class Warmup:
         costly = _CHEAP_DENSE < size <= adapt.STARTS_DENSE and state.steps_per_draw > _LONG_DRAW
         return state.metric == "diagonal" or (costly and left == 1)
 
-    def _set_rates(self, totals: Totals | None, spacing: float | None = None) -> None:
-        """The tuned rates, but within the cap on the cost of a draw, chain by chain."""
-        state, s = self.progress, self._process.chains
-        longest = torch.full_like(s.time, math.inf)
-        if totals is not None:
-            longest = (state.max_steps * totals["time"] / totals["steps"]).clamp(min=1e-12)
-        rate = (1 / (4 * longest)).clamp(min=state.rate)
-        if self._options.refresh_rate is not None and state.window >= len(_METRIC_SHARES) - 1:
-            rate = torch.full_like(rate, self._options.refresh_rate)
-        tuned = longest.clamp(max=1 / (_DRAWS_PER_REFRESH * state.rate))
-        self._process.set_rates(rate, spacing or tuned)
+    def _rate_from_width(self, window: adapt.Window) -> float:
+        layered = self.progress.metric == "layer"
+        width = window.typical_width() if layered else window.widest()
+        return rates.refresh_rate_from_width(width, layered)
+
+    def _tune_tolerance(self, totals: Totals, refresh_rates: torch.Tensor) -> None:
+        state, process = self.progress, self._process
+        drifts, error = rates.drift_per_refresh(totals, refresh_rates)
+        state.tolerance = rates.next_tolerance(
+            state.tolerance,
+            float(drifts.mean()),
+            error,
+            budget=self._options.energy_budget,
+            size=process.target.layout.size,
+            integrator=process.integrator,
+            dtype=process.chains.position.dtype,
+            last=state.window == len(_SHARES) - 1,
+        )
 
     def _finish(self, totals: Totals | None) -> None:
-        state, s = self.progress, self._process.chains
-        state.done, state.window = True, len(_SHARES)
-        self._set_rates(totals, self._options.spacing)
-        s.tolerance, s.least_tolerance = state.tolerance, state.tolerance / TIGHTENING
-        s.recent_drift = s.recent_squares = s.recent_refreshes = 0.0
-        if self._options.tolerance is None:
-            s.drift_limit = 0.9 * self._options.energy_budget
-        usual = 1000.0 if totals is None else s.spacing * totals["steps"] / totals["time"]
-        s.step_cap = torch.as_tensor(100 * usual).nan_to_num(0.0, 0.0).clamp(1e4, 1e9)
-        s.steps_in_draw = 0
-
-    def _choose_kinks(self, totals: Totals) -> None:
-        """An exact crossing costs a step, and about doubles the cost of all the others."""
-        process, s = self._process, self._process.chains
-        if not process.absorb:
-            busy = float(totals["crossings"].sum() / totals["steps"].sum()) > 0.85
-            if busy and process.model.soft > 50 and not process.model.has_jumps:
-                process.set_kinks(absorb=True)
-            return
-        steps = 20
-        points = process.parameters()
-        ahead = (
-            points
-            + steps * coordinates.to_velocity(s, s.momentum) * totals["time"] / totals["steps"]
-        )
-        flips = []
-        for here, there in list(zip(points, ahead.to(points), strict=True))[:8]:
-            before, after = (outcomes_at(process.target, point)[1] for point in (here, there))
-            flips.append(sum(int((before[gate] != after[gate]).sum()) for gate in before))
-        if sum(flips) / len(flips) / steps < 0.15:
-            process.set_kinks(absorb=False)
+        self.progress.done, self.progress.window = True, len(_SHARES)
+        settings.prepare_sampling(self._process, self.progress, self._options, totals)

@@ -1,0 +1,166 @@
+"""A network's posterior as the peers sample it: Adam, NumPyro's NUTS and BlackJAX's MCLMC."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Categorical, Normal
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from _grhmc_shared.prediction import Prediction
+
+from . import peers
+from .network_tasks import Task
+
+_ADAM_STEPS = 2000
+_START_STEPS = 1000  # of Adam, for each chain's start, as `nn_models.fit` takes
+_MCLMC_DRAWS, _MCLMC_TUNING = 400, 0.33  # its tuner takes that share of the steps that follow
+
+
+class Scaled:
+    """A task as the peers see it: standardised as `nn_models.fit` does it, with its priors."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.classes = task, task.likelihood == "categorical"
+        self.x, self.x_test, self.y = task.x.double(), task.x_test.double(), task.y
+        if not self.classes:
+            self.x, self.x_test = (
+                (v - self.x.mean(0)) / self.x.std(0) for v in (self.x, self.x_test)
+            )
+            self.y = ((task.y - task.y.mean()) / task.y.std()).double()
+
+    def outputs(self, members: Tensor) -> Tensor:
+        """On the test rows. Each member is the weights, then the logarithm of the noise scale."""
+        net, outputs = self.task.build().double(), []
+        for member in members.double():
+            vector_to_parameters(member[:-1], net.parameters())
+            outputs.append(net(self.x_test).detach())
+        return torch.stack(outputs)
+
+    def scores(self, members: Tensor) -> dict[str, float]:
+        stacked, rows, y = self.outputs(members), len(self.x_test), self.task.y.double()
+        if self.classes:
+            return Prediction(lambda _: Categorical(logits=stacked), rows, rows).scores(
+                self.task.y_test
+            )
+        each = Normal(stacked[..., 0] * y.std() + y.mean(), members[:, -1:].exp() * y.std())
+        return Prediction(lambda _: each, rows, rows).scores(self.task.y_test)
+
+    def train(self, seed: int) -> Tensor:
+        """Full-batch Adam on the log posterior."""
+        torch.manual_seed(seed)
+        net, log_sigma = self.task.build(), torch.tensor([-1.0], requires_grad=True)
+        optimizer, x = torch.optim.Adam([*net.parameters(), log_sigma], 0.01), self.x.float()
+        for _ in range(_ADAM_STEPS // (1 + 3 * self.classes)):
+            each = (
+                Categorical(logits=net(x))
+                if self.classes
+                else Normal(net(x)[:, 0], log_sigma.exp())
+            )
+            prior = (
+                parameters_to_vector(net.parameters()).square().sum() / 2
+                + log_sigma.exp()
+                - log_sigma
+            )
+            optimizer.zero_grad()
+            (prior - each.log_prob(self.y).sum()).backward()
+            optimizer.step()
+        return torch.cat([parameters_to_vector(net.parameters()), log_sigma]).detach().double()
+
+    def jax_density(self, double: bool = True) -> Any:
+        xp, net = peers.jax_numpy(double), self.task.build()
+        import jax  # noqa: PLC0415
+
+        x, y = xp.asarray(self.x.numpy()), xp.asarray(self.y.numpy())
+        if self.classes:  # the patches of the first layer are constant, so they are cut out once
+            x = xp.asarray(nn.functional.unfold(self.x, 3, padding=1).mT.numpy())
+
+        def density(q: Any) -> Any:
+            h, ends = x, np.cumsum([p.numel() for p in net.parameters()])
+            parts = iter(xp.split(q, ends))
+            for layer in net:
+                if isinstance(layer, nn.Linear | nn.Conv2d):
+                    h = h @ next(parts).reshape(len(layer.weight), -1).T + next(parts)
+                elif isinstance(layer, nn.ReLU):
+                    h = jax.nn.relu(h)
+                elif isinstance(layer, nn.MaxPool2d):
+                    h = (
+                        h.reshape(len(h), 4, 2, 4, 2, -1)
+                        .max((2, 4))
+                        .transpose(0, 3, 1, 2)
+                        .reshape(len(h), -1)
+                    )
+            prior = q[-1] - xp.exp(q[-1]) - (q[:-1] ** 2).sum() / 2
+            if self.classes:
+                return prior + jax.nn.log_softmax(h)[xp.arange(len(y)), y].sum()
+            return prior - ((h[:, 0] - y) ** 2).sum() * xp.exp(-2 * q[-1]) / 2 - len(y) * q[-1]
+
+        return density
+
+
+def adam_starts(scaled: Scaled, density: Any, chains: int, seed: int) -> tuple[Any, float]:
+    """Each chain's own run of Adam from fresh weights, and the seconds that took."""
+    import jax  # noqa: PLC0415
+    import optax  # noqa: PLC0415
+
+    torch.manual_seed(seed)
+    fresh = [parameters_to_vector(scaled.task.build().parameters()) for _ in range(chains)]
+    points = jax.numpy.asarray([[*weights.tolist(), -1.0] for weights in fresh])
+    adam = optax.adam(0.01)
+
+    def descend(_: int, carried: Any) -> Any:
+        update, state = adam.update(-jax.grad(density)(carried[0]), carried[1])
+        return carried[0] + update, state
+
+    def train(point: Any) -> Any:
+        return jax.lax.fori_loop(0, _START_STEPS, descend, (point, adam.init(point)))[0]
+
+    return peers.timed_map(train, points)
+
+
+def nuts(density: Any, starts: np.ndarray, seed: int, seconds: float) -> tuple[Tensor, float]:
+    """As many iterations as a pilot says will fit, half of them warm-up."""
+    gradients = seconds / peers.gradient_seconds(density, starts[0]) / len(starts)
+    depth = min(10, max(3, int(np.log2(gradients / 100))))  # so that at least 100 iterations fit
+    count = max(20, int(gradients / 2**depth))
+    draws, spent = peers.Nuts(density, starts[0], False, count // 2, depth).chains(starts, seed, count)
+    return torch.tensor(draws[:, count // 2 :]), spent
+
+
+def mclmc(
+    density: Any, starts: Any, seed: int, seconds: float, energy_variance: float, diagonal: bool
+) -> tuple[Tensor, float]:
+    """With its own tuner and its default integrator, which takes two gradients a step."""
+    import blackjax  # noqa: PLC0415
+    import jax  # noqa: PLC0415
+
+    steps = seconds / (2 * peers.gradient_seconds(density, starts[0])) / len(starts)
+    thin = max(1, round(steps / (1 + _MCLMC_TUNING) / _MCLMC_DRAWS))
+    kernel = blackjax.mcmc.mclmc.build_kernel(blackjax.mcmc.integrators.isokinetic_mclachlan)
+
+    def chain(given: Any) -> Any:
+        first, tuning, running = jax.random.split(given[1], 3)
+        state, tuned, _ = blackjax.mclmc_find_L_and_step_size(
+            mclmc_kernel=kernel,
+            logdensity_fn=density,
+            num_steps=thin * _MCLMC_DRAWS,
+            state=blackjax.mcmc.mclmc.init(given[0], density, first),
+            rng_key=tuning,
+            desired_energy_var=energy_variance,
+            diagonal_preconditioning=diagonal,
+        )
+        settings = tuned.inverse_mass_matrix, tuned.L, tuned.step_size
+
+        def step(state: Any, key: Any) -> Any:
+            return kernel(key, state, density, *settings)[0], None
+
+        def draw(state: Any, key: Any) -> Any:
+            state, _ = jax.lax.scan(step, state, jax.random.split(key, thin))
+            return state, state.position
+
+        return jax.lax.scan(draw, state, jax.random.split(running, _MCLMC_DRAWS))[1]
+
+    keys = jax.random.split(jax.random.key(seed), len(starts))
+    draws, spent = peers.timed_map(chain, (jax.numpy.asarray(starts), keys))
+    return torch.tensor(draws), spent

@@ -1,0 +1,135 @@
+"""Rewrites a graph so that its row-wise parts run over blocks of rows that stay in the cache.
+
+A block's forward and backward passes then follow each other, and memory does not grow with the
+rows. A block may work in float32; the sums over blocks keep the graph's own precision.
+"""
+
+import dataclasses
+import math
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, Node
+from torch.fx.node import map_arg
+
+from .._trace.graph import name_of, prune
+from .._trace.simplify import compact
+from .rows import Rows, RowWise, row_wise_parts, shape_of
+
+_TILE_ROWS = 48  # a whole number of `matrix.h`'s tiles, with vectors of any width
+_BLOCK_BYTES = 20_000  # of a block's largest array, so that it stays in the first-level cache
+# Below the first, the sums across vectors at the end of a block cost as much as the block. Past the
+# second, a block of a wide layer leaves the second-level cache.
+_BLOCK_ROWS = (96, 480)
+_SHAPE_ARGUMENT = frozenset({"reshape", "expand", "unfold_backward"})
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """`graph` gives a block's share of each sum. Its constants that are marked `meta["blocked"]`
+    have a leading axis of `count` blocks."""
+
+    graph: Graph
+    count: int
+    real: torch.dtype
+
+
+def over_blocks(*inputs: Tensor) -> None:
+    """The node that stands for a row-wise part. Its `meta["blocks"]` is a list of `Blocks`."""
+
+
+def _block_rows(part: RowWise, real: torch.dtype) -> int:
+    shapes = [(shape_of(node), rows) for node, rows in part.results.items() if rows]
+    widest = max((math.prod(shape) // part.count for shape, _ in shapes), default=1)
+    # Arrays are laid out with their longest axis innermost, which should be the rows.
+    others = [n for shape, rows in shapes for axis, n in enumerate(shape) if axis != rows.axis]
+    wanted = max(_BLOCK_BYTES // (widest * real.itemsize), max(others, default=0) + _TILE_ROWS)
+    return min(max(wanted // _TILE_ROWS * _TILE_ROWS, _BLOCK_ROWS[0]), _BLOCK_ROWS[1])
+
+
+def _shortened(shape: tuple[int, ...], rows: Rows | None, total: int, size: int) -> torch.Size:
+    lengths = list(shape)
+    if rows:
+        lengths[rows.axis] = lengths[rows.axis] // total * size
+    return torch.Size(lengths)
+
+
+def _cut(value: Tensor, rows: Rows, total: int, first: int, size: int, count: int) -> Tensor:
+    """`count` blocks of `size` rows, from row `first` on, stacked along a new first axis."""
+    axis = rows.axis + 1
+    cut = value.unflatten(rows.axis, (-1, total, rows.inner)).narrow(axis, first, size * count)
+    return cut.unflatten(axis, (count, size)).movedim(axis, 0).flatten(axis, axis + 2)
+
+
+def _blocks(part: RowWise, first: int, size: int, count: int, real: torch.dtype) -> Blocks:
+    graph = Graph()
+    copies: dict[Any, Node] = {}
+
+    def described(copy: Node, node: Node, rows: Rows | None) -> Node:
+        dtype = real if node.meta["dtype"].is_floating_point else node.meta["dtype"]
+        copy.meta.update(shape=_shortened(shape_of(node), rows, part.count, size), dtype=dtype)
+        return copy
+
+    def operand(source: Node, rows: Rows | None) -> Node:
+        if source.op != "get_attr":
+            return copies[source]
+        if (source, rows) not in copies:
+            copy = copies[source, rows] = described(graph.get_attr(source.name), source, rows)
+            value = compact(source.meta["value"]).to(copy.meta["dtype"])
+            copy.meta["blocked"] = rows is not None and value.shape[rows.axis] > 1
+            if rows and copy.meta["blocked"]:
+                value = _cut(value, rows, part.count, first, size, count)
+            copy.meta["value"] = value.expand([count] * copy.meta["blocked"] + [*shape_of(copy)])
+        return copies[source, rows]
+
+    for node in part.inputs:
+        copies[node] = described(graph.placeholder(node.name), node, None)
+    for node, operands in part.operands.items():
+        each = iter(operands)
+        args, kwargs = map_arg((node.args, node.kwargs), lambda n: operand(n, next(each)))  # noqa: B023
+        copy = graph.create_node("call_function", node.target, tuple(args), dict(kwargs), node.name)
+        copies[node] = described(copy, node, part.results[node])
+        if name_of(node) in _SHAPE_ARGUMENT:
+            copy.update_arg(1, list(shape_of(copy)))
+    graph.output([copies[node] for node in part.sums])
+    return Blocks(graph, count, real)
+
+
+def _replace(graph: Graph, part: RowWise, blocks: list[Blocks]) -> None:
+    """Put one node in the place of `part`, after all that it needs and before all that needs it."""
+    later = dict.fromkeys(part.operands)
+    for node in graph.nodes:
+        if not later.keys().isdisjoint(node.all_input_nodes):
+            later[node] = None
+    output = next(reversed(graph.nodes))
+    with graph.inserting_before(output):
+        loop = graph.call_function(over_blocks, tuple(part.inputs))
+        loop.meta["blocks"] = blocks
+        for place, node in enumerate(part.sums):
+            total = graph.call_function(operator.getitem, (loop, place))
+            total.meta.update(node.meta)
+            node.replace_all_uses_with(total)
+    for node in later:
+        if node is not output:
+            output.prepend(node)
+    prune(graph)
+
+
+def block_rows(graph: Graph, real: torch.dtype, single: bool) -> bool:
+    """Rewrite `graph`, whose numbers are `real`. With `single`, the blocks work in float32.
+
+    Returns whether any arithmetic now has less precision than it had.
+    """
+    working, lowered = torch.float32 if single else real, False
+    for part in row_wise_parts(graph):
+        size = _block_rows(part, working)
+        whole, rest = divmod(part.count, size)
+        # A block has its own type for truth values, so none may pass in or out.
+        numbers = all(node.meta["dtype"] != torch.bool for node in (*part.inputs, *part.sums))
+        if numbers and (whole > 1 or working != real):
+            plans = [(0, size, whole), (whole * size, rest, 1)]
+            _replace(graph, part, [_blocks(part, *plan, working) for plan in plans if all(plan[1:])])
+            lowered |= working != real
+    return lowered

@@ -1,0 +1,30 @@
+"""Decides when a run with `target_ess` is good enough."""
+
+import dataclasses
+import math
+
+from .._posterior.diagnostics import HIGH_RHAT, Convergence
+
+_FIRST_LOOK = 50  # draws of each chain; from fewer, an estimate of ESS is mostly noise
+# The next look comes at this share of the draws that the ESS so far says are needed, but between
+# these multiples of the draws so far. So little is overshot, and few looks are paid for.
+_SHARE, _GROWTH = 0.9, (1.08, 2.0)
+
+
+@dataclasses.dataclass
+class Goal:
+    """Looks are made at counts of draws, never by the clock, so a seed decides where a run ends."""
+
+    target_ess: float
+    next_look: int = _FIRST_LOOK
+    ess: float = math.nan  # the least, at the last look
+    expected_draws: int = 0
+
+    def is_met(self, found: Convergence, draws: int) -> bool:
+        self.ess, self.expected_draws = found.ess, draws
+        if found.ess >= self.target_ess and found.r_hat < HIGH_RHAT:
+            return True
+        wanted = _SHARE * self.target_ess / max(found.ess, 1.0)
+        self.next_look = math.ceil(draws * min(max(wanted, _GROWTH[0]), _GROWTH[1]))
+        self.expected_draws = max(self.next_look, round(draws * wanted / _SHARE))
+        return False

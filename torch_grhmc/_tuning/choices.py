@@ -1,0 +1,85 @@
+"""What `"auto"` makes of the integrator and of the kinks: at the start, and again in warm-up."""
+
+import warnings
+
+from .._dynamics import metric
+from .._engine.process import Process
+from .._options import Options
+from .._trace.frozen import Frozen, outcomes_at
+from .._trace.target import Target
+from .adapt import operations
+from .rates import Totals
+
+_FEW_KINKS = 1000  # with no more than this, they start exact
+# An exact crossing costs a step, and about doubles the cost of all the others. So kinks are
+# absorbed once this share of steps end at one, and made exact if a step meets fewer than this.
+_BUSY, _QUIET = 0.85, 0.15
+_STRONG_KINKS = 50  # so few are each too strong to absorb, however often they are met
+_LOOK_AHEAD, _CHAINS_LOOKED_AT = 20, 8  # steps and chains, in counting the kinks that a step meets
+
+# A smooth density counts as a network's from this many parameters, each with this much arithmetic.
+# Smaller ones are cheap at any speed, and the Runge-Kutta pairs follow their funnels better.
+_NETWORK_SIZE, _NETWORK_WORK = 64, 100
+# Where this share of steps end at a jump, a higher order gains nothing and its events cost more.
+# That repays compiling again if a draw takes this many steps.
+_MOSTLY_JUMPS, _LONG_DRAW = 0.5, 100
+
+
+def first_method(target: Target, options: Options) -> tuple[str, bool]:
+    """The integrator, and whether kinks are absorbed."""
+    many = Frozen(target, absorb=False).soft > _FEW_KINKS
+    absorb = options.kinks == "absorb" or (options.kinks == "auto" and many)
+    model = Frozen(target, absorb=True)
+    if options.integrator == "leapfrog":
+        if not model.bits:
+            return "leapfrog", True
+        warnings.warn(
+            f"The target has a jump or a wall{model.sites[-1].origin}, which the leapfrog cannot "
+            "treat exactly. Running integrator='rkn43' instead.",
+            stacklevel=4,
+        )
+        return "rkn43", absorb
+    if options.integrator != "auto":
+        return options.integrator, absorb
+    size = target.layout.size
+    is_network = size >= _NETWORK_SIZE and operations(target) >= _NETWORK_WORK * size
+    if (many or is_network) and _may_leap(model, options):
+        return "leapfrog", True
+    return "rkn43", absorb
+
+
+def _may_leap(absorbed: Frozen, options: Options) -> bool:
+    """A given tolerance is a Runge-Kutta pair's, and only a pair finds a jump in a quotient."""
+    exact = absorbed.bits or absorbed.divisions or options.kinks == "exact"
+    return options.integrator == "auto" and options.tolerance is None and not exact
+
+
+def revise_method(process: Process, options: Options, totals: Totals) -> None:
+    """Choose again, from what a window's steps met."""
+    if process.leaps:
+        return
+    steps = float(totals["steps"].sum())
+    events = float((totals["crossings"] + totals["reflections"]).sum())
+    model = process.model
+    if options.kinks == "auto" and process.absorb:
+        process.set_kinks(absorb=_kinks_in_a_step(process, totals) >= _QUIET)
+    elif options.kinks == "auto" and not model.has_jumps:
+        if events > _BUSY * steps and model.soft > _STRONG_KINKS:
+            process.set_kinks(absorb=True)
+            if _may_leap(process.model, options):
+                process.integrator = "leapfrog"
+    if options.integrator == "auto" and options.tolerance is None and model.has_jumps:
+        long = steps > _LONG_DRAW * process.chains.draws.shape[:2].numel()
+        if long and events > _MOSTLY_JUMPS * steps:
+            process.integrator = "rk32"
+
+
+def _kinks_in_a_step(process: Process, totals: Totals) -> float:
+    s, points = process.chains, process.parameters()
+    time = _LOOK_AHEAD * totals["time"] / totals["steps"]
+    ahead = (points + time * metric.to_velocity(s, s.momentum)).to(points)
+    flips = []
+    for here, there in list(zip(points, ahead, strict=True))[:_CHAINS_LOOKED_AT]:
+        before, after = (outcomes_at(process.target, point)[1] for point in (here, there))
+        flips.append(sum(int((before[gate] != after[gate]).sum()) for gate in before))
+    return sum(flips) / len(flips) / _LOOK_AHEAD

@@ -1,0 +1,64 @@
+"""Writes the tuning into the chains' registers, within the cap on the cost of a draw."""
+
+import dataclasses
+import math
+
+import torch
+
+from .._dynamics.controller import TIGHTENING
+from .._engine.process import Process
+from .._options import Options
+from .rates import Totals
+
+# The leapfrog's step size follows a change of stiffness within a few hundred legs, which is slow
+# enough not to follow the path itself. While the metric is a guess it must be quicker.
+GAIN, QUICK_GAIN = 0.005, 0.05
+
+_DRAWS_PER_REFRESH = 1.25  # closer draws would add little that is new
+# However wide the density, a refresh comes within this many draws. Each step of a Runge-Kutta
+# pair loses energy, which only a refresh restores; the leapfrog has its thermostat.
+_MOST_DRAWS_PER_REFRESH = {False: 4, True: 16}
+# A draw is cut short at this multiple of the usual steps, but not under this many. The steps of a
+# pair follow the position, so their number varies far more than the leapfrog's.
+_CAP = {False: (100, 10_000), True: (10, 2000)}
+_UNKNOWN_STEPS, _MOST_STEPS = 1000.0, 1e9  # of a draw: with no warm-up to count them, and at all
+_DRIFT_LIMIT = 0.9  # of the budget, so that a chain tightens its tolerance before a run warns
+
+
+@dataclasses.dataclass
+class Tuning:
+    tolerance: float
+    max_steps: int
+    rate: float = 0.5  # of refreshes: right for a standard normal
+
+
+def set_rates(
+    process: Process,
+    tuning: Tuning,
+    totals: Totals | None,
+    refresh_rate: float | None = None,
+    spacing: float | None = None,
+) -> None:
+    """The tuned rates, chain by chain, but for those that are given."""
+    longest = torch.full_like(process.chains.time, math.inf)
+    if totals is not None:
+        longest = (tuning.max_steps * totals["time"] / totals["steps"]).clamp(min=1e-12)
+    rate = (1 / (_MOST_DRAWS_PER_REFRESH[process.leaps] * longest)).clamp(min=tuning.rate)
+    tuned = longest.clamp(max=1 / (_DRAWS_PER_REFRESH * tuning.rate))
+    process.set_rates(refresh_rate or rate, spacing or tuned)
+
+
+def prepare_sampling(
+    process: Process, tuning: Tuning, options: Options, totals: Totals | None
+) -> None:
+    s = process.chains
+    set_rates(process, tuning, totals, options.refresh_rate, options.spacing)
+    s.tolerance, s.least_tolerance = tuning.tolerance, tuning.tolerance / TIGHTENING
+    s.gain = GAIN
+    s.recent_drift = s.recent_squares = s.recent_refreshes = 0.0
+    if options.tolerance is None:
+        s.drift_limit = _DRIFT_LIMIT * options.energy_budget
+    usual = _UNKNOWN_STEPS if totals is None else s.spacing * totals["steps"] / totals["time"]
+    multiple, least = _CAP[process.leaps]
+    s.step_cap = torch.as_tensor(multiple * usual).nan_to_num(0.0, 0.0).clamp(least, _MOST_STEPS)
+    s.steps_in_draw = 0
