@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 import torch_grhmc as grhmc
+from torch_grhmc import _storage
 
 File = str | os.PathLike[str]
 
@@ -15,6 +16,13 @@ def load_posterior(path: File, adapter: str) -> grhmc.Posterior:
         reader = found or "torch_grhmc"
         raise ValueError(f"{path} is not a result of {adapter}. Open it with {reader}.load.")
     return posterior
+
+
+def stored_chains(checkpoint: File | None) -> int | None:
+    """Those of the run in `checkpoint`, which it must keep whatever its budget is now."""
+    if checkpoint is None or not os.path.exists(checkpoint):
+        return None
+    return int(_storage.read(checkpoint, "checkpoint")["sampler"]["run"]["value of chains"])
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:

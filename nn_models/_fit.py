@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 import torch_grhmc as grhmc
 from _grhmc_shared.features import Columns, check_rows
-from _grhmc_shared.saved import given
+from _grhmc_shared.saved import given, stored_chains
 
 from ._data import Scaling, classes_of, read_y, unpack
 from ._likelihoods import Own, make_likelihood, standard_name
@@ -22,13 +22,16 @@ from ._result import Fit, describe_layers
 from ._target import NetworkTarget, Size, measure
 
 _TARGET_ESS = 400  # enough for a mean to within a twentieth of its standard deviation
-_CORE_SECONDS = 200.0  # the nominal work of a run that has no time budget and does not converge
+_CORE_SECONDS = 100.0  # the nominal work of a run that has no time budget and does not converge
 _BACKSTOP_SECONDS = 900.0
 _STORED_NUMBERS = 60_000_000  # over all draws
 _OPTIMIZER_STEPS = 1000
 # A network's predictions change within a few hundred steps, and its chains find their level within
 # a hundred such draws, or else the warm-up goes on for longer.
 _DRAW_STEPS, _WARMUP_DRAWS = 256, 100
+# A chain's steps. R-hat falls with the length of the chains, so a run that is to converge has fewer.
+# In a given time, more chains predict better.
+_STEPS_TO_CONVERGE, _STEPS_TO_PREDICT = 500_000, 15_000
 _NOISELESS = 0.01  # of y's standard deviation
 
 
@@ -140,12 +143,14 @@ def _plan(target: NetworkTarget, size: Size, rows: int, options: dict[str, Any])
     weights = sum(weight.numel() for weight in target.weights().values())
     step_seconds = 3e-7 + rows * (size.products * 6e-11 + size.activations * 3e-10) + weights * 3e-9
     budget = options.get("max_seconds")
-    # A run with a checkpoint must find the same chains when it is resumed with another budget.
-    timed = isinstance(budget, int | float) and "checkpoint" not in options
-    # In a given time, more chains predict better than longer ones, though they converge later.
-    steps = (10 * options["max_seconds"] if timed else _CORE_SECONDS) / step_seconds
-    chains = options.get("chains", 8 if steps > 500_000 else 4 if steps > 50_000 else 2)
-    chains = chains if "chains" in options else max(chains, int(os.environ.get("WORLD_SIZE", "1")))
+    steps = _CORE_SECONDS / step_seconds
+    chains = options.get("chains", stored_chains(options.get("checkpoint")))
+    if chains is None:
+        enough = steps / _STEPS_TO_CONVERGE
+        if isinstance(budget, int | float):
+            steps = budget / step_seconds
+            enough = steps / _STEPS_TO_PREDICT
+        chains = max(8 if enough >= 8 else 4 if steps >= 4 * _STEPS_TO_PREDICT else 2, int(os.environ.get("WORLD_SIZE", "1")))
     plan: dict[str, Any] = {
         "chains": chains,
         "max_seconds": _BACKSTOP_SECONDS,

@@ -92,7 +92,7 @@ def _compile(command: list[str], source: str, library: Path) -> None:
 
 
 def load_library(source: str) -> ctypes.CDLL:
-    level = ["-O1" if len(source) > _LONG_SOURCE else "-O2", "-ftree-vectorize"]
+    level = ["-O1" if len(source) > _LONG_SOURCE else "-O2", "-ftree-vectorize", "-fpeel-loops"]
     command = [*_compiler(), *_FLAGS, *level]
     machine = _processor(), _native_flags(), platform.libc_ver()
     identity = command, os.path.getmtime(command[0]), machine, source

@@ -90,6 +90,8 @@ class Function:
         self._prefix = prefix
         self._statements: list[tuple[str, frozenset[Buffer]]] = []
         self._temporaries: list[Buffer] = []
+        # A result can take the memory of an operand that it is the last to read, element by element.
+        self._may_overwrite: dict[Buffer, list[Buffer]] = {}
 
     def add(self, code: str, values: Iterable[Value] = ()) -> None:
         self._statements.append((code, frozenset().union(*(v.buffers for v in values))))
@@ -126,7 +128,14 @@ class Function:
         return target
 
     def copy(self, value: Value, strides: Sequence[int] | None = None) -> Array:
-        return self.assign(self.allocate(value.shape, value.dtype, strides), value)
+        target = self.allocate(value.shape, value.dtype, strides)
+        own = target.buffer
+        self._may_overwrite[own] = [
+            buffer
+            for buffer, reading in value.readings.items()
+            if (reading, buffer.dtype, buffer.size) == (target.readings[own], own.dtype, own.size)
+        ]
+        return self.assign(target, value)
 
     def array(self, value: Value, strides: Sequence[int] | None = None) -> Array:
         """`value` in memory, with `strides` if they are given."""
@@ -165,16 +174,23 @@ class Function:
                 head.append(f"{kind} {buffer.name}[{max(buffer.size, 1)}];")
             elif buffer in temporaries:
                 held = sorted((h for h in held if last[h[2]] >= place), key=lambda h: h[0])
-                size, start = aligned_bytes(buffer), 0
-                for begin, end, _ in held:
-                    if begin - start >= size:
-                        break
-                    start = end
+                spent = [b for b in self._may_overwrite.get(buffer, ()) if last[b] == place]
+                size = aligned_bytes(buffer)
+                start = next((at for at, _, b in held if b in spent), _first_gap(held, size))
                 held.append((start, start + size, buffer))
                 needed = max(needed, start + size)
                 head.append(f"{kind}* {buffer.name} = ({kind}*)(work + {start});")
         lines = [*head, f"char* spare = work + {needed};", *(code for code, _ in self._statements)]
         return "\n".join(lines), needed + self.spare_bytes
+
+
+def _first_gap(held: Sequence[tuple[int, int, Buffer]], size: int) -> int:
+    start = 0
+    for begin, end, _ in held:
+        if begin - start >= size:
+            break
+        start = max(start, end)
+    return start
 
 
 def flag_type(real: torch.dtype) -> str:

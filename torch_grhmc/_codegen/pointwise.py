@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from .values import Body, Index, Value, literal, scalar_type
+from .values import Body, Index, Value, literal, scalar_type, shared_readings
 
 _COMPARISONS = {"gt": ">", "ge": ">=", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _CHEAP = {
@@ -72,7 +72,9 @@ def pointwise(name: str, args: Sequence[Any], shape: Sequence[int], dtype: torch
                 operands.append(f"({scalar_type(kind)}){body.element(arg, index)}")
         return body.let(dtype, (_CHEAP.get(name) or _COSTLY[name]).format(*operands))
 
-    return Value(shape, dtype, formula, values, 1 if name in _CHEAP else COSTLY)
+    result = Value(shape, dtype, formula, values, 1 if name in _CHEAP else COSTLY)
+    result.readings = shared_readings(shape, values)
+    return result
 
 
 def filled(number: Any, shape: Sequence[int], dtype: torch.dtype) -> Value:

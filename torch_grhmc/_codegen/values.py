@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 Index = Sequence[str]
+Reading = tuple[tuple[int, ...], int]  # strides and an offset
 
 
 class UnsupportedError(Exception):
@@ -67,7 +68,10 @@ class Body:
 
 
 class Value:
-    """A formula for each element. `cost` counts the operations in it."""
+    """A formula for each element. `cost` counts the operations in it.
+
+    `readings` has the buffers of which each element reads just one place, and how that is found.
+    """
 
     def __init__(
         self,
@@ -81,6 +85,7 @@ class Value:
         self.size = math.prod(shape)
         self.buffers: frozenset[Buffer] = frozenset().union(*(s.buffers for s in sources))
         self.cost: int = cost + sum(source.cost for source in sources)
+        self.readings: dict[Buffer, Reading] = {}
 
 
 class Array(Value):
@@ -90,6 +95,7 @@ class Array(Value):
         super().__init__(shape, buffer.dtype, lambda body, i: body.let(self.dtype, self.at(i)))
         self.buffer, self.strides, self.offset = buffer, tuple(strides), offset
         self.buffers = frozenset([buffer])
+        self.readings = {buffer: _reading(shape, strides, offset)}
 
     def at(self, index: Index) -> str:
         return f"{self.buffer.name}[{affine(index, self.strides, self.offset)}]"
@@ -102,6 +108,20 @@ class Array(Value):
         return all(
             n == 1 or a == b for n, a, b in zip(self.shape, self.strides, wanted, strict=True)
         )
+
+
+def _reading(shape: Sequence[int], strides: Sequence[int], offset: int) -> Reading:
+    return tuple(s if n > 1 else 0 for n, s in zip(shape, strides, strict=True)), offset
+
+
+def shared_readings(shape: Sequence[int], sources: Sequence[Value]) -> dict[Buffer, Reading]:
+    """Of a pointwise function of `sources`."""
+    found: dict[Buffer, set[Reading | None]] = {}
+    for source in sources:
+        for buffer in source.buffers:
+            reading = source.readings.get(buffer) if source.shape == tuple(shape) else None
+            found.setdefault(buffer, set()).add(reading)
+    return {b: reading for b, each in found.items() if len(each) == 1 and (reading := each.pop())}
 
 
 def affine(index: Index, strides: Sequence[int], offset: int) -> str:
@@ -158,7 +178,11 @@ def view(value: Value, apply: Callable[[Tensor], Tensor]) -> Value:
             value, [affine(index, a.stride(), int(a.storage_offset())) for a in axes]
         )
 
-    return Value(probe([0] * rank).shape, value.dtype, formula, [value])
+    result = Value(probe([0] * rank).shape, value.dtype, formula, [value])
+    for buffer, reading in value.readings.items():
+        seen = probe(*reading)
+        result.readings[buffer] = _reading(seen.shape, seen.stride(), int(seen.storage_offset()))
+    return result
 
 
 def view_array(array: Array, apply: Callable[[Tensor], Tensor]) -> Array:

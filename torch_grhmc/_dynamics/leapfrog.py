@@ -22,12 +22,14 @@ from .state import Fault, Machine, dot
 # A leg's refresh and bookkeeping cost as much as a small network's gradient, so several steps
 # share them. With more, an instability would grow too far before the leg's error showed it.
 LEG = 4
-# The share of the momentum's length that a leg keeps. A network needs so little friction that
-# friction alone would not remove the heat which its kinks give off.
-_LENGTH_KEPT = 0.9
+# The rate at which the momentum's length is refreshed. A network needs so little friction that
+# friction alone would not remove the heat which its kinks give off. It is a rate in time: by the
+# leg, it would act more on a hot chain, whose steps are shorter, and so leave the chains cold.
+_THERMOSTAT = 0.3
 _BURST = 0.3  # an error that would shrink the log step size by more than this is a burst
 _DESCENT = 4  # past this temperature a chain is falling, and its error counts relative to its heat
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_JITTER = 0.25  # enough to turn a resonant direction by an eighth of its period in a leg
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the most evenly
 
 
 @dataclasses.dataclass
@@ -37,11 +39,11 @@ class Leapfrog:
     model: Frozen
 
     def __call__(self, s: Machine) -> None:
-        stale = s.stale > 0
+        stale, counter = s.stale > 0, s.counter
         h = torch.where(stale, 0.0, torch.minimum(s.step_size, _longest_step(s)))
         half, elapsed = h / 2, LEG * h
         kicked = torch.addcmul(s.momentum, half, s.force)
-        p = _refreshed(s, kicked, torch.where(stale, 0.0, torch.exp(-s.refresh_rate * elapsed)))
+        p = _refreshed(s, kicked, torch.where(stale, math.inf, elapsed))
         heat = dot(p, p)
         z = torch.addcmul(s.position, half, kicked + p)
         log_density, force = metric.field(s, self.model, z)
@@ -54,6 +56,8 @@ class Leapfrog:
         kinetic_change = dot(kicked, kicked) - dot(s.momentum, s.momentum) + dot(p, p) - heat
         error = torch.where(stale, 0.0, kinetic_change / 2 - (log_density - s.log_density))
         accepted = _follow_error(s, error / (heat / (_DESCENT * p.shape[1])).clamp(min=1.0), h)
+        # A leg is taken again with the same noise. With new noise, the bursts would select it.
+        s.counter = torch.where(accepted, s.counter, counter)
         s.stale = 0
         s.steps, s.gradients = s.steps + LEG, s.gradients + LEG
         s.steps_in_draw = s.steps_in_draw + LEG
@@ -71,19 +75,23 @@ class Leapfrog:
 
 
 def _longest_step(s: Machine) -> Tensor:
-    """A leg ends short of a second draw. The limit varies, because legs of one length would leave
-    a direction whose period they match with the same energy for ever."""
+    """The limit varies, because legs of one length would leave a direction whose period they match
+    with the same energy for ever."""
     turn = (s.refreshes * _GOLDEN).frac().to(s.spacing.dtype)
-    return s.spacing * (1 - turn / 2) / LEG
+    return torch.addcmul(s.longest_step, s.longest_step, turn, value=-_JITTER)
 
 
-def _refreshed(s: Machine, momentum: Tensor, kept: Tensor) -> Tensor:
-    """A partial refresh, which leaves N(0, I) as it is. The direction keeps the share `kept`. The
-    length is refreshed faster (Bussi, Donadio and Parrinello, 2007), which slows no motion."""
+def _refreshed(s: Machine, momentum: Tensor, time: Tensor) -> Tensor:
+    """A partial refresh for this much time, which leaves N(0, I) as it is. The length is refreshed
+    faster than the direction (Bussi, Donadio and Parrinello, 2007), which slows no motion."""
+
+    def mixed(rate: Tensor, noise: Tensor) -> Tensor:
+        lost = -torch.expm1(-2 * rate * time)
+        return torch.addcmul((1 - lost).sqrt() * momentum, lost.sqrt(), noise)
+
     first, second = random.normal_pair(s)
-    turned = torch.addcmul(kept * momentum, (1 - kept * kept).sqrt(), first)
-    kept = kept.clamp(max=_LENGTH_KEPT)
-    resized = torch.addcmul(kept * momentum, (1 - kept * kept).sqrt(), second)
+    turned = mixed(s.refresh_rate, first)
+    resized = mixed(s.refresh_rate.clamp(min=_THERMOSTAT), second)
     return turned * (dot(resized, resized) / dot(turned, turned)).sqrt()
 
 
@@ -95,8 +103,7 @@ def _follow_error(s: Machine, error: Tensor, h: Tensor) -> Tensor:
     """
     change = s.gain * (1 - (error / s.tolerance).square())
     accepted = change > -_BURST
-    # While the spacing limits the steps, the step size must not grow far beyond them.
-    steered = torch.minimum(s.step_size * change.exp(), s.spacing / LEG)
+    steered = torch.minimum(s.step_size * change.exp(), s.longest_step)
     s.step_size = torch.where(accepted, steered, h * math.exp(-_BURST))
     s.rejections = s.rejections + ~accepted
     s.fault = torch.where(s.step_size < s.resolution, int(Fault.NOT_FINITE), s.fault)

@@ -62,6 +62,7 @@ class Registers:
     resolution: Register  # the rounding error of a standardised position
     tolerance: Register
     gain: Register  # of the leapfrog's step size, in its logarithm for each leg
+    longest_step: Register  # of the leapfrog
     refresh_rate: Register
     spacing: Register
     drift_limit: Register  # a chain that drifts more than this a refresh tightens its tolerance,

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.fx import Node
 
 from .._dynamics import metric, random
-from .._dynamics.leapfrog import Leapfrog
+from .._dynamics.leapfrog import LEG, Leapfrog
 from .._dynamics.state import Chains, Fault
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
@@ -90,6 +90,7 @@ class Process:
         s = self.chains
         s.refresh_rate, s.spacing, s.until_draw = refresh_rate, spacing, spacing
         s.stall_checked = spacing
+        s.longest_step = s.spacing / LEG  # a leg ends short of a second draw
         # The wait for a refresh has no memory, so it can be drawn again at any time.
         s.until_refresh = random.exponential(s) / s.refresh_rate * (s.refreshes > 0)
 

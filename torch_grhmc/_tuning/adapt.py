@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._dynamics import metric as coordinates
 from .._engine.process import Process
 from .._trace.frozen import Frozen
 from .._trace.graph import name_of
@@ -15,6 +16,7 @@ from .estimators import RANK, Metric
 STARTS_DENSE = 32  # up to this size, the warm-up begins with a dense metric
 _LARGEST_DENSE = 256  # beyond, a window has too few draws to fit one, and it leaves the cache
 _MOST_SHRINKAGE = {False: 1e-4, True: 0.1}  # in one window, by whether there are walls
+_FEW_ROWS = 16  # of each chain, which give a typical force to within a tenth
 _CLEAR_GAIN = 1.5  # for a correlated metric to be taken: the estimates are this noisy
 # In passes over one element: a term of a product with the metric, and a step for each coordinate.
 _PRODUCT_COST, _STEP_COST = 1 / 4, 20
@@ -92,6 +94,13 @@ class Window:
         variances = estimators.by_tensor(self.draws.flatten(0, 1).var(0), self._sizes)
         widths = variances.clamp(min=1e-300).log() / 2 - self._process.chains.scale.log()
         return float(widths.mean().exp())
+
+    def typical_frequency(self) -> float:
+        """The root mean square of the force, in the chains' present coordinates."""
+        s = self._process.chains
+        rows = self.gradients.to(s.scale).unbind(1)[:: math.ceil(self.draws.shape[1] / _FEW_ROWS)]
+        forces = torch.stack([coordinates.to_force(s, row) for row in rows])
+        return max(float(forces.square().mean((0, 2)).median().sqrt()), 1e-6)
 
     def install(self, kind: str, form: str) -> None:
         """Give every chain its group's metric of `kind`, in registers shaped for `form`."""

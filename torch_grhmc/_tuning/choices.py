@@ -14,7 +14,9 @@ _FEW_KINKS = 1000  # with no more than this, they start exact
 # An exact crossing costs a step, and about doubles the cost of all the others. So kinks are
 # absorbed once this share of steps end at one, and made exact if a step meets fewer than this.
 _BUSY, _QUIET = 0.85, 0.15
-_STRONG_KINKS = 50  # so few are each too strong to absorb, however often they are met
+# Kinks are weak, as those of single rows of data are, if there are this many in all and for each
+# parameter. Fewer, as in a prior, give off so much heat that exact crossings are the safer way.
+_STRONG_KINKS, _KINKS_PER_PARAMETER = 100, 10
 _LOOK_AHEAD, _CHAINS_LOOKED_AT = 20, 8  # steps and chains, in counting the kinks that a step meets
 
 # A smooth density counts as a network's from this many parameters, each with this much arithmetic.
@@ -27,8 +29,8 @@ _MOSTLY_JUMPS, _LONG_DRAW = 0.5, 100
 
 def first_method(target: Target, options: Options) -> tuple[str, bool]:
     """The integrator, and whether kinks are absorbed."""
-    many = Frozen(target, absorb=False).soft > _FEW_KINKS
-    absorb = options.kinks == "absorb" or (options.kinks == "auto" and many)
+    kinks = Frozen(target, absorb=False).soft
+    absorb = options.kinks == "absorb" or (options.kinks == "auto" and kinks > _FEW_KINKS)
     model = Frozen(target, absorb=True)
     if options.integrator == "leapfrog":
         if not model.bits:
@@ -43,7 +45,8 @@ def first_method(target: Target, options: Options) -> tuple[str, bool]:
         return options.integrator, absorb
     size = target.layout.size
     is_network = size >= _NETWORK_SIZE and operations(target) >= _NETWORK_WORK * size
-    if (many or is_network) and _may_leap(model, options):
+    weak_kinks = kinks > min(_FEW_KINKS, max(_STRONG_KINKS, _KINKS_PER_PARAMETER * size))
+    if (weak_kinks or is_network) and _may_leap(model, options):
         return "leapfrog", True
     return "rkn43", absorb
 

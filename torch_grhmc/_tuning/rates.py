@@ -17,7 +17,10 @@ _DRIFT_PER_DIMENSION = 1e-3  # a drift D shrinks the variances of d coordinates 
 
 # The variance of a leapfrog leg's energy error, for each dimension. Networks are at their limit of
 # stability here, so more buys little. Kinks give off heat as this power of the tolerance.
-_LEAPFROG_VARIANCE, _LEAPFROG_POWER = 2e-3, 4 / 3
+_LEAPFROG_VARIANCE, _LEAPFROG_POWER = 4e-3, 4 / 3
+# In fewer dimensions the variance is less in proportion: a network's error comes from a few stiff
+# directions that matter little, but a small model's comes from all of them.
+_MANY_DIMENSIONS = 300
 # Heat D between refreshes would warm d coordinates by D / d. This much is allowed in up to so many
 # dimensions. Beyond, the allowance grows with d, as the kinks then spread heat over all directions
 # and the thermostat takes it out evenly.
@@ -58,7 +61,7 @@ def _limits(integrator: str, size: int, budget: float) -> tuple[float, float, fl
     share = budget / Options.energy_budget
     if integrator == "leapfrog":
         warming = _WARMING * max(1, size / _FEW_DIMENSIONS)
-        variance = _LEAPFROG_VARIANCE * size * share
+        variance = _LEAPFROG_VARIANCE * size * min(1, size / _MANY_DIMENSIONS) * share
         return math.sqrt(variance), _LEAPFROG_POWER, warming * size * share
     # Half the budget, and lower in few dimensions, where a drift does more harm.
     return *_PAIRS[integrator], min(budget / 2, _DRIFT_PER_DIMENSION * size * share)

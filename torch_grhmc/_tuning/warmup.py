@@ -167,7 +167,7 @@ class Warmup:
             self._fit_metric(window, totals)
         else:
             checks.check_progress(process, totals, rows)
-        usual = self._rate_from_width(window)
+        usual, state.frequency = self._rate_from_width(window), window.typical_frequency()
         by_width = fitting or process.leaps
         state.rate = usual if by_width else rates.refresh_rate_from_uturns(totals, state.rate, usual)
         late = state.window >= len(_METRIC_SHARES) - 1
