@@ -44,7 +44,7 @@ def measure(name: str, sampler: str, seed: int, seconds: float, folder: str) -> 
     if sampler == "torch-grhmc":
         net, began = task.build(), time.perf_counter()
         fit = nn_models.fit(net, task.x, task.y, task.likelihood, seed=seed, max_seconds=seconds)
-        spent = time.perf_counter() - began
+        spent = time.perf_counter() - began - fit.posterior.stats.seconds["compile"]
         outputs = fit.posterior.predict(net, scaled.x_test[:_JUDGED_ROWS])
         sigma = fit.sigma / unit if task.likelihood == "gaussian" else None
         scores = fit.score(task.x_test, task.y_test)
@@ -54,10 +54,8 @@ def measure(name: str, sampler: str, seed: int, seconds: float, folder: str) -> 
     if sampler == "NUTS":
         draws, spent = network_peers.nuts(density, starts, seed, seconds - starting)
     else:
-        variance, *diagonal = sampler.split()[1:]
-        draws, spent = network_peers.mclmc(
-            density, starts, seed, seconds - starting, float(variance), bool(diagonal)
-        )
+        variance = float(sampler.split()[1])
+        draws, spent = network_peers.mclmc(density, starts, seed, seconds - starting, variance)
     outputs = scaled.outputs(draws.flatten(0, 1)).unflatten(0, draws.shape[:2])
     scores = scaled.scores(draws.flatten(0, 1).double())
     return _judged(outputs, draws[..., -1].exp(), starting + spent) | _standardised(scores, unit)
@@ -80,6 +78,7 @@ def main() -> None:
         for name in (*_COMPARED, *_SCORED)
         for sampler in args.samplers
         if name in (args.only or [name]) and (name in _COMPARED or sampler == "torch-grhmc")
+        if sampler != "NUTS" or name == _COMPARED[0]
     ]
     jobs = [(*pair, seed) for pair in pairs for seed in _SEEDS]
     runs = np.reshape(harness.side_by_side(functools.partial(_run, args), jobs), (len(pairs), -1))

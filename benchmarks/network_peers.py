@@ -15,7 +15,7 @@ from .network_tasks import Task
 
 _ADAM_STEPS = 2000
 _START_STEPS = 1000  # of Adam, for each chain's start, as `nn_models.fit` takes
-_MCLMC_DRAWS, _MCLMC_TUNING = 400, 0.33  # its tuner takes that share of the steps that follow
+_MCLMC_DRAWS, _PILOT_THIN = 400, 10
 
 
 class Scaled:
@@ -124,19 +124,28 @@ def nuts(density: Any, starts: np.ndarray, seed: int, seconds: float) -> tuple[T
     gradients = seconds / peers.gradient_seconds(density, starts[0]) / len(starts)
     depth = min(10, max(3, int(np.log2(gradients / 100))))  # so that at least 100 iterations fit
     count = max(20, int(gradients / 2**depth))
-    draws, spent = peers.Nuts(density, starts[0], False, count // 2, depth).chains(starts, seed, count)
+    draws, spent = peers.Nuts(density, starts[0], False, count // 2, depth).chains(
+        starts, seed, count
+    )
     return torch.tensor(draws[:, count // 2 :]), spent
 
 
 def mclmc(
-    density: Any, starts: Any, seed: int, seconds: float, energy_variance: float, diagonal: bool
+    density: Any, starts: Any, seed: int, seconds: float, energy_variance: float
 ) -> tuple[Tensor, float]:
-    """With its own tuner and its default integrator, which takes two gradients a step."""
+    """As many steps as a pilot with one chain says will fit."""
+    _, pilot = _mclmc_chains(density, starts[:1], seed, _PILOT_THIN, energy_variance)
+    thin = max(1, round(_PILOT_THIN * seconds / pilot / len(starts)))
+    return _mclmc_chains(density, starts, seed, thin, energy_variance)
+
+
+def _mclmc_chains(
+    density: Any, starts: Any, seed: int, thin: int, energy_variance: float
+) -> tuple[Tensor, float]:
+    """With its own tuner at its defaults, and its default integrator."""
     import blackjax  # noqa: PLC0415
     import jax  # noqa: PLC0415
 
-    steps = seconds / (2 * peers.gradient_seconds(density, starts[0])) / len(starts)
-    thin = max(1, round(steps / (1 + _MCLMC_TUNING) / _MCLMC_DRAWS))
     kernel = blackjax.mcmc.mclmc.build_kernel(blackjax.mcmc.integrators.isokinetic_mclachlan)
 
     def chain(given: Any) -> Any:
@@ -148,7 +157,6 @@ def mclmc(
             state=blackjax.mcmc.mclmc.init(given[0], density, first),
             rng_key=tuning,
             desired_energy_var=energy_variance,
-            diagonal_preconditioning=diagonal,
         )
         settings = tuned.inverse_mass_matrix, tuned.L, tuned.step_size
 

@@ -25,6 +25,8 @@ NORMAL = torch.distributions.Normal(0.0, 1.0)
 LAUNCH, PUSH = [-0.5, 1.0], {"q": [1.0, -0.25]}
 _POINTS = 14  # step sizes in a figure of errors
 
+_AS_IN_THE_PAPER = {"integrator": "rk32", "seed": 0}
+
 
 class MaxModel(nn.Module):
     def __init__(self, c: float, kinked: bool = True) -> None:
@@ -173,7 +175,7 @@ def max_marginal_figure(draws: int) -> Figure:
     figure, (axes,) = panels(1, 5.5)
     draw_marginal(
         axes,
-        grhmc.sample(MaxModel(1), draws=draws, seed=0)["q"][..., 1],
+        grhmc.sample(MaxModel(1), draws=draws, **_AS_IN_THE_PAPER)["q"][..., 1],
         density,
         "q2 of the max model",
     )
@@ -188,7 +190,9 @@ def circle_marginal_figure(draws: int) -> Figure:
 
     figure, axes = panels(3)
     for own, reflection in zip(axes, ("deterministic", "randomized", "sparse"), strict=True):
-        posterior = grhmc.sample(UnitCircle(), draws=draws, seed=0, reflection=reflection)
+        posterior = grhmc.sample(
+            UnitCircle(), draws=draws, **_AS_IN_THE_PAPER, reflection=reflection
+        )
         draw_marginal(own, posterior["q"][..., 0], density, f"q1, {reflection} reflection")
     return figure
 
@@ -230,21 +234,23 @@ def main(argv: list[str] | None = None) -> None:
     save("collisions", collisions_figure(2 if args.quick else 100))
     save("max_marginal", max_marginal_figure(draws))
     save("circle_marginal", circle_marginal_figure(draws))
-    posterior = grhmc.sample(nn_models.TwoNeuron(), *data, seed=0, **{"draws": 5000} | brief)
+    posterior = grhmc.sample(
+        nn_models.TwoNeuron(), *data, **_AS_IN_THE_PAPER | {"draws": 5000} | brief
+    )
     values = {"sigma": (posterior["gamma"] / 2).exp()} | {
         n: v for n, v in posterior.items() if n != "gamma"
     }
     tabulate("network", grhmc.summarize(values))
     save("network_draws", grhmc.plot_draws({name: values[name] for name in ("sigma", "log_w")}))
     for prior in (0.5, 0.95):
-        sparse = regression.fit(x, y, prior, seed=0, **brief)
+        sparse = regression.fit(x, y, prior, **_AS_IN_THE_PAPER | brief)
         tabulate(f"boston_{prior}", sparse.summary())
         print(f"{sum(sparse.posterior.stats.seconds.values()):.0f} s")
     extent = brief | {"priors": [0.1, 0.9]} if args.quick else {"draws": 24_000}
-    path = regression.shrinkage_path(x, y, seed=0, **extent)
+    path = regression.shrinkage_path(x, y, **_AS_IN_THE_PAPER | extent)
     path.summary().to_csv(args.out / "boston_path.csv")
     save("boston_path", path.plot())
-    fit = timeseries.fit(series["return"], seed=0, **brief)
+    fit = timeseries.fit(series["return"], **_AS_IN_THE_PAPER | brief)
     tabulate("volatility", fit.summary())
     print(f"{sum(fit.posterior.stats.seconds.values()):.0f} s")
     save("volatility", fit.plot())

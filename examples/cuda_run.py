@@ -10,9 +10,7 @@ on_gpu = {"device": "cuda", "chains": 256, "draws": 100, "warmup": 100}
 options = on_gpu if torch.cuda.is_available() else {"device": "cpu"}
 
 x, y = nn_models.simulate()
-posterior = grhmc.sample(
-    nn_models.TwoNeuron(), x, y, dtype=torch.float32, integrator="rkn43", seed=0, **options
-)
+posterior = grhmc.sample(nn_models.TwoNeuron(), x, y, dtype=torch.float32, seed=0, **options)
 print(
     f"On {options['device']}:", posterior.summary("gamma", "log_w").round(3).to_string(), sep="\n"
 )

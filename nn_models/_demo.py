@@ -27,9 +27,7 @@ def _find_mode(
         name: torch.randn(_PILOT_CHAINS, *parameter.shape, generator=generator)
         for name, parameter in model.named_parameters()
     }
-    shared = {
-        name: options[name] for name in ("seed", "device", "dtype") if name in options
-    }
+    shared = {name: options[name] for name in ("seed", "device", "dtype") if name in options}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", grhmc.SamplingWarning)
         pilot = grhmc.sample(

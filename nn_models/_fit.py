@@ -150,7 +150,10 @@ def _plan(target: NetworkTarget, size: Size, rows: int, options: dict[str, Any])
         if isinstance(budget, int | float):
             steps = budget / step_seconds
             enough = steps / _STEPS_TO_PREDICT
-        chains = max(8 if enough >= 8 else 4 if steps >= 4 * _STEPS_TO_PREDICT else 2, int(os.environ.get("WORLD_SIZE", "1")))
+        chains = max(
+            8 if enough >= 8 else 4 if steps >= 4 * _STEPS_TO_PREDICT else 2,
+            int(os.environ.get("WORLD_SIZE", "1")),
+        )
     plan: dict[str, Any] = {
         "chains": chains,
         "max_seconds": _BACKSTOP_SECONDS,

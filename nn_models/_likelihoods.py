@@ -18,6 +18,11 @@ from torch_grhmc import TargetError
 
 Values = Mapping[str, Tensor]
 
+# y is taken to be known to this share of its standard deviation, about single precision. Without
+# that, data that a network can fit exactly would have no posterior: the noise scale would fall for
+# ever. It moves a noise scale of a thousandth by less than a part in a million.
+_RESOLUTION = 1e-6
+
 
 class Likelihood(nn.Module):
     continuous = False  # y is standardised, and `distribution` has a `loc` and a `scale`
@@ -37,7 +42,7 @@ class Likelihood(nn.Module):
     def distribution(self, output: Tensor, values: Values) -> Any:
         raise NotImplementedError
 
-    def log_prior(self) -> Tensor | float:
+    def log_prior(self, y: Tensor) -> Tensor | float:
         return 0.0
 
     def forward(self, output: Tensor, y: Tensor) -> Tensor:
@@ -56,8 +61,11 @@ class Gaussian(Likelihood):
     def distribution(self, output: Tensor, values: Values) -> Any:
         return dist.Normal(output, values["log_sigma"].exp().unsqueeze(-2))
 
-    def log_prior(self) -> Tensor:
-        return (self.log_sigma - self.log_sigma.exp()).sum()
+    def log_prior(self, y: Tensor) -> Tensor:
+        spread = y.std(0, correction=0)
+        unresolved = len(y) * (_RESOLUTION * torch.where(spread > 0, spread, 1.0)) ** 2
+        barrier = unresolved * torch.exp(-2 * self.log_sigma) / 2
+        return (self.log_sigma - self.log_sigma.exp() - barrier).sum()
 
 
 class StudentT(Gaussian):
@@ -71,8 +79,8 @@ class StudentT(Gaussian):
         extra, sigma = (values[name].exp().unsqueeze(-2) for name in ("log_extra_df", "log_sigma"))
         return dist.StudentT(2 + extra, output, sigma)
 
-    def log_prior(self) -> Tensor:
-        return super().log_prior() + (2 * self.log_extra_df - 0.1 * self.log_extra_df.exp()).sum()
+    def log_prior(self, y: Tensor) -> Tensor:
+        return super().log_prior(y) + (2 * self.log_extra_df - 0.1 * self.log_extra_df.exp()).sum()
 
 
 class Heteroscedastic(Likelihood):

@@ -87,7 +87,7 @@ class NetworkTarget(nn.Module):
         chunks = min(
             math.ceil(len(x) * self._activations / _CHUNK_ACTIVATIONS), _MOST_CHUNKS, len(x)
         )
-        total: Tensor = self.prior(self.weights()) + self.likelihood.log_prior()
+        total: Tensor = self.prior(self.weights()) + self.likelihood.log_prior(y)
         for rows, observed in zip(
             x.tensor_split(chunks or 1), y.tensor_split(chunks or 1), strict=True
         ):

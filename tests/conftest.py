@@ -15,7 +15,7 @@ def own_compile_cache(tmp_path_factory):
     """The workers of one test run share a cache, and leave the user's alone."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ["TORCH_GRHMC_CACHE"] = str(shared / "compiled")
+    os.environ.setdefault("TORCH_GRHMC_CACHE", str(shared / "compiled"))
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
         os.environ["OMP_NUM_THREADS"] = "1"

@@ -158,11 +158,15 @@ def test_a_short_run_warns():
 
 
 def test_a_broken_energy_budget_warns():
-    assert "energy drifts" in warnings_of(Density(prior, randn(50, seed=0)), tolerance=0.1)
+    assert "energy drifts" in warnings_of(
+        Density(prior, randn(50, seed=0)), integrator="rk32", tolerance=0.1
+    )
 
 
 def test_a_loop_warns_of_drift_once():
-    sampler = grhmc.GRHMC(Density(prior, randn(50, seed=0)), tolerance=0.1, seed=0)
+    sampler = grhmc.GRHMC(
+        Density(prior, randn(50, seed=0)), integrator="rk32", tolerance=0.1, seed=0
+    )
     with pytest.warns(grhmc.SamplingWarning, match="energy drifts") as caught:
         for _ in range(1000):
             sampler.step()

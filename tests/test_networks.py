@@ -129,7 +129,8 @@ def grid_means(log_density, *ranges):
 
 
 def draws_of(net, y, *names, **options):
-    fit = nn_models.fit(net, torch.zeros(len(y), 1), y, seed=0, standardize=False, **options)
+    options = {"seed": 0, "draws": 1000, "standardize": False} | options
+    fit = nn_models.fit(net, torch.zeros(len(y), 1), y, **options)
     return torch.cat([fit.posterior[name].flatten(2) for name in names], -1), fit
 
 

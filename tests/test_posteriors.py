@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 SETTINGS = {
     "default": {},
-    "rkn43": {"integrator": "rkn43"},
+    "rk32": {"integrator": "rk32"},
     "float32": {"dtype": torch.float32},
 }
 ON_CUDA = {"device": "cuda", "chains": 256, "draws": 100, "warmup": 100}
@@ -53,7 +53,7 @@ def test_reflections(name, reflection, integrator):
     assert (posterior.stats.reflections > 1000).all()
 
 
-@pytest.mark.parametrize("metric", ["identity", "isg", "variance", "dense", "low_rank"])
+@pytest.mark.parametrize("metric", ["identity", "isg", "variance", "layer", "dense", "low_rank"])
 def test_metrics(metric):
     assert check("truncated_gaussian", metric=metric).stats.metric == metric
 

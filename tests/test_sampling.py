@@ -37,7 +37,9 @@ def test_the_seed_decides_the_draws():
 @pytest.mark.parametrize("step_cap", [400, 20_000], ids=["warm-up", "sampling"])
 def test_a_chain_that_comes_to_rest_on_a_kink_gets_away(step_cap):
     module = Density(lambda q: -q.abs().sum(), 1)
-    process = Driver(module, (), Options(seed=0, chains=1, init="current")).process
+    process = Driver(
+        module, (), Options(seed=0, chains=1, init="current", integrator="rk32")
+    ).process
     s = process.chains
     process.set_rates(1.0, 1.0)
     s.position, s.center, s.momentum, s.until_refresh = 0.0, 0.0, 1e-8, 1.0
@@ -206,7 +208,7 @@ def test_a_state_of_another_model_is_refused():
     state = grhmc.GRHMC(Density(max_model, 2)).state_dict()
     with pytest.raises(ValueError, match="another model"):
         grhmc.GRHMC(Density(lambda q: -q.abs().sum(), 2)).load_state_dict(state)
-    state["content"]["sampler"]["registers"]["bits"] = torch.zeros(1, 0).double()
+    state["content"]["sampler"]["registers"]["momentum"] = torch.zeros(1, 1).double()
     with pytest.raises(ValueError, match="damaged"):
         grhmc.GRHMC(Density(max_model, 2)).load_state_dict(state)
 

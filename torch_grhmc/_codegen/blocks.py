@@ -130,6 +130,8 @@ def block_rows(graph: Graph, real: torch.dtype, single: bool) -> bool:
         numbers = all(node.meta["dtype"] != torch.bool for node in (*part.inputs, *part.sums))
         if numbers and (whole > 1 or working != real):
             plans = [(0, size, whole), (whole * size, rest, 1)]
-            _replace(graph, part, [_blocks(part, *plan, working) for plan in plans if all(plan[1:])])
+            _replace(
+                graph, part, [_blocks(part, *plan, working) for plan in plans if all(plan[1:])]
+            )
             lowered |= working != real
     return lowered

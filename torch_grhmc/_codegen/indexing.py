@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_FEW = 256  # classes, up to which a pass over all of them costs no more than the softmax before it
+
 
 def _flat_places(x: Tensor) -> Tensor:
     return torch.arange(x.numel()).reshape(x.shape)
@@ -58,6 +60,31 @@ def _scatter(x: Tensor, dim: int, index: Tensor, source: Any, reduce: str | None
     return _put(x, _gather_places(x, dim, index), source, reduce == "add")
 
 
+def _chosen(x: Tensor, dim: int, index: Tensor) -> Tensor | None:
+    """If `index` picks one of a few elements in each row, as a label does: which, as a mask.
+
+    Unlike flat places, a mask vectorises, and leaves the rows plainly independent.
+    """
+    one_each = [*x.shape[: dim % x.ndim], 1, *x.shape[dim % x.ndim + 1 :]] if x.ndim else None
+    if list(index.shape) != one_each or x.shape[dim] > _FEW:
+        return None
+    return index == torch.arange(x.shape[dim]).reshape(-1, *[1] * (x.ndim - 1 - dim % x.ndim))
+
+
+def _gather(x: Tensor, dim: int, index: Tensor, **_: Any) -> Tensor:
+    chosen = _chosen(x, dim, index) if x.is_floating_point() else None
+    if chosen is None:
+        return x.take(_gather_places(x, dim, index))
+    return torch.where(chosen, x, 0.0).sum(dim, keepdim=True)
+
+
+def _scatter_add(x: Tensor, dim: int, index: Tensor, source: Tensor) -> Any:
+    chosen = _chosen(x, dim, index) if x.is_floating_point() else None
+    if chosen is None or source.shape != index.shape:
+        return _scatter(x, dim, index, source, "add")
+    return x + torch.where(chosen, source, 0.0)
+
+
 def _index(x: Tensor, indices: Sequence[Tensor | None]) -> Tensor:
     return x.take(_advanced_places(x, indices))
 
@@ -82,7 +109,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "index_select": lambda x, dim, index: x.take(_select_places(x, dim, index)),
     "index_add": _index_add,
     "roll": _roll,
-    "gather": lambda x, dim, index, **_: x.take(_gather_places(x, dim, index)),
+    "gather": _gather,
     "scatter": _scatter,
-    "scatter_add": lambda x, dim, index, source: _scatter(x, dim, index, source, "add"),
+    "scatter_add": _scatter_add,
 }

@@ -195,4 +195,6 @@ def write_program(step: Callable[[Machine], None], chains: Chains, single: bool)
     ]
     data = [buffer.constant for buffer in constants.used if buffer.constant is not None]
     work_bytes = offset + size + max(d[2] for d in definitions)
-    return Program("\n".join(lines), data, work_bytes, constants.callbacks, list(translator.definitions))
+    return Program(
+        "\n".join(lines), data, work_bytes, constants.callbacks, list(translator.definitions)
+    )

@@ -89,7 +89,9 @@ class Translator:
             inner = Function(outer.constants.working_in(part.real), "k")
             shares = Translator(inner).translate(part.graph, inputs)
             if not totals:
-                totals = [outer.copy(pointwise.filled(0, s.shape, _summed_in(s, outer))) for s in shares]
+                totals = [
+                    outer.copy(pointwise.filled(0, s.shape, _summed_in(s, outer))) for s in shares
+                ]
             for total, share in zip(totals, shares, strict=True):
                 inner.assign(total, share, "+=")
             body, size = inner.render()

@@ -101,7 +101,9 @@ class EagerEngine:
 
     compiled = single = False
 
-    def __init__(self, step: Callable[[Machine], None], chains: Chains, may_read: bool | None = None) -> None:
+    def __init__(
+        self, step: Callable[[Machine], None], chains: Chains, may_read: bool | None = None
+    ) -> None:
         self._step = step
         self.functions: dict[Graph, Any] = {}  # of the model, batched
         self._may_read = chains.position.is_cpu if may_read is None else may_read

@@ -44,7 +44,8 @@ class Mixing:
         """The worse of the ranks' and of the ranks of the distances from the median."""
         if not self._defined.any():
             return self._undefined()
-        folded = _normal_scores((self._halves - self.quantile(0.5)[:, None, None]).abs())
+        median = torch.from_numpy(np.median(self._halves.flatten(1).numpy(), 1))
+        folded = _normal_scores((self._halves - median[:, None, None]).abs())
         return self._where_defined(torch.fmax(_r_hat(self._scores), _r_hat(folded)))
 
     def ess_bulk(self) -> Tensor:

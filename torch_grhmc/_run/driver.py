@@ -102,7 +102,10 @@ class Driver:
             if self._advance():
                 hurried = self._own_seconds > budget * _WARMUP_SHARE / 2
                 self.warmup.end_window(self.totals_since("block"), hurried)
-            elif self.seconds_left < budget * _LEAST_SAMPLING_SHARE and self._own_steps >= _TIMED_STEPS:
+            elif (
+                self.seconds_left < budget * _LEAST_SAMPLING_SHARE
+                and self._own_steps >= _TIMED_STEPS
+            ):
                 self._affordable_warmup_steps()
                 self.warmup.cut_short(self._totals())
             else:

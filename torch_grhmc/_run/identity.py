@@ -59,6 +59,7 @@ def difference(target: Target, stored: Mapping[str, Any]) -> str:
         same = bool(_agree(target, stored["points"], stored["densities"]).all())
     else:  # a draw may lie a hair beyond a jump
         same = not len(stored["points"]) or bool(
-            _agree(target, stored["points"], stored["densities"], _SAME_AS_ENGINE).float().mean() > 0.7
+            _agree(target, stored["points"], stored["densities"], _SAME_AS_ENGINE).float().mean()
+            > 0.7
         )
     return "" if same else "another model" if "shapes" in stored else "another model or other data"

@@ -36,7 +36,10 @@ def read(process: Process, stored: Mapping[str, Tensor]) -> Chains | None:
     for name, shape in shapes.items():
         s.resize(name, *shape)
     for name in (s.tensors.keys() & stored.keys()) - set(_DERIVED):
-        if (stored[name].shape, stored[name].dtype) != (s.tensors[name].shape, s.tensors[name].dtype):
+        if (stored[name].shape, stored[name].dtype) != (
+            s.tensors[name].shape,
+            s.tensors[name].dtype,
+        ):
             return None
         setattr(s, name, stored[name])
     return s if s.slot.min() >= 0 and s.quota.max() <= rows else None

@@ -25,6 +25,7 @@ class Goal:
         if found.ess >= self.target_ess and found.r_hat < HIGH_RHAT:
             return True
         wanted = _SHARE * self.target_ess / max(found.ess, 1.0)
-        self.next_look = math.ceil(draws * min(max(wanted, _GROWTH[0]), _GROWTH[1]))
+        if draws >= self.next_look:  # a look at the limit of draws leaves the plan as it is
+            self.next_look = math.ceil(draws * min(max(wanted, _GROWTH[0]), _GROWTH[1]))
         self.expected_draws = max(self.next_look, round(draws * wanted / _SHARE))
         return False

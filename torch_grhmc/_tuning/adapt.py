@@ -69,7 +69,9 @@ class Window:
         unseen = self.pooled(group, slice(rows // 2, None))
         plain, mixed = (self.fit(k, group, slice(rows // 2)) for k in (diagonal, kind))
         products = 2 * size * (size if kind == "dense" else 2 * RANK)
-        slowdown = 1 + _PRODUCT_COST * products / (operations(self._process.target) + _STEP_COST * size)
+        slowdown = 1 + _PRODUCT_COST * products / (
+            operations(self._process.target) + _STEP_COST * size
+        )
         pays = plain.condition(*unseen) > _CLEAR_GAIN * slowdown * mixed.condition(*unseen)
         return kind if pays else diagonal
 

@@ -14,7 +14,9 @@ _POWER_ITERATIONS = 12  # the widest direction is wanted only to within a tenth
 # It is at least 1 in equilibrium on a smooth density. But it is 0 along a flat or linear stretch,
 # and gradients do not see jumps and walls.
 _FLOOR = {False: 1e-4, True: 0.25}
-_CONFINED = 1 / 800  # of the distance that a free value travels; next to none is that slow by chance
+_CONFINED = (
+    1 / 800
+)  # of the distance that a free value travels; next to none is that slow by chance
 _OUTLIER, _BULK = 4, 0.8  # a gradient is clipped at this multiple of this quantile
 # Added to both covariances: always, and when there are no more draws than dimensions.
 _RIDGE, _FEW_DRAWS_RIDGE = 1e-5, 0.1
@@ -131,9 +133,7 @@ def correlated(scale: Tensor, draws: Tensor, gradients: Tensor, walls: bool, ran
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     root = _power(x.T @ x / len(x) + ridge * identity, 0.5)
     inner = root @ (g.T @ g / len(g) + ridge * identity) @ root
-    values, vectors = torch.linalg.eigh(
-        root @ _power(inner, -0.5, _FLOOR[walls]) @ root
-    )
+    values, vectors = torch.linalg.eigh(root @ _power(inner, -0.5, _FLOOR[walls]) @ root)
     sizes = values.clamp(min=1e-12).sqrt()
     kept = sizes.log().abs().argsort(descending=True)[:rank]
     basis = (vectors[:, kept] if span is None else span @ vectors[:, kept]).T

@@ -20,7 +20,9 @@ def check_precision(process: Process) -> None:
     true_values, true_gradients = values.clone(), gradients.clone()
     for chain in range(min(_CHAINS, len(s))):
         true_values[chain], true_gradients[chain] = run(graph, [points[chain], s.bits[chain]])
-    missed, force = (metric.to_force(s, v).norm(dim=1) for v in (gradients - true_gradients, gradients))
+    missed, force = (
+        metric.to_force(s, v).norm(dim=1) for v in (gradients - true_gradients, gradients)
+    )
     errors = torch.maximum(
         ((values - true_values).abs() / (_ENERGY_SHARE * s.tolerance)).flatten(),
         missed / (_FORCE_SHARE * force.clamp(min=1.0)),

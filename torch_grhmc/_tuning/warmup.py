@@ -169,7 +169,9 @@ class Warmup:
             checks.check_progress(process, totals, rows)
         usual, state.frequency = self._rate_from_width(window), window.typical_frequency()
         by_width = fitting or process.leaps
-        state.rate = usual if by_width else rates.refresh_rate_from_uturns(totals, state.rate, usual)
+        state.rate = (
+            usual if by_width else rates.refresh_rate_from_uturns(totals, state.rate, usual)
+        )
         late = state.window >= len(_METRIC_SHARES) - 1
         settings.set_rates(process, state, totals, options.refresh_rate if late else None)
         if process.integrator != integrator:
