@@ -10,8 +10,8 @@ from torch.nn import functional as F
 from torch_grhmc._codegen.blocks import over_blocks
 from torch_grhmc._dynamics.state import Chains
 from torch_grhmc._engine.native import NativeEngine
-from torch_grhmc._trace.frozen import Frozen
-from torch_grhmc._trace.target import trace
+from torch_grhmc._regions.frozen import Frozen
+from torch_grhmc._regions.target import trace
 
 ROWS = 1013  # a prime, so that a block is left over
 

@@ -11,9 +11,9 @@ from torch_grhmc._dynamics.state import Chains
 from torch_grhmc._dynamics.step import Step
 from torch_grhmc._engine.eager import EagerEngine
 from torch_grhmc._options import Options
+from torch_grhmc._regions.frozen import Frozen
+from torch_grhmc._regions.target import moved, trace
 from torch_grhmc._run.driver import Driver
-from torch_grhmc._trace.frozen import Frozen
-from torch_grhmc._trace.target import moved, trace
 
 # A build of torch without CUDA cannot even fake it, but its meta device is as strict.
 GPU = "cuda" if torch.backends.cuda.is_built() else "meta"

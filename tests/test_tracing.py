@@ -12,12 +12,13 @@ from torch import nn
 from torch.nn import functional as F
 
 import torch_grhmc as grhmc
-from torch_grhmc._trace import catalogue, layers
-from torch_grhmc._trace.frozen import Frozen
-from torch_grhmc._trace.graph import run
-from torch_grhmc._trace.internals import op_name, primitive_operations
-from torch_grhmc._trace.lowering import LOWERED
-from torch_grhmc._trace.target import trace
+from torch_grhmc._graph import catalogue
+from torch_grhmc._graph.internals import op_name, primitive_operations
+from torch_grhmc._graph.nodes import run
+from torch_grhmc._regions import layers
+from torch_grhmc._regions.frozen import Frozen
+from torch_grhmc._regions.lowering import LOWERED
+from torch_grhmc._regions.target import trace
 
 
 def assign(x):

@@ -4,10 +4,10 @@ from ._errors import SamplingWarning, TargetError
 from ._posterior.plots import plot_draws
 from ._posterior.posterior import Posterior, load
 from ._posterior.summary import summarize
+from ._regions.report import explain, region
 from ._run.sample import sample
 from ._run.sampler import GRHMC
 from ._run.trajectory import trajectory
-from ._trace.report import explain, region
 
 __version__ = "0.1.0"
 

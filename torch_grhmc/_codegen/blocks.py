@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_arg
 
-from .._trace.graph import name_of, prune
-from .._trace.simplify import compact
+from .._graph.nodes import name_of, prune
+from .._graph.simplify import compact
 from .rows import Rows, RowWise, row_wise_parts, shape_of
 
 _TILE_ROWS = 48  # a whole number of `matrix.h`'s tiles, with vectors of any width

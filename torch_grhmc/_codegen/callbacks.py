@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.fx import Node
 
-from .._trace.internals import tree_flatten, tree_map_only
+from .._graph.internals import tree_flatten, tree_map_only
 from .function import Function
 from .values import Array, Value, dense_strides
 

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from .._trace.catalogue import VIEWS
-from .._trace.graph import call, run
-from .._trace.internals import OpOverload, decomposition, op_name, written_arguments
-from .._trace.layers import REWRITES, per_axis, windows
-from .._trace.recorder import CHECKS, READS, Recorder, record
-from .._trace.simplify import simplifying
+from .._graph.catalogue import VIEWS
+from .._graph.internals import OpOverload, decomposition, op_name, written_arguments
+from .._graph.nodes import call, run
+from .._graph.recorder import CHECKS, READS, Recorder, record
+from .._graph.simplify import simplifying
+from .._regions.layers import REWRITES, per_axis, windows
 from . import indexing, pointwise
 from .kernels import KERNELS, argsort_rows, eliminate
 

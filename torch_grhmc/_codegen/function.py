@@ -6,9 +6,9 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from .._trace.internals import storage_id
-from .._trace.memory import layout_key
-from .._trace.simplify import compact
+from .._graph.internals import storage_id
+from .._graph.memory import layout_key
+from .._graph.simplify import compact
 from .values import (
     Array,
     Body,

@@ -2,7 +2,7 @@
 
 from torch.fx import Graph, Node
 
-from .._trace.graph import name_of
+from .._graph.nodes import name_of
 
 
 def is_zero(node: object) -> bool:

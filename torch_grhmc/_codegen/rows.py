@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import torch
 from torch.fx import Graph, Node
 
-from .._trace.catalogue import VIEWS
-from .._trace.graph import ancestors, name_of
+from .._graph.catalogue import VIEWS
+from .._graph.nodes import ancestors, name_of
 from . import pointwise
 from .kernels import reduced_axes
 

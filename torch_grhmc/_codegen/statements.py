@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.fx import Graph
 
 from .._dynamics.state import Chains, Machine
-from .._trace.internals import suspended
-from .._trace.recorder import record
+from .._graph.internals import suspended
+from .._graph.recorder import record
 from .blocks import block_rows
 from .decompose import Decomposer, decompose
 from .masks import read_masks_off_outputs

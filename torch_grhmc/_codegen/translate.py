@@ -8,8 +8,8 @@ import torch
 from torch.fx import Graph, Node
 from torch.fx.node import map_arg
 
-from .._trace.catalogue import VIEWS
-from .._trace.graph import name_of
+from .._graph.catalogue import VIEWS
+from .._graph.nodes import name_of
 from . import pointwise
 from .blocks import Blocks, over_blocks
 from .callbacks import call_back

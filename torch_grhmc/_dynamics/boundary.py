@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._trace.frozen import Frozen
+from .._regions.frozen import Frozen
 from . import metric, random
 from .state import Fault, Machine, dot
 

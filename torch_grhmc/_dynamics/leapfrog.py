@@ -15,7 +15,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._trace.frozen import Frozen
+from .._regions.frozen import Frozen
 from . import draws, metric, random
 from .state import Fault, Machine, dot
 

@@ -8,7 +8,7 @@ M is symmetric. Its form is given by which of those registers have any rows.
 import torch
 from torch import Tensor
 
-from .._trace.frozen import Frozen
+from .._regions.frozen import Frozen
 from .state import Machine, Registers
 
 

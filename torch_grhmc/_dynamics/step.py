@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._trace.frozen import Frozen
+from .._regions.frozen import Frozen
 from . import controller, crossings, draws, metric, random
 from .boundary import Boundary, clearance
 from .integrators import INTEGRATORS, Arc

@@ -11,7 +11,7 @@ from .._dynamics.leapfrog import Leapfrog
 from .._dynamics.state import Chains
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
-from .._trace.graph import run
+from .._graph.nodes import run
 from .eager import EagerEngine
 from .native import NativeEngine
 

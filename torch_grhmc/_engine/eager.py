@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.fx import Graph
 
 from .._dynamics.state import Chains, Machine
-from .._trace.graph import over_rows, run, to_callable
-from .._trace.recorder import Recorder, record
-from .._trace.simplify import simplifying
+from .._graph.nodes import over_rows, run, to_callable
+from .._graph.recorder import Recorder, record
+from .._graph.simplify import simplifying
 
 # Chains go through the model in groups whose intermediate values hold about this many elements.
 _ELEMENTS_AT_ONCE = 50_000_000

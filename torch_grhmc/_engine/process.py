@@ -12,9 +12,9 @@ from .._dynamics.leapfrog import LEG, Leapfrog
 from .._dynamics.state import Chains, Fault
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
-from .._trace.frozen import Frozen
-from .._trace.graph import call, origin_of, run
-from .._trace.target import Target
+from .._graph.nodes import call, origin_of, run
+from .._regions.frozen import Frozen
+from .._regions.target import Target
 from .choose import AnyStep, Engine, make_engine
 
 _FIRST_STEP = 0.05  # short, as the first scales are a guess; every controller soon lengthens it

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import TargetError
-from .._trace.borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
-from .._trace.capture import Capture
-from .._trace.graph import over_rows
-from .._trace.internals import tree_flatten, tree_map
+from .._graph.borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
+from .._graph.capture import Capture
+from .._graph.internals import tree_flatten, tree_map
+from .._graph.nodes import over_rows
 
 _ELEMENTS_AT_ONCE = 20_000_000
 

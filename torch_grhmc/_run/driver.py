@@ -19,7 +19,7 @@ from .._dynamics import random
 from .._dynamics.state import TOTALS
 from .._engine.process import Process
 from .._options import Options, resolve_device
-from .._trace.target import trace
+from .._regions.target import trace
 from .._tuning import checks
 from .._tuning.choices import first_method
 from .._tuning.precision import check_precision

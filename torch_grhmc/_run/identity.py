@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._trace.target import Target
+from .._regions.target import Target
 
 # From the starting points, so that models which differ only far out are told apart too.
 _DISTANCES = (0.0, 0.01, 0.3, 1.0, 3.0, 10.0)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._dynamics.state import Chains
 from .._engine.process import Process
-from .._trace.graph import run
+from .._graph.nodes import run
 
 _DERIVED = ("margins", "rates")
 _ROUNDING = 1e-5  # a margin that has just been crossed may be this far below zero

@@ -14,7 +14,7 @@ from .._options import Options
 from .._posterior.diagnostics import convergence, find_problems
 from .._posterior.posterior import Posterior
 from .._posterior.stats import Stats
-from .._trace.target import sampled_parameters
+from .._regions.target import sampled_parameters
 from .._tuning.warmup import most_rows
 from .checkpoint import Checkpoint
 from .driver import Driver

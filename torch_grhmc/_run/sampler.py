@@ -13,7 +13,7 @@ from .._errors import warn
 from .._options import Options
 from .._posterior.diagnostics import find_biases
 from .._posterior.stats import Stats
-from .._trace.target import sampled_parameters
+from .._regions.target import sampled_parameters
 from .checkpoint import Checkpoint
 from .driver import Driver
 from .monitoring import ProgressBar, deferred_signals, stop_for

@@ -12,7 +12,7 @@ from .._dynamics import random
 from .._dynamics.integrators import INTEGRATORS
 from .._engine.process import Process
 from .._options import Options, check_choice, check_positive
-from .._trace.target import trace
+from .._regions.target import trace
 from .._tuning.checks import collisions
 from .._tuning.starts import find_starts
 

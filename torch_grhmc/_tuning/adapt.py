@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._dynamics import metric as coordinates
 from .._engine.process import Process
-from .._trace.frozen import Frozen
-from .._trace.graph import name_of
-from .._trace.target import Target
+from .._graph.nodes import name_of
+from .._regions.frozen import Frozen
+from .._regions.target import Target
 from . import estimators
 from .estimators import RANK, Metric
 

@@ -5,8 +5,8 @@ import warnings
 from .._dynamics import metric
 from .._engine.process import Process
 from .._options import Options
-from .._trace.frozen import Frozen, outcomes_at
-from .._trace.target import Target
+from .._regions.frozen import Frozen, outcomes_at
+from .._regions.target import Target
 from .adapt import operations
 from .rates import Totals
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._engine.eager import batched
 from .._engine.process import Process
-from .._trace.frozen import Frozen
+from .._regions.frozen import Frozen
 from .adapt import operations
 
 _LEARNING_RATE, _DECAYS = 0.01, (0.9, 0.999)  # Adam's usual decays; a full batch allows this rate

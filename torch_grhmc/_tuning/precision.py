@@ -4,7 +4,7 @@ import torch
 
 from .._dynamics import metric
 from .._engine.process import Process
-from .._trace.graph import run
+from .._graph.nodes import run
 
 _CHAINS = 2  # the better counts, since rounding now and then puts one row beyond a kink
 # Rounding may be this share of the energy error that the steps aim at, and of the force.

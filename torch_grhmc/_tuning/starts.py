@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.fx import Node
 
 from .._errors import TargetError
+from .._graph.catalogue import MOVES
+from .._graph.nodes import Origin, call, name_of, origin_of, run
+from .._regions.surfaces import wall_conditions
+from .._regions.target import Target
 from .._trace import gates
-from .._trace.catalogue import MOVES
-from .._trace.graph import Origin, call, name_of, origin_of, run
-from .._trace.surfaces import wall_conditions
-from .._trace.target import Target
 
 _SPREAD = 0.1  # of a parameter's typical size
 _REPAIRS = 300  # gradient steps towards the inside of the walls

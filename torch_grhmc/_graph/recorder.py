@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from .graph import Origin, prune
 from .internals import (
     DispatchMode,
     OpOverload,
@@ -24,6 +23,7 @@ from .internals import (
     written_arguments,
 )
 from .memory import Memory, layout_key
+from .nodes import Origin, prune
 
 aten = torch.ops.aten
 

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.fx import Graph
 
 from .._errors import TargetError
-from .borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
-from .capture import capture
-from .graph import constants, run
-from .internals import keystr, tree_flatten_with_path
+from .._graph.borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
+from .._graph.capture import capture
+from .._graph.internals import keystr, tree_flatten_with_path
+from .._graph.nodes import constants, run
+from .._graph.simplify import compact
 from .lowering import Lowering
-from .simplify import compact
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.fx import Graph, Node
 
 from .._errors import TargetError
+from .._graph.catalogue import CONTINUOUS, MOVES
+from .._graph.nodes import Origin, ancestors, name_of, origin_of
 from . import gates
-from .catalogue import CONTINUOUS, MOVES
 from .facts import Degree, Facts, Plateaus, has_no_continuation
-from .graph import Origin, ancestors, name_of, origin_of
 
 
 @dataclasses.dataclass(frozen=True)

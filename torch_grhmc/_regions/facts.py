@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch.fx import Graph, Node
 
+from .._graph.catalogue import CONTINUOUS, MOVES
+from .._graph.nodes import ancestors, name_of
+from .._graph.simplify import is_pointwise
 from . import gates
-from .catalogue import CONTINUOUS, MOVES
-from .graph import ancestors, name_of
-from .simplify import is_pointwise
 
 
 class Degree(enum.IntEnum):

@@ -17,8 +17,8 @@ from torch.overrides import TorchFunctionMode
 
 from .._errors import TargetError, first_line, is_own_file
 from . import catalogue
-from .graph import Origin
 from .internals import OpOverload, op_name, written_arguments
+from .nodes import Origin
 from .recorder import READS, Recorder, tensors_in
 from .supports import supports_as_walls
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.fx import Node
 
-from .graph import Rule, call
 from .internals import OpOverload, op_name, storage_id
 from .memory import layout_key
+from .nodes import Rule, call
 from .recorder import LARGE, Recorder, tensors_in
 
 # Pointwise in effect, though torch does not tag them so.

@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.fx import Graph, Node
 
 from .._errors import TargetError
-from . import catalogue, gates, layers
+from .._graph import catalogue
+from .._graph.nodes import call, name_of, origin_of, run
+from .._graph.recorder import Recorder, record, tensors_in
+from .._graph.simplify import simplifying
+from . import gates, layers
 from .facts import Facts, Range
-from .graph import call, name_of, origin_of, run
-from .recorder import Recorder, record, tensors_in
-from .simplify import simplifying
 
 aten = torch.ops.aten
 Operand = Tensor | float

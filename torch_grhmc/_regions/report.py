@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from .._graph.catalogue import CONTINUOUS
+from .._graph.nodes import ancestors, name_of, origin_of
 from . import gates
-from .catalogue import CONTINUOUS
 from .facts import Facts
 from .frozen import outcomes_at
-from .graph import ancestors, name_of, origin_of
 from .surfaces import find_sites, wall_conditions
 from .target import trace
 

@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.fx import Graph, Node
 
 from .._errors import TargetError, first_line
+from .._graph.catalogue import VIEWS
+from .._graph.nodes import Origin, ancestors, call, hoist, name_of, run
+from .._graph.recorder import Recorder, record
+from .._graph.simplify import is_pointwise
 from . import gates
-from .catalogue import VIEWS
 from .facts import doubtful_divisions
-from .graph import Origin, ancestors, call, hoist, name_of, run
-from .recorder import Recorder, record
-from .simplify import is_pointwise
 from .surfaces import Site, find_sites, is_minus_infinity
 from .target import Target
 

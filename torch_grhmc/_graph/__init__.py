@@ -1,0 +1,1 @@
+"""Records a module as a graph of torch operations."""
