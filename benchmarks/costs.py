@@ -18,6 +18,7 @@ import nn_models
 import regression
 import timeseries
 import torch_grhmc as grhmc
+from torch_grhmc._codegen.statements import Arithmetic
 from torch_grhmc._engine.native import NativeEngine
 from torch_grhmc._options import Options
 from torch_grhmc._run.driver import Driver
@@ -71,7 +72,7 @@ def step_and_gradient() -> dict[str, float]:
         s.log_density, s.force = s.call(process.model.gradient, s.center, s.bits)
 
     times, gradients = [], float(process.chains.gradients)
-    for engine in (process.prepare(), NativeEngine(gradient_only, process.chains)):
+    for engine in (process.prepare(), NativeEngine(gradient_only, process.chains, Arithmetic())):
         began = time.perf_counter()
         engine.advance(process.chains, steps)
         times.append(1e6 * (time.perf_counter() - began) / steps)

@@ -29,7 +29,7 @@ _OPTIMIZER_STEPS = 1000
 # A network's predictions change within a few hundred steps, and its chains find their level within
 # a hundred such draws, or else the warm-up goes on for longer.
 _DRAW_STEPS, _WARMUP_DRAWS = 256, 100
-# A chain's steps. R-hat falls with the length of the chains, so a run that is to converge has fewer.
+# A chain's steps. R-hat falls with the length of the chains, so a run to convergence has fewer.
 # In a given time, more chains predict better.
 _STEPS_TO_CONVERGE, _STEPS_TO_PREDICT = 500_000, 15_000
 _NOISELESS = 0.01  # of y's standard deviation
@@ -179,7 +179,7 @@ def _warn_of_no_noise(fit: Fit) -> None:
     if share < _NOISELESS:
         warnings.warn(
             f"The data have almost no noise: its scale is {share:.1g} of y's standard deviation. "
-            "The posterior is then a narrow funnel that takes tiny steps, and that limits this run. "
+            "The posterior is then a narrow funnel that needs tiny steps, which limits this run. "
             "Predictions can be good all the same. If y is known less well than that, say so with "
             "a fixed noise scale: likelihood=lambda out: Normal(out, scale).",
             grhmc.SamplingWarning,

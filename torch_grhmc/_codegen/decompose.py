@@ -28,10 +28,12 @@ _KEPT = pointwise.NAMES | VIEWS | set(KERNELS) | {"clone", "detach", "alias", "a
 
 
 class Decomposer(Recorder):
-    def __init__(self) -> None:
+    """With `exact`, the rules that are faster but round otherwise than torch are left out."""
+
+    def __init__(self, exact: bool = False) -> None:
         super().__init__()
         self._open: list[Any] = []
-        self._rules = _RULES | indexing.RULES | _recorded_rules(self)
+        self._rules = _RULES | indexing.RULES | _recorded_rules(self) | ({} if exact else _FASTER)
 
     def dispatch(self, op: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = op_name(op)
@@ -51,8 +53,8 @@ class Decomposer(Recorder):
         return super().dispatch(op, args, kwargs)
 
 
-def decompose(graph: Graph, examples: Sequence[Tensor]) -> Graph:
-    first, second = Decomposer(), Recorder()
+def decompose(graph: Graph, examples: Sequence[Tensor], exact: bool) -> Graph:
+    first, second = Decomposer(exact), Recorder()
     plain = record(lambda *args: run(graph, args, simplifying(first)), *examples, by=first)
 
     def replay(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -69,8 +71,9 @@ def _with_alpha(combine: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     return rule
 
 
-def _pow(x: Any, power: Any) -> Any:
-    if isinstance(power, Tensor) or 2 * power != int(2 * power) or abs(power) > 4:
+def _pow(x: Any, power: Any, powers: Sequence[float] = (2, 3, 0.5, -0.5, -1, -2, 1, 0)) -> Any:
+    """By products and roots, for `powers`. The default ones are those that torch does so."""
+    if isinstance(power, Tensor) or power not in powers or not x.is_floating_point():
         return NotImplemented
     if power <= 0:
         return 1 / x**-power if power else torch.ones_like(x)
@@ -79,29 +82,44 @@ def _pow(x: Any, power: Any) -> Any:
 
 
 def _div(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
-    if rounding_mode is not None:
-        exact = a.double() / b
-        return getattr(exact, rounding_mode)().to(torch.result_type(a, b))
+    if rounding_mode is None:
+        return NotImplemented
+    if rounding_mode == "floor":
+        return torch.floor_divide(a, b)
+    if torch.result_type(a, b).is_floating_point:
+        return (a / b).trunc()
+    return (a - torch.fmod(a, b)) // b
+
+
+def _div_by_reciprocal(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
+    """A division takes ten times as long as a product, so do it on the smaller operand."""
+    if rounding_mode is not None or not isinstance(a, Tensor) or not a.is_floating_point():
+        return _div(a, b, rounding_mode)
     if not isinstance(b, Tensor):
-        return a * (1 / b) if b and a.is_floating_point() else NotImplemented
-    # A division takes ten times as long as a product, so do it on the smaller operand.
-    smaller = isinstance(a, Tensor) and b.is_floating_point() and 4 * b.numel() <= a.numel()
+        return a * (1 / b) if b else NotImplemented
+    smaller = b.is_floating_point() and 4 * b.numel() <= a.numel()
     return a * b.reciprocal() if smaller else NotImplemented
 
 
 def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
-    x = x if min is None else torch.where(x < min, min, x)
-    return x if max is None else torch.where(x > max, max, x)
+    for bound, pick in ((min, torch.maximum), (max, torch.minimum)):
+        if isinstance(bound, Tensor):
+            x = pick(x, bound)
+        elif bound is not None:
+            x = torch.where(x < bound if pick is torch.maximum else x > bound, bound, x)
+    return x
 
 
 def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor:
     total = x.sum(dim, keepdim)
-    return total * (total.numel() / x.numel())
+    return total / (x.numel() // max(total.numel(), 1))
 
 
 def _var(x: Tensor, dim: Any = None, correction: Any = None, keepdim: bool = False) -> Tensor:
     total = (x - x.mean(dim, keepdim=True)).square().sum(dim, keepdim)
-    return total / (x.numel() // total.numel() - (1 if correction is None else correction))
+    return total / max(
+        x.numel() // max(total.numel(), 1) - (1 if correction is None else correction), 0
+    )
 
 
 def _extreme(value: Any, place: Any) -> Callable[..., Any]:
@@ -160,7 +178,7 @@ def _max_pool(
     places = _places_in_windows(x, size, stride, padding, dilation)
     best, where = values[..., 0, 0], places[..., 0, 0]
     for i, j in [(i, j) for i in range(values.shape[-2]) for j in range(values.shape[-1])][1:]:
-        better = values[..., i, j] > best
+        better = (values[..., i, j] > best) | values[..., i, j].isnan()
         best = torch.where(better, values[..., i, j], best)
         where = torch.where(better, places[..., i, j], where)
     return best, where.expand(best.shape)
@@ -238,19 +256,11 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
         return recorder.record(eliminate, a)[0], torch.zeros(a.shape[:-2], dtype=torch.int32)
 
     def slogdet(a: Tensor) -> Any:
-        # The inverse stands in for the LU factors, which only the backward pass's `lu_solve` sees.
-        inverse, sign, size = recorder.record(eliminate, a)
-        return sign, size, inverse, torch.zeros(a.shape[:-1], dtype=torch.int32)
+        return *recorder.record(eliminate, a)[1:], None, None  # see `determinants`
 
     def det(a: Tensor) -> Any:
         sign, size, *factors = slogdet(a)
         return sign * size.exp(), *factors
-
-    def lu_solve(
-        inverse: Tensor, _: Any, b: Tensor, left: bool = True, adjoint: bool = False
-    ) -> Any:
-        inverse = inverse.mT if adjoint else inverse
-        return inverse @ b if left else b @ inverse
 
     return {
         "sort": sort,
@@ -259,7 +269,6 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
         "linalg_inv_ex": inverse,
         "_linalg_slogdet": slogdet,
         "_linalg_det": det,
-        "linalg_lu_solve": lu_solve,
         "_linalg_solve_ex": lambda *args, **kwargs: (
             *REWRITES["_linalg_solve_ex"](*args, **kwargs),
             None,
@@ -287,7 +296,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "rsub": lambda a, b, alpha=1: NotImplemented if alpha == 1 else b - a * alpha,
     "pow": _pow,
     "div": _div,
-    "floor_divide": lambda a, b: _div(a, b, "floor"),
     "clamp": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda x, high: _clamp(x, None, high),
@@ -296,7 +304,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "isnan": lambda x: x != x,
     "softplus": _softplus,
     "log_sigmoid_forward": lambda x: (x.clamp(max=0) - (-x.abs()).exp().log1p(), (-x.abs()).exp()),
-    "special_ndtri": lambda p: math.sqrt(2) * torch.erfinv(2 * p - 1),
     "masked_fill": lambda x, mask, value: torch.where(mask, value, x),
     "copy": lambda x, source, *_: source.to(x.dtype).expand(x.shape),
     "mean": _mean,
@@ -323,4 +330,9 @@ _RULES: dict[str, Callable[..., Any]] = {
     "avg_pool2d_backward": _avg_pool_backward,
     "linalg_solve_triangular": _solve_triangular,
     "cholesky_solve": _cholesky_solve,
+}
+
+_FASTER: dict[str, Callable[..., Any]] = {
+    "div": _div_by_reciprocal,
+    "pow": functools.partial(_pow, powers=[half / 2 for half in range(-8, 9)]),
 }

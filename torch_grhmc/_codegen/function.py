@@ -90,7 +90,7 @@ class Function:
         self._prefix = prefix
         self._statements: list[tuple[str, frozenset[Buffer]]] = []
         self._temporaries: list[Buffer] = []
-        # A result can take the memory of an operand that it is the last to read, element by element.
+        # A result can take the memory of an operand that it reads last, element by element.
         self._may_overwrite: dict[Buffer, list[Buffer]] = {}
 
     def add(self, code: str, values: Iterable[Value] = ()) -> None:

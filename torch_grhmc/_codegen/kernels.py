@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from .function import Function, loop_index, loops
-from .pointwise import filled
+from .pointwise import filled, pointwise
 from .values import (
     Array,
     Body,
@@ -41,11 +41,15 @@ def reduced_axes(dims: Any, rank: int) -> list[int]:
 
 
 def _reduction(update: str, clause: str, start: float) -> Callable[..., Value]:
+    """`clause` is OpenMP's operator for `update`. Its maximum and minimum would lose a NaN."""
+
     def kernel(f: Function, out: Result, x: Value, dim: Any = None, *_: Any, **__: Any) -> Value:
         axes = reduced_axes(dim, len(x.shape))
+        if out.dtype == torch.bool and x.dtype != torch.bool:
+            x = pointwise("_to_copy", [x], x.shape, torch.bool)
         kept = [1 if axis in axes else length for axis, length in enumerate(x.shape)]
         kind = storage_type(out.dtype)
-        bound = start if out.dtype.is_floating_point else max(min(start, 2**62), -(2**62))
+        bound = start if out.dtype.is_floating_point else max(min(start, 2**63 - 1), -(2**63))
         order = [axis for axis in natural_order(x.shape) if x.shape[axis] > 1]
         if 0 < x.size <= _UNROLLED * math.prod(kept):
 
@@ -71,7 +75,8 @@ def _reduction(update: str, clause: str, start: float) -> Callable[..., Value]:
             pragma = f"omp simd reduction({clause}:total)" + " simdlen(16)" * (
                 x.shape[order[-1]] > 200
             )
-            inner = loops(x.shape, [axis for axis in order if axis in axes], step, pragma)
+            summed = [axis for axis in order if axis in axes]
+            inner = loops(x.shape, summed, step, pragma if clause else "")
             each = f"{kind} total = {literal(bound, out.dtype)}; {inner} {place} = total;"
             f.add(loops(x.shape, [axis for axis in order if axis not in axes], each), [x, result])
         else:
@@ -121,7 +126,7 @@ def _position_of(sign: str) -> Callable[..., Value]:
         axis = dim % len(x.shape)
         kept = [1 if a == axis else length for a, length in enumerate(x.shape)]
         result, at = f.allocate(kept, out.dtype), loop_index(x.shape)[axis]
-        better = f"{at} == 0 || x {sign} best"
+        better = f"{at} == 0 || x {sign} best || (x != x && best == best)"
         step = f"if ({better}) {{ best = x; {result.at(loop_index(kept))} = {at}; }}"
         _along(f, x, axis, f"{storage_type(x.dtype)} best = 0;", step, result)
         return view(result, lambda t: t.view(out.shape))
@@ -143,7 +148,7 @@ def _scan(sign: str, start: int) -> Callable[..., Value]:
 
 
 def _flip(f: Function, out: Result, x: Value, dims: Sequence[int]) -> Value:
-    axes = reduced_axes(dims, len(x.shape))
+    axes = reduced_axes(dims, len(x.shape)) if dims else []
 
     def formula(body: Body, index: Index) -> str:
         back = [f"({x.shape[a] - 1} - {i})" if a in axes else i for a, i in enumerate(index)]
@@ -181,20 +186,29 @@ def _unfold_backward(f: Function, out: Result, x: Value, shape: Any, *window: in
     return result
 
 
+def _place(body: Body, places: Value, index: Index, size: int) -> str:
+    place = body.element(places, index)
+    known = places.buffer.constant if isinstance(places, Array) else None
+    is_safe = known is not None and bool(((known >= 0) & (known < size)).all())
+    return place if is_safe else f"within({place}, {size})"
+
+
 def _take(f: Function, out: Result, x: Value, places: Value) -> Value:
     table = f.contiguous(x)
 
     def formula(body: Body, index: Index) -> str:
-        return body.let(out.dtype, f"{table.pointer}[{body.element(places, index)}]")
+        return body.let(out.dtype, f"{table.pointer}[{_place(body, places, index, x.size)}]")
 
     return Value(*out, formula, [table, places], cost=3)
 
 
 def _put(f: Function, out: Result, x: Value, places: Value, new: Value, add: bool = False) -> Value:
     result = f.copy(x, dense_strides(x.shape))
+    if new.shape != places.shape:
+        new = view(f.contiguous(new), lambda t: t.view(places.shape))
 
     def statement(body: Body, index: Index) -> str:
-        place, value = body.element(places, index), body.element(new, index)
+        place, value = _place(body, places, index, x.size), body.element(new, index)
         return f"{result.pointer}[{place}] {'+=' if add else '='} {value};"
 
     f.for_each(places.shape, statement, [result, places, new], independent=False)
@@ -291,8 +305,8 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "prod": _reduction("{} * {}", "*", 1),
     "any": _reduction("{} | {}", "|", 0),
     "all": _reduction("{} & {}", "&", 1),
-    "amax": _reduction("above({}, {})", "max", -math.inf),
-    "amin": _reduction("below({}, {})", "min", math.inf),
+    "amax": _reduction("larger({}, {})", "", -math.inf),
+    "amin": _reduction("smaller({}, {})", "", math.inf),
     "argmax": _position_of(">"),
     "argmin": _position_of("<"),
     "cumsum": _scan("+", 0),

@@ -13,14 +13,16 @@ def is_zero(node: object) -> bool:
 
 
 def read_masks_off_outputs(graph: Graph) -> None:
-    """After `y = where(x > 0, x, 0)`, use `y > 0` for `x > 0`."""
+    """After `y = where(~(x <= 0), x, 0)`, use y in the place of x for the mask."""
     place = {node: number for number, node in enumerate(graph.nodes)}
     for node in list(graph.nodes):
-        if name_of(node) != "where":
+        if name_of(node) != "where" or name_of(node.args[0]) != "bitwise_not":
             continue
         mask, x, other = node.args
-        if name_of(mask) == "gt" and mask.args == (x, 0) and is_zero(other):
-            with graph.inserting_after(node):
-                again = graph.call_function(mask.target, (node, 0))
-            again.meta.update(mask.meta)
-            mask.replace_all_uses_with(again, lambda user: place[user] > place[node])  # noqa: B023
+        (test,) = mask.args
+        if name_of(test) == "le" and test.args == (x, 0) and is_zero(other):
+            with graph.inserting_before(node.next):
+                new_test = graph.call_function(test.target, (node, 0))
+                new_mask = graph.call_function(mask.target, (new_test,))
+            new_test.meta, new_mask.meta = dict(test.meta), dict(mask.meta)
+            mask.replace_all_uses_with(new_mask, lambda user: place[user] > place[node])  # noqa: B023

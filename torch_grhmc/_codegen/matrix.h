@@ -186,6 +186,11 @@ template <class T> static void eliminate(T* a, T* inverse, T* sign, T* log_det, 
     for (long r = i + 1; r < n; r++)
       if (__builtin_fabs(a[r * n + i]) > __builtin_fabs(a[best * n + i])) best = r;
     T pivot = a[best * n + i];
+    if (pivot == 0) {  // singular
+      *sign = 0, *log_det = -__builtin_inf();
+      for (long j = 0; j < n * n; j++) inverse[j] = __builtin_nan("");
+      return;
+    }
     *sign *= (pivot < 0) == (best != i) ? 1 : -1;
     *log_det += m_log(pivot < 0 ? -pivot : pivot);
     T* both[] = {a, inverse};
@@ -212,7 +217,7 @@ template <class T> static void argsort(const T* x, i64* order, long n) {
       long j = i;
       for (; j >= gap; j -= gap) {
         i64 other = order[j - gap];
-        if (!(x[other] > x[moved] || (x[other] == x[moved] && other > moved))) break;
+        if (!before(x[moved], x[other]) && (before(x[other], x[moved]) || other < moved)) break;
         order[j] = other;
       }
       order[j] = moved;

@@ -11,8 +11,8 @@ _COMPARISONS = {"gt": ">", "ge": ">=", "lt": "<", "le": "<=", "eq": "==", "ne": 
 _CHEAP = {
     **{name: f"{{0}} {sign} {{1}}" for name, sign in _COMPARISONS.items()},
     "add": "plus({0}, {1})",
-    "sub": "{0} - {1}",
-    "rsub": "{1} - {0}",
+    "sub": "minus({0}, {1})",
+    "rsub": "minus({1}, {0})",
     "mul": "times({0}, {1})",
     "neg": "-{0}",
     "abs": "{0} < 0 ? -{0} : {0}",
@@ -24,7 +24,7 @@ _CHEAP = {
     "_to_copy": "{0}",
     "logical_not": "!{0}",
     "bitwise_not": "invert({0})",
-    "bitwise_right_shift": "{0} >> {1}",
+    "bitwise_right_shift": "shifted({0}, {1})",
     **{
         f"{kind}_{name}": f"{{0}} {sign} {{1}}"
         for kind in ("logical", "bitwise")
@@ -37,9 +37,11 @@ _COSTLY = {
     "rsqrt": "1 / m_sqrt({0})",
     "sigmoid": "1 / (1 + m_exp(-{0}))",
     "round": "m_rint({0})",
-    "remainder": "{0} - {1} * m_floor((double){0} / {1})",
-    "special_erfcx": "m_erfcx({0})",
-    **{name: f"m_{name}({{0}}, {{1}})" for name in ("pow", "atan2", "hypot", "fmod")},
+    **{f"special_{name}": f"m_{name}({{0}})" for name in ("erfcx", "ndtri")},
+    **{
+        name: f"m_{name}({{0}}, {{1}})"
+        for name in "pow atan2 hypot fmod remainder floor_divide".split()
+    },
     **{
         name: f"m_{name}({{0}})"
         for name in """sqrt exp exp2 expm1 log log2 log10 log1p sin cos tan asin acos atan sinh
@@ -50,9 +52,22 @@ NAMES = frozenset(_CHEAP) | frozenset(_COSTLY)
 COSTLY = 8
 
 
+# Every integer is held in 64 bits, so a narrower one has to be made to overflow.
+_NARROW = {
+    torch.uint8: "unsigned char",
+    torch.int8: "signed char",
+    torch.int16: "short",
+    torch.int32: "int",
+}
+
+
+def _wrapped(expression: str, dtype: torch.dtype) -> str:
+    return f"(i64)({_NARROW[dtype]})({expression})" if dtype in _NARROW else expression
+
+
 def pointwise(name: str, args: Sequence[Any], shape: Sequence[int], dtype: torch.dtype) -> Value:
     values = [arg for arg in args if isinstance(arg, Value)]
-    working = dtype
+    working = torch.bool if name.startswith("logical") else dtype
     if name in _COMPARISONS:
         like = [
             torch.empty((1,) * bool(a.shape), dtype=a.dtype) if isinstance(a, Value) else a
@@ -65,12 +80,14 @@ def pointwise(name: str, args: Sequence[Any], shape: Sequence[int], dtype: torch
         for place, arg in enumerate(args):
             kind = torch.bool if name == "where" and place == 0 else working
             if not isinstance(arg, Value):
-                operands.append(literal(arg, kind))
+                operands.append(_wrapped(literal(arg, kind), kind))
             elif arg.dtype == kind:
                 operands.append(body.element(arg, index))
             else:
-                operands.append(f"({scalar_type(kind)}){body.element(arg, index)}")
-        return body.let(dtype, (_CHEAP.get(name) or _COSTLY[name]).format(*operands))
+                cast = f"({scalar_type(kind)}){body.element(arg, index)}"
+                operands.append(_wrapped(cast, kind))
+        expression = (_CHEAP.get(name) or _COSTLY[name]).format(*operands)
+        return body.let(dtype, _wrapped(expression, dtype))
 
     result = Value(shape, dtype, formula, values, 1 if name in _CHEAP else COSTLY)
     result.readings = shared_readings(shape, values)

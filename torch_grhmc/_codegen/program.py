@@ -14,11 +14,11 @@ from .._dynamics.state import Chains, Machine
 from . import statements
 from .function import Constants, Function, aligned_bytes, flag_type
 from .pointwise import filled
+from .statements import Arithmetic
 from .translate import Translator
 from .values import Array, Body, Buffer, Index, Value, dense_strides, storage_type
 
 _SHARED = "void* const* data, char* work"
-_EXPORTED = 'extern "C" __attribute__((visibility("default")))'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,19 +136,19 @@ def _evaluate(subroutines: list[statements.Subroutine]) -> str:
         dtypes += [dtype for _, dtype in subroutine.results]
         pointers = ", ".join(f"({storage_type(d)}*)at[{n}]" for n, d in enumerate(dtypes))
         cases.append(f"if (number == {number}) f{number}(data, work, {pointers});")
-    head = f"{_EXPORTED} void evaluate(i64 number, {_SHARED}, void* const* at)"
+    head = f"EXPORTED void evaluate(i64 number, {_SHARED}, void* const* at)"
     return "\n".join([f"{head} {{", *cases, "}"])
 
 
-def write_program(step: Callable[[Machine], None], chains: Chains, single: bool) -> Program:
-    """With `single`, the model's sums over rows are worked in float32.
-
-    The entry point `advance` runs each chain until it has its quota or has taken its `allowed` steps.
+def write_program(
+    step: Callable[[Machine], None], chains: Chains, arithmetic: Arithmetic
+) -> Program:
+    """The entry point `advance` runs each chain to its quota, or for its `allowed` steps.
 
     Threads call it together. Each claims a chain by taking its allowance, runs one `turn` of steps,
     and puts the rest back, so that none idles long while another has work.
     """
-    graph, real = statements.record_step(step, chains, single), chains.position.dtype
+    graph, real = statements.record_step(step, chains, arithmetic), chains.position.dtype
     constants = Constants(real)
     translator = _StepTranslator(graph, chains, constants)
     translator.translate(graph, [])
@@ -177,8 +177,7 @@ def write_program(step: Callable[[Machine], None], chains: Chains, single: bool)
         *((Path(__file__).parent / name).read_text() for name in ("scalar.h", "matrix.h")),
         *(text for _, text, _ in definitions),
         _evaluate(list(translator.definitions)),
-        _EXPORTED,
-        "void advance(void* const* registers, const i64* strides, void* const* data,",
+        "EXPORTED void advance(void* const* registers, const i64* strides, void* const* data,",
         "             char* own, i64* allowed, i64 chains, i64 turn) {",
         f"char* work = own + {offset};",
         "for (i64 chain = 0, passed = 0; passed++ < chains; chain = (chain + 1) % chains) {",

@@ -1,7 +1,7 @@
 """Records the step for one chain, with its branches, as a graph."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,14 +15,19 @@ from .decompose import Decomposer, decompose
 from .masks import read_masks_off_outputs
 
 
+class Arithmetic(NamedTuple):
+    single: bool = False  # sums over rows may be worked in float32
+    exact: bool = False  # no rewrite may change how a result is rounded
+
+
 class Subroutine:
     """A graph that becomes a function of its own."""
 
-    def __init__(self, graph: Graph, examples: Sequence[Tensor], single: bool = False) -> None:
+    def __init__(self, graph: Graph, examples: Sequence[Tensor], arithmetic: Arithmetic) -> None:
         self.source = graph
-        self.graph = decompose(graph, examples)
+        self.graph = decompose(graph, examples, arithmetic.exact)
         read_masks_off_outputs(self.graph)
-        self.single = block_rows(self.graph, examples[0].dtype, single)
+        self.single = block_rows(self.graph, examples[0].dtype, arithmetic.single)
         outputs = next(reversed(self.graph.nodes)).args[0]
         self.results = [(node.meta["shape"], node.meta["dtype"]) for node in outputs]
 
@@ -58,11 +63,11 @@ class _Recording(Machine):
     _tensors: dict[str, Tensor]
     _recorder: Decomposer
     _subroutines: dict[Any, Callable[[], Subroutine]]
-    _single: bool
+    _arithmetic: Arithmetic
 
-    def __init__(self, chains: Chains, recorder: Decomposer, single: bool) -> None:
+    def __init__(self, chains: Chains, recorder: Decomposer, arithmetic: Arithmetic) -> None:
         vars(self).update(
-            _tensors=chains.tensors, _recorder=recorder, _subroutines={}, _single=single
+            _tensors=chains.tensors, _recorder=recorder, _subroutines={}, _arithmetic=arithmetic
         )
 
     def __getattr__(self, name: str) -> Any:
@@ -78,13 +83,13 @@ class _Recording(Machine):
         self._recorder.record(end, effect=True)
 
     def call(self, graph: Graph, *args: Tensor) -> Any:
-        self._define(graph, lambda: Subroutine(graph, [arg[0] for arg in args], self._single))
+        self._define(graph, lambda: Subroutine(graph, [arg[0] for arg in args], self._arithmetic))
         return self._recorder.record(invoke, self._subroutines[graph], *args)
 
     def rarely(self, mask: Tensor, function: Callable[..., Tensor], *args: Tensor) -> Any:
         def scalar_version() -> Subroutine:
             scalars = [arg.new_zeros(()) for arg in args]
-            return Subroutine(record(lambda *xs: [function(*xs)], *scalars), scalars)
+            return Subroutine(record(lambda *xs: [function(*xs)], *scalars), scalars, Arithmetic())
 
         self._define(function, scalar_version)
         return self._recorder.record(invoke_rarely, self._subroutines[function], mask, *args)
@@ -99,7 +104,7 @@ class _Recording(Machine):
             self._subroutines[key] = lambda: subroutine
 
 
-def record_step(step: Callable[[Machine], None], chains: Chains, single: bool) -> Graph:
+def record_step(step: Callable[[Machine], None], chains: Chains, arithmetic: Arithmetic) -> Graph:
     recorder = Decomposer()
     with torch.no_grad():
-        return record(lambda: step(_Recording(chains, recorder, single)), by=recorder)
+        return record(lambda: step(_Recording(chains, recorder, arithmetic)), by=recorder)

@@ -125,7 +125,7 @@ class Translator:
             return value
         large = sum(2 * buffer.size > value.size for buffer in value.buffers)
         shared = len(node.users) > 1 and (value.cost > _RECOMPUTED or large > 1)
-        # Few processors convert vectors of integers, and a loop that converts is then not vectorised.
+        # Few processors convert vectors of integers, which would keep a loop scalar.
         converts = name_of(node) == "_to_copy" and node.args[0].meta["dtype"] == torch.int64  # type: ignore[union-attr]
         if value.size == 1 or shared or converts or value.cost > _LONGEST_FORMULA:
             return self.function.array(value)

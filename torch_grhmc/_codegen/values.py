@@ -30,6 +30,7 @@ def scalar_type(dtype: torch.dtype) -> str:
 
 def literal(number: Any, dtype: torch.dtype) -> str:
     if not dtype.is_floating_point:
+        number = bool(number) if dtype == torch.bool else number
         return f"({scalar_type(dtype)}){int(number) % 2**64}ULL"
     text = '__builtin_nan("")' if math.isnan(number) else float(number).hex()
     return f"({scalar_type(dtype)})({text.replace('inf', '__builtin_inf()')})"

@@ -1,66 +1,62 @@
-"""Picks the engine."""
+"""Picks the engine, and makes sure of it."""
 
 import warnings
 
-import torch
+from torch import Tensor
 
 from .._codegen.build import BuildError
+from .._codegen.statements import Arithmetic
 from .._codegen.values import UnsupportedError
-from .._dynamics import metric
 from .._dynamics.leapfrog import Leapfrog
 from .._dynamics.state import Chains
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
-from .._graph.nodes import run
 from .eager import EagerEngine
 from .native import NativeEngine
+from .verify import engine_fault
 
 Engine = EagerEngine | NativeEngine
 AnyStep = Step | Leapfrog
 
 
-def _differ(found: torch.Tensor, expected: torch.Tensor) -> bool:
-    allowed = torch.finfo(expected.dtype).eps ** 0.25 * (1 + expected.abs().max())
-    return bool((found - expected).abs().max() > allowed)
+def warn_of_slow_engine(reason: str) -> None:
+    warnings.warn(f"Running the slower, uncompiled step: {reason}.", stacklevel=1)
 
 
-def _verify(engine: NativeEngine, step: AnyStep, s: Chains) -> None:
-    """Compare the compiled gradient with torch's, at the first chain."""
-    point, graph = metric.to_parameters(s, s.position)[:1], step.model.gradient
-    found = engine.call(graph, point, s.bits[:1])[1][0]
-    if not engine.single and _differ(found, run(graph, [point[0], s.bits[0]])[1]):
-        raise BuildError("the compiled gradient differs from torch's (please report this)")
+def miscompiled(what: str) -> str:
+    return f"the compiled {what} and torch's differ (please report this)"
 
 
-def _verify_batched(engine: EagerEngine, step: AnyStep, s: Chains) -> None:
-    """Compare the first chain's gradient, taken beside the others, with the one it has alone."""
-    apart = 0.01 * torch.arange(len(s), device=s.position.device)[:, None] / len(s)
-    points, graph = metric.to_parameters(s, s.position + apart).to(s.position), step.model.gradient
-    if _differ(
-        engine.functions[graph](points, s.bits)[1][0], run(graph, [points[0], s.bits[0]])[1]
-    ):
-        raise RuntimeError("torch.vmap changes its gradient")
+def _native(step: AnyStep, chains: Chains, single: bool, probes: Tensor) -> NativeEngine:
+    engine = NativeEngine(step, chains, Arithmetic(single, step.model.needs_exact_rounding))
+    if fault := engine_fault(engine, step.model, probes):
+        if engine.single:
+            return _native(step, chains, False, probes)
+        raise BuildError(miscompiled(fault))
+    return engine
 
 
-def make_engine(step: AnyStep, chains: Chains, compile: bool, single: bool) -> Engine:
+def make_engine(
+    step: AnyStep, chains: Chains, compile: bool, single: bool, probes: Tensor
+) -> Engine:
+    """An engine that agrees with torch at the points `probes`."""
     if compile and chains.position.is_cpu:
         try:
-            engine = NativeEngine(step, chains, single)
-            _verify(engine, step, chains)
-            return engine
+            return _native(step, chains, single, probes)
         except BuildError as error:
             reason = str(error)
         except UnsupportedError as error:
             reason = f"the compiler does not cover {error}"
-        except (RuntimeError, TypeError) as error:
+        except (RuntimeError, TypeError, IndexError, ValueError) as error:
             reason = f"the step could not be translated ({first_line(error)})"
-        warnings.warn(f"Running the slower, uncompiled step: {reason}.", stacklevel=2)
+        warn_of_slow_engine(reason)
     try:
         eager = EagerEngine(step, chains)
-        _verify_batched(eager, step, chains)
+        if fault := engine_fault(eager, step.model, probes):
+            raise RuntimeError(f"torch.vmap changes its {fault}")
         return eager
     except RuntimeError as error:
         raise TargetError(
             f"The target cannot be run for several chains at once: {first_line(error)}. Write that "
-            "step with other torch operations."
+            "step with other torch operations, or pass trace=False."
         ) from error

@@ -104,7 +104,7 @@ class EagerEngine:
     def __init__(
         self, step: Callable[[Machine], None], chains: Chains, may_read: bool | None = None
     ) -> None:
-        self._step = step
+        self._step, self._chains = step, len(chains)
         self.functions: dict[Graph, Any] = {}  # of the model, batched
         self._may_read = chains.position.is_cpu if may_read is None else may_read
         # A step with every branch taken for no chain traces all of the model's functions.
@@ -113,8 +113,12 @@ class EagerEngine:
             idle.when(torch.zeros_like(chains.slot, dtype=torch.bool), step)
 
     def call(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
-        """Apply one of the step's functions of the model to a row of `args` for each chain."""
-        return self.functions[graph](*args)
+        """Apply one of the step's functions of the model to each row of `args`."""
+        count, parts = len(args[0]), []
+        for first in range(0, count, self._chains):  # the function is traced for that many rows
+            rows = torch.arange(first, first + self._chains, device=args[0].device) % count
+            parts.append(self.functions[graph](*(arg[rows] for arg in args)))
+        return [torch.cat(results)[:count] for results in zip(*parts, strict=True)]
 
     def advance(self, chains: Chains, steps: int) -> None:
         """Take up to `steps` steps with each chain that is short of its quota."""

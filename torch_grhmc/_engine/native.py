@@ -11,6 +11,7 @@ from torch.fx import Graph
 
 from .._codegen.build import load_library
 from .._codegen.program import write_program
+from .._codegen.statements import Arithmetic
 from .._dynamics.state import Chains, Machine
 
 _TURNS = 16  # for each chain in one call
@@ -23,10 +24,12 @@ def _addresses(tensors: Any) -> Any:
 class NativeEngine:
     compiled = True
 
-    def __init__(self, step: Callable[[Machine], None], chains: Chains, single: bool) -> None:
-        self._program = write_program(step, chains, single)
+    def __init__(
+        self, step: Callable[[Machine], None], chains: Chains, arithmetic: Arithmetic
+    ) -> None:
+        self._program = write_program(step, chains, arithmetic)
         self.single = any(subroutine.single for subroutine in self._program.subroutines)
-        library = load_library(self._program.source)
+        library = load_library(self._program.source, arithmetic.exact)
         self._advance, self._evaluate = library.advance, library.evaluate
         self._advance.restype = self._evaluate.restype = None
         self._advance.argtypes = [ctypes.c_void_p] * 5 + [ctypes.c_int64] * 2

@@ -16,6 +16,7 @@ from .._graph.nodes import call, origin_of, run
 from .._regions.frozen import Frozen
 from .._regions.target import Target
 from .choose import AnyStep, Engine, make_engine
+from .verify import check_trace, unlike_points
 
 _FIRST_STEP = 0.05  # short, as the first scales are a guess; every controller soon lengthens it
 
@@ -54,6 +55,8 @@ class Process:
         s.energy, s.drift_limit, s.stall_checked = torch.nan, torch.inf, torch.inf
         self.set_kinks(absorb)
         self.update_resolution()
+        self.probes = unlike_points(self.model, starts)
+        check_trace(self.model, self.probes)
 
     @property
     def model(self) -> Frozen:
@@ -105,9 +108,9 @@ class Process:
         s = self.chains
         single = self.single and self.leaps
         form = self.integrator, self.absorb, single, s.mixing.shape, s.basis.shape
-        if self._engine is None or form != self._form:
+        if self._engine is None or form != self._form or self._engine.compiled > self.compiled:
             started = time.perf_counter()
-            self._engine = make_engine(self._step(), s, self.compiled, single)
+            self._engine = make_engine(self._step(), s, self.compiled, single, self.probes)
             self._form, self.compiled = form, self._engine.compiled
             self.compile_seconds += time.perf_counter() - started
         return self._engine

@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._errors import TargetError, first_line, is_own_file
 from . import catalogue
-from .internals import OpOverload, op_name, written_arguments
+from .internals import DispatchMode, OpOverload, op_name, written_arguments
 from .nodes import Origin
 from .recorder import READS, Recorder, tensors_in
 from .supports import supports_as_walls
@@ -42,6 +42,40 @@ def _left_torch(origin: Origin | None) -> TargetError:
     )
 
 
+def _call_widened(
+    call: Callable[..., Any], dtype: torch.dtype, op: Any, args: Any, kwargs: dict[str, Any]
+) -> Any:
+    """Bring float32 constants made inside `forward`, and `.float()`, to the one precision."""
+
+    def widen(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return type(value)(map(widen, value))
+        if isinstance(value, torch.dtype) and value.is_floating_point:
+            return dtype
+        if isinstance(value, Tensor) and value.is_floating_point() and value.dtype != dtype:
+            return call(aten._to_copy.default, (value,), {"dtype": dtype})
+        return value
+
+    if not op.is_view or op_name(op) == "lift_fresh":
+        kept = {key for pair in written_arguments(op) for key in pair}
+        args = tuple(arg if at in kept else widen(arg) for at, arg in enumerate(args))
+        kwargs = {key: arg if key in kept else widen(arg) for key, arg in kwargs.items()}
+    result = call(op, args, kwargs)
+    is_new = isinstance(result, Tensor) and not written_arguments(op) and not op.is_view
+    return widen(result) if is_new else result
+
+
+class Widening(DispatchMode):
+    """Runs plain torch in one precision, as `Capture` does, and records nothing."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self._dtype = dtype
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return _call_widened(lambda op, a, k: op(*a, **k), self._dtype, op, args, kwargs or {})
+
+
 class Capture(Recorder):
     """A recorder that works in one precision and knows the user's line of each operation."""
 
@@ -51,7 +85,6 @@ class Capture(Recorder):
         self._names = {id(part): name for name, part in module.named_modules()}
         self._dtype = dtype
         self._entry: FrameType | None = None
-        self._nested = False
 
     def trace(self, function: Callable[[], Any]) -> Any:
         self._entry = sys._getframe()
@@ -86,11 +119,7 @@ class Capture(Recorder):
             if name in READS:
                 return self._read(args[0])
             self._check_shape(name, args)
-        args, kwargs = self._promote(op, args, kwargs)
-        result = super().dispatch(op, args, kwargs)
-        if not live and not tensors_in(args) and isinstance(result, Tensor):
-            return self._widen(result)
-        return result
+        return _call_widened(super().dispatch, self._dtype, op, args, kwargs)
 
     def _read(self, value: Tensor) -> bool:
         """Answer torch's own checks on arguments, and refuse the user's branches."""
@@ -113,26 +142,6 @@ class Capture(Recorder):
                 f"Elements are selected by a condition on a sampled parameter{self.origin}. "
                 f"{catalogue.REFUSED['nonzero']}."
             )
-
-    def _widen(self, value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return type(value)(map(self._widen, value))
-        if isinstance(value, torch.dtype) and value.is_floating_point:
-            return self._dtype
-        if isinstance(value, Tensor) and value.is_floating_point() and value.dtype != self._dtype:
-            cast = aten._to_copy.default
-            return Recorder.dispatch(self, cast, (value,), {"dtype": self._dtype})
-        return value
-
-    def _promote(self, op: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """Bring float32 constants made inside `forward`, and `.float()`, to the one precision."""
-        if op.is_view and op_name(op) != "lift_fresh":
-            return args, kwargs
-        kept = {key for pair in written_arguments(op) for key in pair}
-        return (
-            tuple(arg if at in kept else self._widen(arg) for at, arg in enumerate(args)),
-            {key: arg if key in kept else self._widen(arg) for key, arg in kwargs.items()},
-        )
 
 
 class _EscapeGuard(TorchFunctionMode):
@@ -186,10 +195,8 @@ def _as_tuple(index: Any) -> tuple[Any, ...]:
     return index if isinstance(index, tuple) else (index,)
 
 
-def capture(
-    module: nn.Module, parameters: Sequence[Tensor], args: tuple[Any, ...]
-) -> tuple[Graph, Tensor]:
-    """The graph and the value of `module(*args)`, as a function of `parameters`."""
+def capture(module: nn.Module, parameters: Sequence[Tensor], args: tuple[Any, ...]) -> Graph:
+    """The graph of `module(*args)`, as a function of `parameters`."""
     recorder = Capture(module, parameters[0].dtype)
     for parameter in parameters:
         recorder.input(parameter)
@@ -214,7 +221,7 @@ def capture(
             f"The target could not be traced{where}: {type(error).__name__}: {first_line(error)}. "
             "Check that target(*args) runs, and that it uses only torch operations."
         ) from error
-    return recorder.finish(value), value
+    return recorder.finish(value)
 
 
 def _check_result(value: Any) -> None:

@@ -36,7 +36,8 @@ class Stats:
     single_precision: bool  # whether a float64 run worked its sums over rows in float32
     seed: int
     warmup_complete: bool
-    stopped: str  # "", "target_ess", "draws" (short of `target_ess`), "max_seconds", "SIGINT" or "SIGTERM"
+    # "", "target_ess", "draws" (short of `target_ess`), "max_seconds", "SIGINT" or "SIGTERM"
+    stopped: str
     seconds: dict[str, float]  # "compile" (tracing too), "warmup" and "sampling"
 
     def __repr__(self) -> str:

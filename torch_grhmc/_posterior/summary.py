@@ -23,10 +23,11 @@ def scalars(values: Mapping[str, Tensor], most: int) -> dict[str, Tensor]:
     columns = {}
     for name, value in values.items():
         shape, size = value.shape[2:], value.shape[2:].numel()
+        flat = value.detach().reshape(*value.shape[:2], size)
         taken = min(size, max(1, most // len(values)))
         for place in np.linspace(0, size - 1, taken).round().astype(int).tolist():
             index = [int(i) for i in np.unravel_index(place, shape)] if shape else []
-            columns[f"{name}{index or ''}"] = value[:, :, *index].detach().cpu()
+            columns[f"{name}{index or ''}"] = flat[:, :, place].cpu()
     return columns
 
 

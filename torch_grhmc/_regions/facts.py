@@ -1,7 +1,6 @@
 """What can be proved about the nodes of a lowered graph without running it."""
 
 import enum
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -36,6 +35,8 @@ _LINEAR = MOVES | frozenset(
     avg_pool2d""".split()
 )
 _BILINEAR = {"mul": 0, "mm": 0, "bmm": 0, "mv": 0, "dot": 0, "addmm": 1, "addmv": 1, "baddbmm": 1}
+_STEPPED = frozenset("level floor ceil trunc round floor_divide remainder fmod sign".split())
+_REALS = (torch.float32, torch.float64)
 _NEED_SIGN = frozenset("sqrt rsqrt log log2 log10 log1p lgamma reciprocal logit acos asin".split())
 _FORGET_SIGN = frozenset("exp sigmoid softplus tanh log_sigmoid_forward erf sin cos".split())
 
@@ -46,6 +47,7 @@ class Facts:
     def __init__(self) -> None:
         self._degrees: dict[Node, Degree] = {}
         self._ranges: dict[Node, Range] = {}
+        self._gated: set[Node] = set()
         self._last: Node | None = None
 
     def degree(self, value: Any) -> Degree:
@@ -60,11 +62,19 @@ class Facts:
         self._catch_up(value)
         return self._ranges[value]
 
+    def is_gated(self, node: Node) -> bool:
+        """Whether a kink or a jump lies behind `node`, so that it may rest at one exact value."""
+        self._catch_up(node)
+        return node in self._gated
+
     def _catch_up(self, wanted: Node) -> None:
         while wanted not in self._degrees:
             node = next(iter(wanted.graph.nodes)) if self._last is None else self._last.next
             self._ranges[node] = self._find_range(node)
             self._degrees[node] = self._find_degree(node)
+            flat = node.target in gates.GATES or name_of(node) in CONTINUOUS
+            if flat or not self._gated.isdisjoint(node.all_input_nodes):
+                self._gated.add(node)
             self._last = node
 
     def _find_degree(self, node: Node) -> Degree:
@@ -72,7 +82,8 @@ class Facts:
         if name == "placeholder":
             return Degree.AFFINE
         highest = max(map(self.degree, node.all_input_nodes), default=Degree.CONSTANT)
-        if node.target in gates.GATES or highest == Degree.CONSTANT:
+        nan_test = name == "ne" and node.args[0] is node.args[1]
+        if node.target in gates.GATES or nan_test or highest == Degree.CONSTANT:
             return Degree.CONSTANT
         if name in _LINEAR or (name == "div" and not self.degree(node.args[1])):
             return highest
@@ -149,24 +160,33 @@ def has_no_continuation(gate: Node) -> bool:
     return False
 
 
-class Plateaus:
-    """Finds what can hold a value exactly constant over a set with volume, as `relu` does."""
+def plateaus_behind(node: Node, facts: Facts) -> set[Node]:
+    """What can hold `node` exactly constant over a set with volume, as `relu` does."""
 
-    def __init__(self, nodes: Iterable[Node], facts: Facts) -> None:
-        self._facts = facts
-        self._gated: set[Node] = set()
-        for node in nodes:
-            flat = node.target in gates.GATES or name_of(node) in CONTINUOUS
-            if flat or not self._gated.isdisjoint(node.all_input_nodes):
-                self._gated.add(node)
-
-    def behind(self, node: Node) -> set[Node]:
-        return ancestors([node], self._keeps_plateau)
-
-    def _keeps_plateau(self, node: Node) -> bool:
+    def keeps_plateau(node: Node) -> bool:
         # A free term, such as a sampled bias, moves a sum off any plateau of its other terms.
         terms = {"add": node.args[:2], "sub": node.args[:2], "addmm": node.args[:1]}
         return not any(
-            term not in self._gated and self._facts.degree(term)
+            facts.degree(term) and not facts.is_gated(term)  # type: ignore[arg-type]
             for term in terms.get(name_of(node), ())
         )
+
+    return ancestors([node], keeps_plateau)
+
+
+def needs_exact_rounding(graph: Graph) -> bool:
+    """Whether a comparison, a floor or an index is fed a number that can rest at one value.
+
+    One unit of rounding can then move a jump by a whole cell, as in floor(q) / 10 <= 0.3. A number
+    that keeps moving passes a tie in no time, however it is rounded.
+    """
+    facts = Facts()
+    for node in graph.nodes:
+        whole = node.meta.get("dtype") in (torch.bool, torch.int64, torch.int32)
+        if node.target is not gates.kink and (
+            whole or name_of(node) in _STEPPED or node.kwargs.get("rounding_mode")
+        ):
+            numbers = [n for n in node.all_input_nodes if n.meta.get("dtype") in _REALS]
+            if any(map(facts.is_gated, numbers)) and node.args[:1] != node.args[1:2]:
+                return True
+    return False

@@ -18,7 +18,8 @@ from .._graph.nodes import Origin, ancestors, call, hoist, name_of, run
 from .._graph.recorder import Recorder, record
 from .._graph.simplify import is_pointwise
 from . import gates
-from .facts import doubtful_divisions
+from .determinants import DETERMINANTS
+from .facts import doubtful_divisions, needs_exact_rounding
 from .surfaces import Site, find_sites, is_minus_infinity
 from .target import Target
 
@@ -38,6 +39,7 @@ class Frozen:
         self.has_jumps = self.surfaces > self.soft
         self.curved = any(site.curved for site in self.sites)
         self.divisions = doubtful_divisions(target.graph)
+        self.needs_exact_rounding = needs_exact_rounding(target.graph)
         self._guarded = _unselected_branches(target.graph)
 
     def origin(self, surface: int) -> Origin:
@@ -139,6 +141,8 @@ class Frozen:
         margins: dict[Node, list[Tensor]] = {}
 
         def rule(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            if name_of(node) in DETERMINANTS:
+                return DETERMINANTS[name_of(node)](*args)
             if node not in stored:
                 if guard and _can_be_singular(node) and (guard_all or node in self._guarded):
                     return _guarded_call(node, args, kwargs)

@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 
 
-def kink(surface: Tensor) -> Tensor:
-    """The side of a surface across which the density is continuous."""
-    return surface > 0
+def kink(surface: Tensor, if_nan: Tensor | bool) -> Tensor:
+    """The side of a surface across which the density is continuous. `if_nan` is the side that
+    passes a NaN on, as torch does."""
+    if isinstance(if_nan, bool):
+        return ~(surface <= 0) if if_nan else surface > 0
+    return torch.where(surface != surface, if_nan, surface > 0)
 
 
 def jump(surface: Tensor, inclusive: bool) -> Tensor:

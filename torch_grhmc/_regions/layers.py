@@ -144,15 +144,27 @@ def _layer_norm(
     return (x if bias is None else x + bias,)
 
 
-def _inverse(matrix: Tensor) -> Tensor:
-    inverse, failed = torch.linalg.inv_ex(matrix)
-    return torch.where(failed[..., None, None] == 0, inverse, math.nan)
+def _group_norm(
+    x: Tensor, weight: Tensor | None, bias: Tensor | None, *sizes: Any
+) -> tuple[Tensor]:
+    """torch's own kernel needs a layout, which a graph does not keep."""
+    *_, groups, eps = sizes
+    grouped = x.unflatten(1, (groups, -1))
+    x = _layer_norm(grouped, grouped.shape[2:], None, None, eps)[0].flatten(1, 2)
+    shape = (-1, *[1] * (x.ndim - 2))
+    x = x if weight is None else x * weight.reshape(shape)
+    return (x if bias is None else x + bias.reshape(shape),)
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    inverted, failed = torch.linalg.inv_ex(matrix)
+    return torch.where(failed[..., None, None] == 0, inverted, math.nan)
 
 
 def _solve_ex(a: Tensor, b: Tensor, left: bool = True, **_: Any) -> tuple[Tensor]:
     if b.ndim == 1 or b.shape == a.shape[:-1]:
-        return ((_inverse(a) @ b.unsqueeze(-1)).squeeze(-1),)
-    return (_inverse(a) @ b if left else b @ _inverse(a),)
+        return ((inverse(a) @ b.unsqueeze(-1)).squeeze(-1),)
+    return (inverse(a) @ b if left else b @ inverse(a),)
 
 
 def _cross_entropy(
@@ -179,6 +191,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "convolution": _convolution,
     "native_batch_norm": _batch_norm,
     "native_layer_norm": _layer_norm,
+    "native_group_norm": _group_norm,
     "linalg_cholesky_ex": _cholesky_ex,
     "cholesky": lambda matrix, upper=False: _cholesky_ex(matrix, upper)[0],
     "_linalg_solve_ex": _solve_ex,

@@ -86,19 +86,31 @@ class Lowering:
         if name in ("index", "index_put"):
             pairs = zip(args[1], table.shape, strict=False)
             return table, [guard(index, length, -length) for index, length in pairs], *args[2:]
-        if name in ("embedding", "take"):
-            length = len(table) if name == "embedding" else table.numel()
-            return table, guard(args[1], length), *args[2:]
-        return table, args[1], guard(args[2], table.shape[args[1]] if table.ndim else 1), *args[3:]
+        if name == "embedding":
+            return table, guard(args[1], len(table)), *args[2:]
+        if name in ("take", "put"):
+            return table, guard(args[1], table.numel(), -table.numel()), *args[2:]
+        length = table.shape[args[1]] if table.ndim else 1
+        return table, args[1], guard(args[2], length, -length * (name == "index_fill")), *args[3:]
 
     # Kinks
 
-    def _above(self, a: Operand, b: Operand) -> Tensor:
-        side: Tensor = self.recorder.record(gates.kink, self._minus(a, b))
+    def _above(self, a: Operand, b: Operand, if_nan: Tensor | bool = False) -> Tensor:
+        side: Tensor = self.recorder.record(gates.kink, self._minus(a, b), if_nan)
         return side
 
+    def _is_nan(self, a: Operand, b: Operand) -> Tensor | bool:
+        """Whether it is `a` that makes a - b NaN."""
+        if not (self.recorder.is_live(a) and self.recorder.is_live(b)):
+            return self.recorder.is_live(a)
+        return a != a
+
+    def _is_not_nan(self, a: Operand, b: Operand) -> Tensor | bool:
+        found = self._is_nan(a, b)
+        return ~found if isinstance(found, Tensor) else not found
+
     def relu(self, x: Tensor) -> Tensor:
-        return torch.where(self._above(x, 0), x, 0.0)
+        return torch.where(self._above(x, 0, True), x, 0.0)
 
     def leaky_relu(self, x: Tensor, slope: Operand = 0.01) -> Tensor:
         return torch.where(self._above(x, 0), x, x * slope)
@@ -109,10 +121,16 @@ class Lowering:
         return x if self._range(x) else torch.where(self._above(x, 0), x, -x)
 
     def maximum(self, a: Tensor, b: Operand) -> Tensor:
-        return torch.where(self._above(a, b), a, b)
+        return torch.where(self._above(a, b, self._is_nan(a, b)), a, b)
 
     def minimum(self, a: Tensor, b: Operand) -> Tensor:
-        return torch.where(self._above(a, b), b, a)
+        return torch.where(self._above(a, b, self._is_not_nan(a, b)), b, a)
+
+    def fmax(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.where(self._above(a, b, b != b), a, b)
+
+    def fmin(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.where(self._above(a, b, a != a), b, a)
 
     def clamp(self, x: Tensor, min: Operand | None = None, max: Operand | None = None) -> Tensor:
         if min is not None and not self._equals(min, -math.inf):
@@ -122,7 +140,7 @@ class Lowering:
         return x
 
     def hardtanh(self, x: Tensor, low: float = -1.0, high: float = 1.0) -> Tensor:
-        inner = torch.where(self._above(x, low), x, low)
+        inner = torch.where(self._above(x, low, True), x, low)
         return torch.where(self._above(x, high), high, inner)
 
     def softshrink(self, x: Tensor, width: float = 0.5) -> Tensor:
@@ -198,11 +216,18 @@ class Lowering:
     def heaviside(self, x: Tensor, at_zero: Tensor) -> Tensor:
         return torch.where(self.gt(x, 0), 1.0, torch.where(self.lt(x, 0), 0.0, at_zero))
 
+    @staticmethod
+    def _nan_of(x: Tensor) -> Tensor:
+        """NaN where `x` is, and zero elsewhere."""
+        return torch.where(x != x, math.nan, torch.zeros_like(x))
+
     def threshold(self, x: Tensor, limit: float, value: float) -> Tensor:
-        return torch.where(self._above(x, limit) if limit == value else self.gt(x, limit), x, value)
+        if limit == value:
+            return torch.where(self._above(x, limit, True), x, value)
+        return torch.where(self.gt(x, limit), x, value + self._nan_of(x))
 
     def hardshrink(self, x: Tensor, width: float = 0.5) -> Tensor:
-        return torch.where(self.gt(x, width) | self.lt(x, -width), x, 0.0)
+        return torch.where(self.gt(x, width) | self.lt(x, -width), x, self._nan_of(x))
 
     def copysign(self, x: Tensor, sign: Operand) -> Tensor:
         size = self.abs(x) if self._varies(x) else x.abs()
@@ -219,8 +244,25 @@ class Lowering:
     def ceil(self, x: Tensor) -> Tensor:
         return -self.floor(-x)
 
+    def _as_torch_has_it(
+        self, lowered: Tensor, exact: Callable[[], Tensor], *of: Operand
+    ) -> Tensor:
+        """`lowered` is a whole number that can be one off at a tie. A value that moves is never at
+        one, but a value such as clamp(x, max=2.5) can rest there."""
+        nodes = [self.recorder.node(x) for x in tensors_in(*of)]
+        if not any(map(self._facts.is_gated, nodes)):
+            return lowered
+        wanted = exact()
+        low, high = (
+            self.recorder.record(gates.held, t) for t in (lowered < wanted, lowered > wanted)
+        )
+        return lowered + low - high.to(lowered.dtype)  # type: ignore[no-any-return]
+
     def round(self, x: Tensor, decimals: int = 0) -> Tensor:
-        return self.floor(x * 10.0**decimals + 0.5) / 10.0**decimals
+        unit = 10.0 ** abs(decimals)
+        scaled = x * unit if decimals > 0 else x / unit if decimals else x
+        whole = self._as_torch_has_it(self.floor(scaled + 0.5), scaled.round, x)
+        return whole / unit if decimals > 0 else whole * unit if decimals else whole
 
     def trunc(self, x: Tensor) -> Tensor:
         below = self.floor(x)
@@ -230,7 +272,8 @@ class Lowering:
         return x - self.trunc(x)
 
     def floor_divide(self, a: Operand, b: Operand) -> Tensor:
-        return self.floor(torch.as_tensor(a / b))
+        below = self.floor(torch.as_tensor(a / b))
+        return self._as_torch_has_it(below, lambda: torch.as_tensor(a // b), a, b)
 
     def remainder(self, a: Operand, b: Operand) -> Tensor:
         return a - b * self.floor_divide(a, b)
@@ -241,7 +284,7 @@ class Lowering:
     def div(self, a: Tensor, b: Operand, rounding_mode: str | None = None) -> Any:
         if rounding_mode is None:
             return NotImplemented
-        return self.floor(a / b) if rounding_mode == "floor" else self.trunc(a / b)
+        return self.floor_divide(a, b) if rounding_mode == "floor" else self.trunc(a / b)
 
     def searchsorted(self, edges: Tensor, x: Operand, right: bool = False, **options: Any) -> Any:
         inclusive = right or options.get("side") == "right"
@@ -281,7 +324,8 @@ for _name in _LOGICAL:
 Lowering.clamp_max = lambda self, x, high: self.clamp(x, None, high)  # type: ignore[attr-defined]
 
 _INDEXED = frozenset(
-    "index index_put embedding take gather index_select scatter scatter_add index_add".split()
+    """index index_put embedding take put gather index_select scatter scatter_add scatter_reduce
+    index_add index_copy index_fill index_reduce""".split()
 )
 
 # The method that lowers each operation.
@@ -291,13 +335,11 @@ LOWERED = {
         for name in """relu leaky_relu abs maximum minimum clamp clamp_max hardtanh softshrink
         linalg_vector_norm gt ge lt le eq ne isnan isinf isposinf isneginf nan_to_num signbit sign
         heaviside threshold hardshrink copysign atan2 floor ceil round trunc frac floor_divide
-        remainder fmod div searchsorted bucketize""".split()
+        remainder fmod div fmax fmin searchsorted bucketize""".split()
         + _LOGICAL
     },
     "_prelu_kernel": "leaky_relu",
     "clamp_min": "clamp",
-    "fmax": "maximum",
-    "fmin": "minimum",
     "sgn": "sign",
     "_to_copy": "cast",
 }

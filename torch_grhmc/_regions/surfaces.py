@@ -11,7 +11,7 @@ from .._errors import TargetError
 from .._graph.catalogue import CONTINUOUS, MOVES
 from .._graph.nodes import Origin, ancestors, name_of, origin_of
 from . import gates
-from .facts import Degree, Facts, Plateaus, has_no_continuation
+from .facts import Degree, Facts, has_no_continuation, plateaus_behind
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,13 +58,12 @@ def find_sites(graph: Graph, absorb: bool) -> list[Site]:
     """The gates of `graph`, in the order of evaluation."""
     nodes = [node for node in graph.nodes if node.target in gates.GATES]
     facts = Facts()
-    plateaus = Plateaus(graph.nodes, facts)
     # A kink behind a jump can park the jump's surface at zero, as in `relu(x) > 0`: the two are
     # then crossed together, so the kink has to go through the boundary rule too.
     hard: set[Node] = set()
     for node in nodes:
         if node.target is not gates.kink:
-            behind = plateaus.behind(node)
+            behind = plateaus_behind(node, facts)
             hard |= behind
             if node.target is gates.held:
                 _check_equality(node, behind)

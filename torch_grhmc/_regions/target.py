@@ -1,7 +1,6 @@
 """A user's module, traced and lowered once."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,12 +9,14 @@ from torch import Tensor, nn
 from torch.fx import Graph
 
 from .._errors import TargetError
-from .._graph.borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
+from .._graph.borrow import arrays_as_tensors, convert_arguments, plain_kernels
 from .._graph.capture import capture
 from .._graph.internals import keystr, tree_flatten_with_path
 from .._graph.nodes import constants, run
 from .._graph.simplify import compact
 from .lowering import Lowering
+from .reference import Reference
+from .surfaces import wall_conditions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +71,8 @@ class Target:
     position: Tensor  # the module's own values, (size,)
     suspect_data: str  # a sentence on infinite arguments, for when no start is found
     data_digests: dict[str, Tensor]  # of the arguments and buffers
+    reference: Reference
+    has_supports: bool  # whether the module or its distributions put -inf anywhere
 
     def log_density(self, position: Tensor) -> Tensor:
         value: Tensor = run(self.graph, list(self.layout.split(position).values()))
@@ -100,20 +103,12 @@ def trace(
     home = next(iter(parameters.values())).device
     layout = Layout({name: p.shape for name, p in parameters.items()})
     args = convert_arguments(arrays_as_tensors(args), torch.float64, home)
+    reference = Reference(module, parameters, args)
     with plain_kernels():
         position = torch.cat([p.detach().double().reshape(-1) for p in parameters.values()])
-
-        def capture_at(point: Tensor) -> tuple[Graph, Tensor]:
-            with borrowed(module, torch.float64, home):
-                for parameter, value in zip(
-                    parameters.values(), layout.split(point).values(), strict=True
-                ):
-                    parameter.data.copy_(value)
-                data = convert_arguments(args, torch.float64, home)
-                return capture(module, list(parameters.values()), data)
-
         try:
-            raw, _ = capture_at(position)
+            with reference.at(position) as data:
+                raw = capture(module, reference.parameters, data)
         except TargetError:
             _refuse_nan(module, args)
             raise
@@ -127,9 +122,9 @@ def trace(
         graph = Lowering().lower(raw, list(layout.split(position).values()))
         digests = {name: _digest(value) for name, value in _data(module, args)}
         suspect = _describe(module, args, torch.isinf, "infinite")
-        target = Target(graph, layout, position, suspect, digests)
-        elsewhere = position + 0.01 * torch.arange(1, layout.size + 1, device=home).double().sin()
-        _check_same(capture_at(elsewhere)[1], target.log_density(elsewhere))
+        target = Target(
+            graph, layout, position, suspect, digests, reference, bool(wall_conditions(raw))
+        )
     return moved(target, dtype, device or home)
 
 
@@ -161,12 +156,27 @@ def _check_module(module: Any) -> dict[str, nn.Parameter]:
         raise TargetError(
             "The target has nothing to sample. Give it an nn.Parameter with requires_grad=True."
         )
+    _refuse_spectral_norm(module)
     for name, parameter in parameters.items():
         if parameter.is_complex():
             raise TargetError(f"'{name}' is complex. Sample its real and imaginary parts instead.")
         if not parameter.isfinite().all():
             raise TargetError(f"'{name}' holds NaN or infinity. Give it finite starting values.")
     return parameters
+
+
+def _refuse_spectral_norm(module: nn.Module) -> None:
+    for name, part in module.named_modules():
+        # As a parametrization it is a child beside the weight; in the older form it is a hook.
+        helpers = [*part.children(), *part._forward_pre_hooks.values()]
+        normed = any(type(helper).__name__.lstrip("_") == "SpectralNorm" for helper in helpers)
+        weights = [p for n, p in part.named_parameters(recurse=False) if "orig" in n]
+        if normed and any(weight.requires_grad for weight in weights):
+            raise TargetError(
+                f"The spectral norm of '{name}' keeps vectors from earlier weights, so it is not a "
+                "fixed function of the weight. Freeze that layer, or divide the weight by "
+                "torch.linalg.matrix_norm(weight, 2) in forward."
+            )
 
 
 def _data(module: nn.Module, args: tuple[Any, ...]) -> list[tuple[str, Tensor]]:
@@ -196,13 +206,3 @@ def _refuse_nan(module: nn.Module, args: tuple[Any, ...]) -> None:
     found = _describe(module, args, torch.isnan, "NaN")
     if found:
         raise TargetError(f"The data hold NaN: {found}Drop or fill in the missing values first.")
-
-
-def _check_same(direct: Tensor, traced: Tensor) -> None:
-    a, b = float(direct), float(traced)
-    if math.isfinite(a) and math.isfinite(b) and not math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-6):
-        raise TargetError(
-            f"The target gave {a:.6g} where its trace gives {b:.6g}, so it is not a fixed function "
-            "of its parameters. Remove random numbers from Python or NumPy, and any state that "
-            "forward keeps between calls."
-        )

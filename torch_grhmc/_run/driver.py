@@ -26,6 +26,7 @@ from .._tuning.precision import check_precision
 from .._tuning.starts import find_starts
 from .._tuning.warmup import Progress, Warmup
 from . import identity, registers
+from .audit import Audit
 from .ranks import Ranks
 
 _CALL_SECONDS = 0.2  # so a signal or the end of the time is noticed soon, at no cost in speed
@@ -66,6 +67,7 @@ class Driver:
             single=options.dtype is None,
             compile=bool(options.compile),
         )
+        self._audit = Audit(self.process)
         self.warmup = Warmup(self.process, options)
         self.seconds = {"compile": time.perf_counter() - started, "warmup": 0.0, "sampling": 0.0}
         self.in_block = False
@@ -100,6 +102,7 @@ class Driver:
                 self.warmup.begin_window(self._affordable_warmup_steps())
                 self._open_block()
             if self._advance():
+                self._audit.check(sampling=False)
                 hurried = self._own_seconds > budget * _WARMUP_SHARE / 2
                 self.warmup.end_window(self.totals_since("block"), hurried)
             elif (
@@ -129,6 +132,8 @@ class Driver:
             if steps > 2 * self._checked_steps:
                 self._checked_steps = steps
                 check_precision(self.process)
+            if full:
+                self._audit.check(sampling=True)
             return full
 
     @contextlib.contextmanager

@@ -1,6 +1,8 @@
-"""Splits the chains over the ranks of `torch.distributed`. Ranks talk only at the start and end."""
+"""Splits the chains over the ranks of `torch.distributed`. Ranks talk only to share draws."""
 
 import atexit
+import datetime
+import functools
 import os
 from typing import Any
 
@@ -8,6 +10,15 @@ import torch
 from torch import distributed
 
 from .._errors import first_line
+
+# Chains of a network can end hours apart. A rank that dies closes its sockets, which ends the wait.
+_PATIENCE = datetime.timedelta(days=24)  # about the most that 32 bits of milliseconds hold
+
+
+@functools.lru_cache(1)
+def _patient_group(world: Any) -> Any:
+    """All the ranks of `world`, over Gloo, whatever time limit the user's own group has."""
+    return distributed.new_group(backend="gloo", timeout=_PATIENCE)
 
 
 def _joined() -> bool:
@@ -45,7 +56,7 @@ class Ranks:
             return [item]
         items = [None] * self.size
         try:
-            distributed.all_gather_object(items, item)
+            distributed.all_gather_object(items, item, _patient_group(distributed.group.WORLD))
         except RuntimeError as error:
             raise ConnectionError(
                 f"Another rank has died or cannot be reached ({first_line(error)[-120:]}). Start "
@@ -55,5 +66,6 @@ class Ranks:
 
 
 def _leave() -> None:
+    _patient_group.cache_clear()
     if _joined():
         distributed.destroy_process_group()

@@ -78,24 +78,24 @@ class _Run:
     def finish(self) -> Posterior:
         """Every rank comes to each look at the draws, and one that has stopped stops all."""
         goal, wanted = self._goal, self._wanted
-        with contextlib.closing(ProgressBar(self.driver, wanted, goal)) as bar:
-            with deferred_signals() as received:
-                while True:
-                    count = min(max(goal.next_look, self._drawn), wanted) if goal else wanted
-                    stopped = self._draw(count, bar, received)
-                    if stopped or count == wanted:
-                        self._save()  # before any wait for another rank
-                    if not self._drawn or (stopped == "SIGTERM" and self.driver.ranks.size > 1):
-                        raise stop_for(received[0])
-                    posterior = self._posterior(min(self._drawn, count), stopped)
-                    if not goal or posterior.stats.stopped:
-                        return posterior
-                    found = convergence(self.monitored(posterior), posterior.stats.log_density)
-                    met = self.driver.ranks.gather(goal.is_met(found, count))[0]
-                    bar.show(count)
-                    if met or count == wanted:
-                        self._save()
-                        return self._posterior(count, "target_ess" if met else "draws")
+        bar = ProgressBar(self.driver, wanted, goal)
+        with contextlib.closing(bar), deferred_signals() as received:
+            while True:
+                count = min(max(goal.next_look, self._drawn), wanted) if goal else wanted
+                stopped = self._draw(count, bar, received)
+                if stopped or count == wanted:
+                    self._save()  # before any wait for another rank
+                if not self._drawn or (stopped == "SIGTERM" and self.driver.ranks.size > 1):
+                    raise stop_for(received[0])
+                posterior = self._posterior(min(self._drawn, count), stopped)
+                if not goal or posterior.stats.stopped:
+                    return posterior
+                found = convergence(self.monitored(posterior), posterior.stats.log_density)
+                met = self.driver.ranks.gather(goal.is_met(found, count))[0]
+                bar.show(count)
+                if met or count == wanted:
+                    self._save()
+                    return self._posterior(count, "target_ess" if met else "draws")
 
     def _draw(self, count: int, bar: ProgressBar, received: list[Any]) -> str:
         """Go on until there are `count` draws. Returns why it stopped short, if it did."""

@@ -63,14 +63,13 @@ def revise_method(process: Process, options: Options, totals: Totals) -> None:
         return
     steps = float(totals["steps"].sum())
     events = float((totals["crossings"] + totals["reflections"]).sum())
-    model = process.model
+    model, busy = process.model, events > _BUSY * steps
     if options.kinks == "auto" and process.absorb:
         process.set_kinks(absorb=_kinks_in_a_step(process, totals) >= _QUIET)
-    elif options.kinks == "auto" and not model.has_jumps:
-        if events > _BUSY * steps and model.soft > _STRONG_KINKS:
-            process.set_kinks(absorb=True)
-            if _may_leap(process.model, options):
-                process.integrator = "leapfrog"
+    elif options.kinks == "auto" and busy and model.soft > _STRONG_KINKS and not model.has_jumps:
+        process.set_kinks(absorb=True)
+        if _may_leap(process.model, options):
+            process.integrator = "leapfrog"
     if options.integrator == "auto" and options.tolerance is None and model.has_jumps:
         long = steps > _LONG_DRAW * process.chains.draws.shape[:2].numel()
         if long and events > _MOSTLY_JUMPS * steps:

@@ -14,9 +14,7 @@ _POWER_ITERATIONS = 12  # the widest direction is wanted only to within a tenth
 # It is at least 1 in equilibrium on a smooth density. But it is 0 along a flat or linear stretch,
 # and gradients do not see jumps and walls.
 _FLOOR = {False: 1e-4, True: 0.25}
-_CONFINED = (
-    1 / 800
-)  # of the distance that a free value travels; next to none is that slow by chance
+_CONFINED = 1 / 800  # of the distance that a free value travels; few are that slow by chance
 _OUTLIER, _BULK = 4, 0.8  # a gradient is clipped at this multiple of this quantile
 # Added to both covariances: always, and when there are no more draws than dimensions.
 _RIDGE, _FEW_DRAWS_RIDGE = 1e-5, 0.1

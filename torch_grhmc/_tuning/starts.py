@@ -12,13 +12,15 @@ from torch.fx import Node
 from .._errors import TargetError
 from .._graph.catalogue import MOVES
 from .._graph.nodes import Origin, call, name_of, origin_of, run
+from .._regions import gates
+from .._regions.frozen import Frozen
 from .._regions.surfaces import wall_conditions
 from .._regions.target import Target
-from .._trace import gates
 
 _SPREAD = 0.1  # of a parameter's typical size
 _REPAIRS = 300  # gradient steps towards the inside of the walls
 _TRIALS = 300  # random points, where gradients do not help
+_CHAINS_FOR_SCALES = 4  # enough that no gradient is small in all of them by chance
 Violations = tuple[Tensor, Tensor]  # how far a condition is from being false, and from being true
 
 
@@ -128,6 +130,8 @@ def _violation(target: Target, point: Tensor) -> tuple[Tensor, Origin | str]:
         result, name = call(node, args, kwargs), name_of(node)
         if node.target is gates.level:
             return result.detach() + (args[0] - args[0].detach())
+        if name == "floor_divide":
+            return result.detach()  # torch gives it no derivative
         if node.meta.get("dtype") != torch.bool:
             return result
         outcomes[node] = result
@@ -166,13 +170,9 @@ def _is_mask(value: Any) -> bool:
     return isinstance(value, Tensor) and value.dtype == torch.bool
 
 
-def first_scales(target: Target, starts: Tensor) -> Tensor:
+def first_scales(model: Frozen, starts: Tensor, bits: Tensor) -> Tensor:
     """1 / sqrt|gradient|, which is right for a Gaussian at unit distance from its mean."""
-    slopes: list[Tensor] = []
-    with torch.inference_mode(False), torch.enable_grad():
-        for start in starts[:8]:
-            leaf = start.clone().requires_grad_()
-            value = target.log_density(leaf)
-            slopes += torch.autograd.grad(value, leaf) if value.requires_grad else [0 * start]
-    typical = torch.stack(slopes).abs().nan_to_num(0.0, 0.0).mean(0)
+    pairs = list(zip(starts, bits, strict=True))[:_CHAINS_FOR_SCALES]
+    slopes = torch.stack([run(model.gradient, pair)[1] for pair in pairs])
+    typical = slopes.abs().nan_to_num(0.0, 0.0).mean(0)
     return typical.clamp(1.0, math.sqrt(torch.finfo(starts.dtype).max)).rsqrt()

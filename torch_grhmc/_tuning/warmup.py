@@ -86,7 +86,8 @@ class Warmup:
             state.tolerance = options.tolerance or state.tolerance * _UNTUNED_TOLERANCE
             return self._finish(None)
         if state.metric != "identity":
-            process.chains.scale = first_scales(process.target, process.chains.center)
+            s = process.chains
+            s.scale = first_scales(process.model, s.center, s.bits)
             process.update_resolution()
 
     def cut_short(self, totals: Totals) -> None:
