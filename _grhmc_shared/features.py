@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torch_grhmc import TargetError
 
+from .missing import note
+
 
 def fold(text: object) -> str:
     """`text` without the differences of case, spacing and composition that people overlook."""
@@ -74,23 +76,33 @@ def is_text(column: pd.Series) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """The training table's columns, each with its levels if it is text. Empty for an array."""
+    """The training table's columns, each with its levels if it is text. Empty for an array.
+
+    `fills` has what stands in for a missing value of each column. The `flagged` columns had some in
+    training, and get an indicator of them.
+    """
 
     levels: dict[str, list[str]]
+    fills: dict[str, Any] = dataclasses.field(default_factory=dict)
+    flagged: list[str] = dataclasses.field(default_factory=list)
 
     @classmethod
-    def of(cls, x: Any) -> "Columns":
+    def of(cls, x: Any, fill: bool = False) -> "Columns":
+        """With `fill`, the training rows themselves may have missing values."""
         if isinstance(x, pd.Series):
             x = x.to_frame()
         if not isinstance(x, pd.DataFrame):
             return cls({})
         if x.columns.duplicated().any() or not len(x.columns):
             raise TargetError("x needs at least one column, and a different name for each.")
-        levels = {}
-        for name, column in x.infer_objects().items():
-            _check_filled(column)
-            levels[str(name)] = found = levels_of(column) if is_text(column) else []
-            if len(found) == 1 or column.nunique() == 1:
+        levels, fills, flagged = {}, {}, []
+        for name, whole in x.infer_objects().rename(columns=str).items():
+            column = whole.dropna()
+            if not fill or column.empty:
+                _check_filled(whole)
+            flagged += [name] * (len(column) < len(whole))
+            levels[name] = found = levels_of(column) if is_text(column) else []
+            if name not in flagged and (len(found) == 1 or column.nunique() == 1):
                 raise TargetError(
                     f"Column '{name}' is constant ('{column.iloc[0]}' in rows {column.index[0]} to "
                     f"{column.index[-1]}), so it cannot explain anything. Leave it out (--drop)."
@@ -100,34 +112,71 @@ class Columns:
                     f"Column '{name}' has {len(found)} different texts in {len(x)} rows, such as "
                     f"'{found[0]}', so it names rows and not groups. Leave it out (--drop)."
                 )
-        return cls(levels)
+            fills[name] = (
+                str(column.map(fold).mode()[0]) if found else float(_numbers(column).mean())
+            )
+        return cls(levels, fills, flagged)
+
+    @classmethod
+    def from_attrs(cls, attrs: dict[str, Any]) -> "Columns":
+        return cls(attrs["levels"], attrs.get("fills", {}), attrs.get("flagged", []))
+
+    def attrs(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
 
     @property
     def names(self) -> list[str]:
         """Of the encoded columns. The first level of a text column is the baseline."""
-        return [
-            label
-            for name, levels in self.levels.items()
-            for label in [f"{name}={level}" for level in levels[1:]] or [name]
-        ]
+        names = []
+        for name, levels in self.levels.items():
+            names += [f"{name}={level}" for level in levels[1:]] if levels else [name]
+        return names + [f"{name} is missing" for name in self.flagged]
 
-    def encode(self, x: Any) -> Tensor:
+    def _found_in(self, x: Any) -> dict[str, pd.Series]:
         """A DataFrame's columns are found by name, in any order."""
         x = x.to_frame() if isinstance(x, pd.Series) else x
         if not self.levels or not isinstance(x, pd.DataFrame):
+            return {}
+        x = x.infer_objects().rename(columns=str)
+        return {name: x[find_column(name, list(x.columns), "x")] for name in self.levels}
+
+    def encode(self, x: Any) -> Tensor:
+        columns, parts = self._found_in(x), []
+        if not columns:
             return as_tensor(x, "x")
-        x, parts = x.infer_objects().rename(columns=str), []
-        for name, levels in self.levels.items():
-            column = x[find_column(name, list(x.columns), "x")]
-            _check_filled(column)
+        for name, column in columns.items():
+            if name not in self.fills:
+                _check_filled(column)
+            gaps, levels = column.isna(), self.levels[name]
             if levels:
-                parts.append(level_numbers(column, levels)[:, None] == torch.arange(1, len(levels)))
-            elif column.dtype.kind == "M":
-                days = (column - pd.Timestamp(0, tz=column.dt.tz)) / pd.Timedelta(days=1)
-                parts.append(as_tensor(days, name)[:, None])
+                numbers = level_numbers(
+                    column.astype(object).mask(gaps, self.fills.get(name)), levels
+                )
+                parts.append(numbers[:, None] == torch.arange(1, len(levels)))
             else:
-                parts.append(as_tensor(column, f"Column '{name}'")[:, None])
+                filled = _numbers(column).mask(gaps, self.fills.get(name, 0.0))
+                parts.append(as_tensor(filled, f"Column '{name}'")[:, None])
+        parts += [torch.tensor(columns[name].isna().to_numpy())[:, None] for name in self.flagged]
         return torch.cat([part.double() for part in parts], 1)
+
+    def note_missing(self, x: Any) -> None:
+        for name, column in self._found_in(x).items():
+            value = "commonest level" if self.levels[name] else "mean"
+            flag = ", with an indicator" * (name in self.flagged)
+            note(
+                f"Filled in {{}} of '{name}' by the training {value}{flag}",
+                column.index[column.isna()],
+            )
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    """A date is a count of days."""
+    if column.dtype.kind == "M":
+        return (column - pd.Timestamp(0, tz=column.dt.tz)) / pd.Timedelta(days=1)
+    try:
+        return column.astype("Float64" if column.dtype.kind in "biuf" else float).astype(float)
+    except (TypeError, ValueError) as error:
+        raise TargetError(f"Column '{column.name}' must hold numbers only: {error}.") from None
 
 
 def _check_filled(column: pd.Series) -> None:

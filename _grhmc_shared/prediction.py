@@ -1,6 +1,5 @@
 """The posterior predictive distribution: an equal mixture over the draws."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +14,29 @@ from .features import as_tensor
 
 _SAMPLES = 8000  # for the quantiles of a mixture that has no distribution function
 _CALIBRATION_LEVELS = tuple(n / 10 for n in range(1, 10))
+IGNORED = -100  # a label that counts for nothing, as in torch's cross_entropy
+
+
+def log_density_of(each: Any, y: Tensor) -> Tensor:
+    """(draws, rows), summed over each row's elements."""
+    counted = y != IGNORED if isinstance(each, dist.Categorical) else None
+    values = each.log_prob(y) if counted is None else each.log_prob(y * counted) * counted
+    return values.reshape(*values.shape[:2], -1).sum(2)  # type: ignore[no-any-return]
+
+
+def sample_from(each: Any, seed: int, count: int = 1) -> Tensor:
+    """(count * draws, rows, ...), with the global generator left as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return each.sample([count]).flatten(0, 1)  # type: ignore[no-any-return]
+
+
+def _read_numbers(y: Any) -> Tensor:
+    return as_tensor(y, "y")
+
+
+def _entropy(probabilities: Tensor) -> Tensor:
+    return torch.special.entr(probabilities).sum(-1)  # type: ignore[no-any-return]
 
 
 class Prediction:
@@ -37,9 +59,10 @@ class Prediction:
         read_y: Callable[[Any], Tensor] | None = None,
     ) -> None:
         """`distribution(rows)` has the batch shape (draws, rows, ...)."""
-        self._distribution = functools.lru_cache(1)(lambda at: distribution(slice(*at)))
+        self._compute = distribution
+        self._last: dict[tuple[int, int], Any] = {}
         self._chunks = [(at, at + rows_at_once) for at in range(0, rows, rows_at_once)]
-        self._read_y = read_y or (lambda y: as_tensor(y, "y"))
+        self._read_y = read_y or _read_numbers
         first = self._distribution(self._chunks[0])
         self.is_classes = isinstance(first, dist.Categorical | dist.Bernoulli)
         self._y_shape = (rows, *first.batch_shape[2:], *first.event_shape)
@@ -55,6 +78,42 @@ class Prediction:
             model.sqrt(),
             noise.sqrt(),
         )
+
+    def _distribution(self, at: tuple[int, int]) -> Any:
+        if at not in self._last:
+            self._last = {at: self._compute(slice(*at))}
+        return self._last[at]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": {}}
+
+    def sample(self, seed: int = 0) -> Tensor:
+        """A new y for each posterior draw: (draws, rows, ...)."""
+        generator = torch.Generator().manual_seed(seed)
+        seeds = torch.randint(2**62, (len(self._chunks),), generator=generator).tolist()
+        pairs = zip(self._chunks, seeds, strict=True)
+        return torch.cat([sample_from(self._distribution(at), own) for at, own in pairs], 1)
+
+    @property
+    def entropy(self) -> Tensor:
+        """Of the predicted classes, in nats, by row: all the doubt, from model and noise."""
+        return self._map(lambda each, _: self._by_row(_entropy(self._class_chances(each).mean(0))))
+
+    @property
+    def mutual_information(self) -> Tensor:
+        """The part of `entropy` on which the draws disagree. It is high far from the data."""
+        noise = self._map(lambda each, _: self._by_row(_entropy(self._class_chances(each)).mean(0)))
+        return (self.entropy - noise).clamp(min=0.0)
+
+    def _class_chances(self, each: Any) -> Tensor:
+        if not self.is_classes:
+            raise AttributeError("Only classes have an entropy here; see std and model_std.")
+        binary = isinstance(each, dist.Bernoulli)
+        return torch.stack([1 - each.probs, each.probs], -1) if binary else each.probs  # type: ignore[no-any-return]
+
+    @staticmethod
+    def _by_row(values: Tensor) -> Tensor:
+        return values.reshape(len(values), -1).sum(1)
 
     def _map(self, function: Callable[[Any, slice], Tensor]) -> Tensor:
         return torch.cat([function(self._distribution(at), slice(*at)) for at in self._chunks])
@@ -78,9 +137,7 @@ class Prediction:
     def _samples(self, each: Any) -> Tensor:
         if self.is_classes:
             return each.probs  # type: ignore[no-any-return]
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            return each.sample([math.ceil(_SAMPLES / each.batch_shape[0])]).flatten(0, 1)  # type: ignore[no-any-return]
+        return sample_from(each, 0, math.ceil(_SAMPLES / each.batch_shape[0]))
 
     def _quantiles(self, each: Any, levels: tuple[float, ...]) -> Tensor:
         if not isinstance(each, dist.Normal):
@@ -101,8 +158,8 @@ class Prediction:
         observed = self._observed(y)
 
         def of_rows(each: Any, rows: slice) -> Tensor:
-            values: Tensor = each.log_prob(observed[rows])
-            return values.reshape(*values.shape[:2], -1).sum(2).logsumexp(0) - math.log(len(values))
+            values = log_density_of(each, observed[rows])
+            return values.logsumexp(0) - math.log(len(values))
 
         return self._map(of_rows)
 
@@ -134,7 +191,8 @@ class Prediction:
         binary = self.mean.shape == observed.shape
         table = torch.stack([1 - self.mean, self.mean], -1) if binary else self.mean
         confidence, guess = table.max(-1)
-        return confidence.flatten(), (guess == observed).double().flatten()
+        counted = observed != IGNORED
+        return confidence[counted], (guess == observed)[counted].double()
 
     def scores(self, y: Any) -> dict[str, float]:
         """`rmse` and `coverage` (of 90% intervals), or `accuracy`; then the mean `log_density`

@@ -6,30 +6,9 @@ from typing import Any
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Subset, SubsetRandomSampler
 
 from _grhmc_shared.features import as_tensor, is_text, level_numbers, levels_of
 from torch_grhmc import TargetError
-
-
-def unpack(x: Any, y: Any = None) -> tuple[Any, Any]:
-    """Every row of a `Dataset` or `DataLoader`, once, whatever it shuffles or drops."""
-    if not isinstance(x, Dataset | DataLoader):
-        return x, y
-    loader = x if isinstance(x, DataLoader) else DataLoader(x, batch_size=1)
-    dataset = loader.dataset
-    if isinstance(loader.sampler, SubsetRandomSampler):
-        dataset = Subset(dataset, sorted(loader.sampler.indices))
-    elif isinstance(loader.sampler, list | range):
-        dataset = Subset(dataset, loader.sampler)
-    size = None if loader.batch_sampler is None else 1024
-    with torch.random.fork_rng(devices=[]):
-        batches = list(DataLoader(dataset, batch_size=size, collate_fn=loader.collate_fn))
-    rows = [[batch] if isinstance(batch, Tensor) else batch for batch in batches]
-    if not rows or not isinstance(rows[0], list | tuple) or len(rows[0]) > 2:
-        raise TargetError("Each item of the dataset must be a pair (x, y), and there must be some.")
-    parts = [torch.cat(column) for column in zip(*rows, strict=True)]
-    return parts[0], parts[1] if len(parts) == 2 and y is None else y
 
 
 def _as_labels(y: Any) -> pd.Series | None:
@@ -60,11 +39,20 @@ class Scaling:
     scale: Tensor
 
     @classmethod
+    def none(cls) -> "Scaling":
+        return cls(torch.zeros((), dtype=torch.float64), torch.ones((), dtype=torch.float64))
+
+    @property
+    def is_none(self) -> bool:
+        return bool((self.center == 0).all() and (self.scale == 1).all())
+
+    @classmethod
     def of(cls, values: Tensor, wanted: bool) -> "Scaling":
         if not wanted or len(values) < 2:
-            return cls(torch.zeros((), dtype=torch.float64), torch.ones((), dtype=torch.float64))
+            return cls.none()
         scale, center = torch.std_mean(values.double(), 0)
         return cls(center, torch.where(scale > 1e-12 * center.abs(), scale, 1.0))
 
-    def apply(self, values: Tensor) -> Tensor:
-        return (values - self.center) / self.scale if values.is_floating_point() else values
+    def apply(self, values: Any) -> Any:
+        real = isinstance(values, Tensor) and values.is_floating_point()
+        return (values - self.center) / self.scale if real and not self.is_none else values

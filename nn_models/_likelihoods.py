@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch import distributions as dist
 from torch.nn import functional
 
+from _grhmc_shared.prediction import IGNORED
 from torch_grhmc import TargetError
 
 Values = Mapping[str, Tensor]
@@ -130,23 +131,27 @@ class Poisson(Likelihood):
 
 
 class Categorical(Likelihood):
-    """The outputs are one logit for each class."""
+    """The outputs are one logit for each class, for each of the `width` labels of a row."""
 
     def check(self, outputs: int, y: Tensor) -> None:
-        if self.width != 1 or outputs < 2:
+        classes = outputs // self.width
+        if classes < 2:
             raise TargetError(
                 "A categorical likelihood needs one label for each row (not one-hot) and one "
                 f"output for each class; y has {self.width} columns, the network {outputs} outputs."
             )
-        allowed = f"the network has {outputs} outputs, so labels must run from 0 to {outputs - 1}"
-        _check_whole(y, outputs - 1, allowed)
+        allowed = f"the network has {classes} outputs, so labels must run from 0 to {classes - 1}"
+        _check_whole(torch.where(y == IGNORED, 0, y), classes - 1, allowed)
 
     def distribution(self, output: Tensor, values: Values) -> Any:
         return dist.Categorical(logits=output)
 
     def forward(self, output: Tensor, y: Tensor) -> Tensor:
+        if self.width > 1:
+            output, y = output.unflatten(-1, (self.width, -1)), y.unsqueeze(-1)
         chosen = y == torch.arange(output.shape[-1], device=y.device)
-        return (output * chosen).sum(-1) - output.logsumexp(-1)
+        values = (output * chosen).sum(-1) - output.logsumexp(-1)
+        return values * (y != IGNORED)[..., 0] if (y == IGNORED).any() else values
 
 
 class Own(Likelihood):
@@ -165,6 +170,12 @@ class Own(Likelihood):
         """Its result is checked instead, in `forward`."""
 
     def forward(self, output: Tensor, y: Tensor) -> Tensor:
+        long = [[n for n in v.shape[1:] if n > 1] for v in (output, y)]
+        if output.numel() == y.numel() and min(map(len, long)) > 1 and long[0] != long[1]:
+            raise TargetError(
+                f"The network's output has the shape {tuple(output.shape)}, and y has "
+                f"{tuple(y.shape)}. Permute one of them to match the other."
+            )
         output = output.reshape(y.shape) if output.numel() == y.numel() else output
         values: Tensor = (
             self.function(output, y) if self.takes_y else self.function(output).log_prob(y)

@@ -1,75 +1,82 @@
 """The figure of a fitted network."""
 
-from typing import TYPE_CHECKING, Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+import torch_grhmc as grhmc
 from _grhmc_shared import figures
 from _grhmc_shared.features import Columns
-from _grhmc_shared.prediction import Prediction
+from _grhmc_shared.prediction import IGNORED, Prediction
 
-if TYPE_CHECKING:
-    from ._result import Fit
+from . import _inputs
 
 _MOST_ROWS = 1000
 
 
-def overview(fit: "Fit", x: Tensor, y: Tensor) -> Any:
-    every = -(-len(x) // _MOST_ROWS)
-    x, y = x[::every], y[::every]
-    prediction, name = fit.predict(x), fit.posterior.attrs["target"][:40]
-    figure, (top, bottom) = figures.subplots(2, 3, figsize=(13, 7.5))
-    if prediction.is_classes:
-        _draw_confusion(top[0], prediction, y, fit.classes)
-        _draw_doubt(top[1], prediction)
-    else:
-        figures.draw_predictions(top[0], prediction, y, name)
-        if x.ndim == 2 and x.is_floating_point():
-            _draw_band(top[1], fit, x, y, prediction)
+@dataclasses.dataclass
+class Overview:
+    predict: Callable[[Any], Prediction]
+    monitored: dict[str, Tensor]
+    posterior: grhmc.Posterior
+
+    def draw(self, x: _inputs.Inputs, y: Tensor) -> Any:
+        rows = slice(None, None, -(-len(y) // _MOST_ROWS))
+        x, y, data = _inputs.take(x, rows), y[rows], self.posterior.attrs
+        prediction = self.predict(x)
+        figure, (top, bottom) = figures.subplots(2, 3, figsize=(13, 7.5))
+        if prediction.is_classes:
+            _draw_confusion(top[0], prediction, y, data["classes"])
+        else:
+            figures.draw_predictions(top[0], prediction, y, data["target"][:40])
+        is_table = isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point()
+        if is_table and not prediction.is_classes and "codes" not in data.get("x_words", ""):
+            self._draw_band(top[1], x, y, prediction)
         else:
             _draw_doubt(top[1], prediction)
-    figures.draw_calibration(top[2], prediction, y)
-    monitored = fit.monitored()
-    outputs = monitored["prediction"]
-    first = (
-        ("sigma", monitored["sigma"])
-        if "sigma" in monitored
-        else ("last row's output", outputs[..., -1])
-    )
-    traces = [
-        first,
-        ("log density", fit.posterior.stats.log_density),
-        ("first row's output", outputs),
-    ]
-    for axes, (title, draws) in zip(bottom, traces, strict=True):
-        axes.plot(draws.reshape(*draws.shape[:2], -1)[:8, :, 0].T, linewidth=0.6, alpha=0.8)
-        axes.set(title=f"Trace: {title}", xlabel="draw (one colour for each chain)")
-    return figures.keep_text_literal(figure)
+        figures.draw_calibration(top[2], prediction, y)
+        self._draw_traces(bottom)
+        return figures.keep_text_literal(figure)
 
+    def _draw_traces(self, row: Any) -> None:
+        outputs, sigma = self.monitored["prediction"], self.monitored.get("sigma")
+        traces = [
+            ("last row's output", outputs[..., -1]) if sigma is None else ("sigma", sigma),
+            ("log density", self.posterior.stats.log_density),
+            ("first row's output", outputs),
+        ]
+        for axes, (title, draws) in zip(row, traces, strict=True):
+            axes.plot(draws.reshape(*draws.shape[:2], -1)[:8, :, 0].T, linewidth=0.6, alpha=0.8)
+            axes.set(title=f"Trace: {title}", xlabel="draw (one colour for each chain)")
 
-def _draw_band(axes: Any, fit: "Fit", x: Tensor, y: Tensor, prediction: Prediction) -> None:
-    """Along the column that matters most, with the others at their medians."""
-    mean = prediction.mean.reshape(len(x), -1)[:, 0]
-    column = int(torch.corrcoef(torch.column_stack([mean, x]).T)[0, 1:].abs().nan_to_num().argmax())
-    grid = x.median(0).values.repeat(100, 1)
-    grid[:, column] = torch.linspace(float(x[:, column].min()), float(x[:, column].max()), 100)
-    along = fit.predict(grid)
-    middle, doubt, low, high = (
-        values.reshape(100, -1)[:, 0] for values in (along.mean, along.model_std, *along.interval())
-    )
-    axes.fill_between(grid[:, column], low, high, alpha=0.2, color="C0", label="90% interval")
-    band = middle - doubt, middle + doubt
-    axes.fill_between(grid[:, column], *band, alpha=0.4, color="C0", label="model's sd")
-    axes.plot(grid[:, column], middle, linewidth=1)
-    axes.plot(
-        x[:, column], y.reshape(len(x), -1)[:, 0], ".", color="0.3", markersize=3, label="data"
-    )
-    names = Columns(fit.posterior.attrs["levels"]).names
-    title = "Predictive band" + " (other columns at their medians)" * (x.shape[1] > 1)
-    axes.set(xlabel=names[column][:40] if names else f"column {column}", title=title)
-    axes.set_ylabel(fit.posterior.attrs["target"][:40])
-    axes.legend()
+    def _draw_band(self, axes: Any, x: Tensor, y: Tensor, prediction: Prediction) -> None:
+        """Along the column that matters most, with the others at their medians."""
+        mean = prediction.mean.reshape(len(x), -1)[:, 0]
+        column = int(
+            torch.corrcoef(torch.column_stack([mean, x]).T)[0, 1:].abs().nan_to_num().argmax()
+        )
+        grid = x.median(0).values.repeat(100, 1)
+        grid[:, column] = torch.linspace(float(x[:, column].min()), float(x[:, column].max()), 100)
+        along = self.predict(grid)
+        middle, doubt, low, high = (
+            values.reshape(100, -1)[:, 0]
+            for values in (along.mean, along.model_std, *along.interval())
+        )
+        axes.fill_between(grid[:, column], low, high, alpha=0.2, color="C0", label="90% interval")
+        band = middle - doubt, middle + doubt
+        axes.fill_between(grid[:, column], *band, alpha=0.4, color="C0", label="model's sd")
+        axes.plot(grid[:, column], middle, linewidth=1)
+        axes.plot(
+            x[:, column], y.reshape(len(x), -1)[:, 0], ".", color="0.3", markersize=3, label="data"
+        )
+        names = Columns.from_attrs(self.posterior.attrs).names
+        title = "Predictive band" + " (other columns at their medians)" * (x.shape[1] > 1)
+        axes.set(xlabel=names[column][:40] if names else f"column {column}", title=title)
+        axes.set_ylabel(self.posterior.attrs["target"][:40])
+        axes.legend()
 
 
 def _draw_doubt(axes: Any, prediction: Prediction) -> None:
@@ -81,7 +88,8 @@ def _draw_doubt(axes: Any, prediction: Prediction) -> None:
 
 
 def _draw_confusion(axes: Any, prediction: Prediction, y: Tensor, classes: list[str]) -> None:
-    chances = prediction.mean.reshape(len(y), -1)
+    y = y.flatten()
+    chances, y = prediction.mean.reshape(len(y), -1)[y != IGNORED], y[y != IGNORED]
     binary = chances.numel() == y.numel()
     guess, count = ((chances > 0.5).long(), 2) if binary else (chances.argmax(1), chances.shape[1])
     pairs = y.long().flatten() * count + guess.flatten()

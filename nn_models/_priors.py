@@ -19,15 +19,19 @@ class Prior(nn.Module):
     """`prior` is one of `KINDS`, a distribution, or a dict of those by parameter name or pattern.
 
     A parameter that the dict does not name is normal. `scale` multiplies each of `KINDS`.
+    If `centred`, each is the prior of a weight's change from its present value.
     """
 
     scale: Tensor
 
-    def __init__(self, prior: Any, scale: float, weights: Mapping[str, Tensor]) -> None:
+    def __init__(
+        self, prior: Any, scale: float, weights: Mapping[str, Tensor], centred: bool = False
+    ) -> None:
         super().__init__()
         if not 0 < scale < math.inf:
             raise ValueError(f"prior_scale must be positive, not {scale}.")
         self.register_buffer("scale", torch.tensor(float(scale), dtype=torch.float64))
+        self._centres = {n: w.detach().double().clone() for n, w in weights.items() if centred}
         self.choices: dict[str, Any] = dict.fromkeys(weights, "normal")
         patterns = prior if isinstance(prior, Mapping) else {"*": prior}
         for pattern in sorted(patterns, key=lambda pattern: pattern in weights):
@@ -53,7 +57,9 @@ class Prior(nn.Module):
         # Each learned scale is log-normal about `scale`, which keeps it clear of a funnel at zero.
         total = -self.log_scale.square().sum() / 2 if self.layers else self.scale * 0
         for name, choice in self.choices.items():
-            total = total + self._log_density(name, choice, weights[name])
+            weight = weights[name]
+            change = weight - self._centres[name].to(weight) if self._centres else weight
+            total = total + self._log_density(name, choice, change)
         return total
 
     def _log_density(self, name: str, choice: Any, weight: Tensor) -> Tensor:

@@ -16,7 +16,6 @@ from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
 import nn_models
 import torch_grhmc as grhmc
-from nn_models import _target
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 BRIEF = {"seed": 0, "chains": 2, "warmup": 20, "draws": 10, "max_steps": 16, "optimize": 50}
@@ -280,9 +279,8 @@ def test_chunks_change_nothing(monkeypatch):
     options = BRIEF | {"warmup": 0, "spacing": 0.001, "kinks": "absorb"}
     whole = nn_models.fit(perceptron(), x, y, **options)
     expected = whole.predict(x)
-    monkeypatch.setattr(_target, "_CHUNK_ACTIVATIONS", 100)
     monkeypatch.setattr("nn_models._result._NUMBERS_AT_ONCE", 8000 * 7)
-    found = nn_models.fit(perceptron(), x, y, **options).predict(x)
+    found = nn_models.fit(perceptron(), x, y, batch_size=7, **options).predict(x)
     torch.testing.assert_close(
         (found.mean, found.log_density(y)), (expected.mean, expected.log_density(y))
     )

@@ -1,5 +1,6 @@
 """Compares both engines with plain torch, for several functions in one compiled library."""
 
+import contextlib
 import math
 
 import torch
@@ -39,11 +40,22 @@ class Projection(nn.Module):
         return total
 
 
+@contextlib.contextmanager
+def _default_dtype(dtype):
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
 def _plain(module, point):
     """The value and the gradient by plain torch, or None for what it cannot give."""
     nn.utils.vector_to_parameters(point.double(), [p for p in module.parameters() if p.numel()])
     try:
-        value = module()
+        with _default_dtype(torch.float64):  # as in tracing, whole numbers turn into float64
+            value = module()
     except (RuntimeError, ValueError, IndexError):
         return None, None
     try:
@@ -104,11 +116,21 @@ class Case:
                 if self._differs(found, value, self._plain_part(0), point):
                     yield f"{where}: value {float(found)}, not {float(value)}"
             # The sample's own point is often on a kink, where either side's gradient is right.
-            if row and gradient is not None:
-                if self._differs(gradients[row], gradient, self._plain_part(1), point):
-                    yield f"{where}: gradient"
+            comparable = row and gradient is not None
+            differs = comparable and self._differs(
+                gradients[row], gradient, self._plain_part(1), point
+            )
+            if differs and not self._is_slope(gradients[row], point):
+                yield f"{where}: gradient"
             if row and model.surfaces:
                 yield from self._margin_faults(where, row, results)
+
+    def _is_slope(self, gradient, point):
+        """Autograd's gradient is not always the value's: that of `cholesky` is made symmetric."""
+        direction, value = randn(len(point), seed=3), self._plain_part(0)
+        slope = (value(point + 1e-6 * direction) - value(point - 1e-6 * direction)) / 2e-6
+        allowed = max(1e-5, PRECISION[self.dtype]) * (1 + gradient.norm())
+        return abs(gradient.double() @ direction - slope) < allowed
 
     def _is_wrong(self, found, value, point):
         return not value.isfinite() or self._differs(found, value, self._plain_part(0), point)
@@ -157,7 +179,7 @@ def _native(cases, exact):
 def _compiled_faults(cases, exact):
     try:
         engine = _native(cases, exact) if cases else None
-    except (UnsupportedError, RuntimeError, TypeError, IndexError, ValueError) as error:
+    except Exception as error:
         if len(cases) > 1:
             return [fault for case in cases for fault in _compiled_faults([case], exact)]
         is_known = isinstance(error, UnsupportedError)  # such a target runs uncompiled

@@ -24,6 +24,7 @@ _SAMPLES_LOOKED_AT, _MOST_ELEMENTS = 40, 1500
 _UNSUITED = (
     "empty rand dropout jiterator as_strided resize sparse _segment histogram lu_ ldl".split()
 )
+_NARROWING = ("bfloat16", "half", "float", "chalf", "cfloat", "to")  # tracing ignores these casts
 
 
 @dataclasses.dataclass
@@ -62,6 +63,8 @@ def _from_op_info(info, number, given, kind):
     places = [at for at in places if leaves[at].layout == torch.strided]
     if not kind.is_floating_point:
         places = places[:1]  # the others may be indices
+    if info.name in ("bucketize", "searchsorted"):  # the edges must stay in order
+        places = places[info.name == "searchsorted" :][:1]
 
     def function(*inputs):
         filled = list(leaves)
@@ -82,7 +85,7 @@ def _op_info_samples():
     from torch.testing._internal.common_methods_invocations import op_db  # noqa: PLC0415
 
     for info in op_db:
-        if any(word in info.name for word in _UNSUITED):
+        if any(word in info.name for word in _UNSUITED) or info.name in _NARROWING:
             continue
         elementwise = type(info).__name__ in (
             "UnaryUfuncInfo",
@@ -117,6 +120,8 @@ def _own_samples():
         "powsum": lambda x: aten.linalg__powsum(x, 3, [1]),
         "negative take": lambda x: x.take(whole(x[0]).clamp(-12, 11)),
         "negative put": lambda x: x.put(whole(x[0, :1]).clamp(-12, 11), x[1, :1]),
+        "im2col": lambda x: F.unfold(x[None, None], 2),
+        "slice_scatter": lambda x: x.slice_scatter(x[:1].sin(), 0, 1, 2),
         "no flip": lambda x: x.flip([]),
         "uint8": lambda x: whole(x).to(torch.uint8) * 100 - 7,
         "tails of ndtri": lambda x: torch.special.ndtri((-90 * x.square() - 1).exp()),

@@ -43,6 +43,8 @@ def _gather_places(x: Tensor, dim: int, index: Tensor) -> Tensor:
 
 
 def _select_places(x: Tensor, dim: int, index: Tensor) -> Tensor:
+    if not x.ndim:
+        return index.reshape(()) * 0
     return _advanced_places(x, [None] * (dim % x.ndim) + [index.reshape(-1)])
 
 

@@ -47,7 +47,7 @@ def make_engine(
             reason = str(error)
         except UnsupportedError as error:
             reason = f"the compiler does not cover {error}"
-        except (RuntimeError, TypeError, IndexError, ValueError) as error:
+        except Exception as error:  # torch can still run what our translator trips over
             reason = f"the step could not be translated ({first_line(error)})"
         warn_of_slow_engine(reason)
     try:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from .internals import tree_map_only
+from .internals import enable_libraries, tree_map_only
 
 
 def convert(tensor: Tensor, dtype: torch.dtype, device: torch.device | None) -> Tensor:
@@ -69,7 +69,7 @@ def plain_kernels() -> Iterator[None]:
     backends: Any = torch.backends
     before = backends.mkldnn.enabled, backends.cudnn.enabled, backends.mha.get_fastpath_enabled()
     try:
-        backends.mkldnn.enabled = backends.cudnn.enabled = False
+        enable_libraries(mkldnn=False, cudnn=False)
         backends.mha.set_fastpath_enabled(False)
         with (
             torch.inference_mode(False),
@@ -79,5 +79,5 @@ def plain_kernels() -> Iterator[None]:
         ):
             yield
     finally:
-        backends.mkldnn.enabled, backends.cudnn.enabled = before[:2]
+        enable_libraries(*before[:2])
         backends.mha.set_fastpath_enabled(before[2])

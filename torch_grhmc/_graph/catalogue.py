@@ -35,8 +35,8 @@ SMOOTH = MOVES | frozenset(
     binary_cross_entropy_with_logits cholesky_solve cholesky_inverse linalg_solve_triangular
     triangular_solve _linalg_solve_ex linalg_inv_ex _linalg_det _linalg_slogdet linalg_matrix_exp
     index_add index_copy index_fill put scatter scatter_add select_scatter slice_scatter
-    diagonal_scatter as_strided_scatter _unsafe_index _unsafe_index_put _unsafe_masked_index
-    _unsafe_masked_index_put_accumulate _masked_softmax _masked_scale
+    diagonal_scatter _unsafe_index _unsafe_index_put _unsafe_masked_index
+    _unsafe_masked_index_put_accumulate _masked_softmax
     _fft_r2c _fft_c2r _fft_c2c view_as_real view_as_complex complex _conj
     all any logical_and logical_or logical_xor logical_not bitwise_and bitwise_or bitwise_xor
     bitwise_not bitwise_left_shift bitwise_right_shift __lshift__ __rshift__ gcd lcm""".split()
@@ -81,6 +81,8 @@ REFUSED = {
         "argmax argmin mode count_nonzero histc histogram isin frexp nextafter angle equal".split(),
         _BY_COMPARISON,
     ),
+    "as_strided_scatter": "It depends on a layout in memory; use slice_scatter or index_put",
+    "_masked_scale": "Multiply by the mask instead",
     **dict.fromkeys(SHAPE_CHANGING, _BY_MASK),
     **dict.fromkeys(
         [

@@ -19,6 +19,7 @@ __all__ = [
     "DispatchMode",
     "OpOverload",
     "decomposition",
+    "enable_libraries",
     "is_view",
     "keystr",
     "op_name",
@@ -40,6 +41,12 @@ class DispatchMode(_python_dispatch.TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         # Skipping would import torch._dynamo, which takes seconds.
         return False
+
+
+def enable_libraries(mkldnn: bool, cudnn: bool) -> None:
+    """The public flags refuse to be set once torch's test suite has been imported."""
+    torch._C._set_mkldnn_enabled(mkldnn)
+    torch._C._set_cudnn_enabled(cudnn)
 
 
 def storage_id(tensor: torch.Tensor) -> int:

@@ -12,7 +12,8 @@ from torch.multiprocessing.reductions import StorageWeakRef
 def layout_key(tensor: Tensor) -> Hashable:
     """Equal for two tensors on one storage when they show the same elements in the same shape."""
     strides = tuple(s if n > 1 else 0 for n, s in zip(tensor.shape, tensor.stride(), strict=True))
-    return tensor.storage_offset(), tuple(tensor.shape), strides, tensor.dtype
+    lazy = tensor.is_conj(), tensor.is_neg()
+    return tensor.storage_offset(), tuple(tensor.shape), strides, tensor.dtype, lazy
 
 
 class Layout(NamedTuple):

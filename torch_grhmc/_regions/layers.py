@@ -178,7 +178,9 @@ def _cross_entropy(
 
 
 def _cdist(a: Tensor, b: Tensor, order: float, mode: Any) -> Any:
-    return torch.linalg.vector_norm(a.unsqueeze(-2) - b.unsqueeze(-3), order, -1)
+    gaps = a.unsqueeze(-2) - b.unsqueeze(-3)
+    distances = torch.linalg.vector_norm(gaps, order, -1)
+    return distances if order else distances + 0 * gaps.sum(-1)  # which passes a NaN on
 
 
 def _weight_norm(direction: Tensor, size: Tensor, dim: int = 0) -> tuple[Tensor]:
@@ -198,6 +200,8 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "binary_cross_entropy": _cross_entropy,
     "_cdist_forward": _cdist,
     "_weight_norm_interface": _weight_norm,
+    "unsafe_split": torch.split,
+    "unsafe_split_with_sizes": torch.split,
     "index_put": _index_put,
     "embedding": _embedding,
     "_embedding_bag": _embedding_bag,

@@ -46,6 +46,13 @@ class Lowering:
             args = self._guard_indices(name, args)
         if name in layers.REWRITES:
             result = layers.REWRITES[name](*args, **kwargs)
+            if isinstance(result, tuple) and any(
+                user.args[1] >= len(result) for user in node.users
+            ):
+                raise TargetError(
+                    f"The target uses a by-product of `{name}`{origin_of(node)}. Use only its main "
+                    "result, or compute the other from elementary operations."
+                )
             if result is not NotImplemented:
                 return result
         if not self._varies(args, kwargs):

@@ -1,0 +1,46 @@
+"""Rows with missing values, and the notes that say what was done with them."""
+
+import warnings
+from typing import Any
+
+import pandas as pd
+
+from torch_grhmc import TargetError
+
+_LISTED = 5  # rows that a note names
+
+
+def note(what: str, rows: Any) -> None:
+    """`what` has a place `{}` for the count of `rows`, which are named after it."""
+    if len(rows):
+        listed = ", ".join(map(str, rows[:_LISTED])) + ", ..." * (len(rows) > _LISTED)
+        counted = f"{len(rows)} row{'s' * (len(rows) > 1)}"
+        warnings.warn(f"{what.replace('{}', counted, 1)} ({listed}).", stacklevel=4)
+
+
+def _is_table(values: Any) -> bool:
+    return isinstance(values, pd.DataFrame | pd.Series)
+
+
+def _gaps(values: Any) -> Any:
+    return pd.DataFrame(values).isna().any(axis=1).to_numpy()
+
+
+def _without(gaps: Any, x: Any, y: Any, what: str) -> tuple[Any, Any]:
+    if not gaps.any() or len(x) != len(y):
+        return x, y
+    if gaps.all():
+        raise TargetError(f"Every row has {what}. Fill some in, or leave out the emptiest column.")
+    note(f"Left out {{}} with {what}", (y if _is_table(y) else x).index[gaps])
+    x, y = (v[~gaps] if hasattr(v, "shape") else pd.Series(v)[~gaps].tolist() for v in (x, y))
+    return x, y
+
+
+def drop_rows_without_target(x: Any, y: Any) -> tuple[Any, Any]:
+    """Only in a table: NaN in a tensor is more often a fault than a gap."""
+    return _without(_gaps(y), x, y, "no target") if _is_table(y) and hasattr(x, "shape") else (x, y)
+
+
+def drop_incomplete_rows(x: Any, y: Any) -> tuple[Any, Any]:
+    x, y = drop_rows_without_target(x, y)
+    return _without(_gaps(x), x, y, "a missing predictor") if _is_table(x) else (x, y)

@@ -1,0 +1,95 @@
+"""The user's network as a likelihood sees it, and the choice of the weights to sample."""
+
+import copy
+import dataclasses
+import fnmatch
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_grhmc import TargetError
+
+from . import _inputs
+from ._front import Front
+from ._inputs import Inputs
+
+_TINY = (
+    1e-30  # keeps the logarithm of a probability that has rounded to zero finite, in float32 too
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """What the outputs are, and how they come to the order of y. The default takes them as is."""
+
+    kind: str = "logits"  # or "probabilities", "log probabilities" or "rates"
+    moved: tuple[int, int] = (0, 0)  # an axis of the output, and where it goes
+    binary: bool = False
+
+    def apply(self, output: Tensor) -> Tensor:
+        output = output.movedim(*self.moved)
+        if self.kind == "logits":
+            return output
+        if self.kind == "log probabilities":
+            return output - (_TINY - output.expm1()).log()
+        logs = (output + _TINY).log()
+        return logs - (1 - output + _TINY).log() if self.binary else logs
+
+
+class Network(nn.Module):
+    """Gives one tensor for `x` and its `features`, which are what `front` has computed of it."""
+
+    def __init__(self, net: nn.Module, output: Callable[[Any], Tensor] | None = None) -> None:
+        super().__init__()
+        self.net, self.front, self.reading = net, Front(), Reading()
+        self._choose = [output or _first_tensor]  # in a list, as a module here is not sampled
+
+    def forward(self, x: Inputs, features: Sequence[Tensor] = ()) -> Tensor:
+        with self.front.replaying(features, _inputs.count(x)):
+            output = self._choose[0](_inputs.call(self.net, x))
+        if not isinstance(output, Tensor):
+            raise TargetError(
+                f"The network gives a {type(output).__name__}, not a tensor. Choose its part with "
+                "output=lambda out: ..."
+            )
+        return self.reading.apply(output) if output.ndim else output
+
+    def sampled(self) -> dict[str, nn.Parameter]:
+        return {name: p for name, p in self.net.named_parameters() if p.requires_grad}
+
+
+def _first_tensor(output: Any) -> Any:
+    if isinstance(output, Tensor):
+        return output
+    logits = (
+        output.get("logits") if isinstance(output, Mapping) else getattr(output, "logits", None)
+    )
+    parts = output.values() if isinstance(output, Mapping) else output
+    others = parts if isinstance(output, Mapping | list | tuple) else ()
+    return next((part for part in (logits, *others) if isinstance(part, Tensor)), output)
+
+
+def copied(module: Any) -> Any:
+    """A deep copy. The older `weight_norm` keeps a computed weight, which torch will not copy."""
+    held = (value for part in module.modules() for value in vars(part).values())
+    computed = {id(v): v.detach().clone() for v in held if isinstance(v, Tensor) and not v.is_leaf}
+    return copy.deepcopy(module, computed)
+
+
+def choose_parameters(net: nn.Module, wanted: str | Sequence[str], last_layer: nn.Module) -> None:
+    """Leave `requires_grad` on just the `wanted` parameters of `net`, which is our own copy."""
+    named = dict(net.named_parameters(remove_duplicate=False))
+    chosen: set[int] = set()
+    for pattern in [wanted] if isinstance(wanted, str) else wanted:
+        names = fnmatch.filter(named, pattern) or fnmatch.filter(named, f"{pattern}.*")
+        if pattern == "last_layer":
+            chosen.update(map(id, last_layer.parameters(recurse=False)))
+        elif not names:
+            raise ValueError(
+                f"parameters names {pattern!r}, which matches none of the network's. Its last ones "
+                f"are {list(named)[-6:]}."
+            )
+        chosen.update(id(named[name]) for name in names)
+    for parameter in named.values():
+        parameter.requires_grad_(id(parameter) in chosen)
