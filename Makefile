@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
+SANITIZED ?= tests/operations tests/test_blocks.py tests/test_compiler.py::test_events_agree
 PIP = $(VENV)/bin/python -m pip install --quiet
 
-.PHONY: run test lint bench paper
+.PHONY: run test test-ops test-sanitized calibrate lint bench paper
 
 run: $(VENV)/.installed
 	$(VENV)/bin/python -m nn_models $(ARGS)
@@ -12,12 +13,21 @@ run: $(VENV)/.installed
 test: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -q -n 2 $(ARGS)
 
+test-ops: $(VENV)/.test
+	GRHMC_ALL_OPERATIONS=1 $(VENV)/bin/python -m pytest -q -n 2 tests/operations $(ARGS)
+
+test-sanitized: $(VENV)/.test
+	CXX="g++ -g -fsanitize=address,undefined -fno-sanitize-recover=all" \
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 $(VENV)/bin/python -m pytest -q -s $(SANITIZED) $(ARGS)
+
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
 bench: $(VENV)/.bench
+	$(VENV)/bin/python -m benchmarks.mixing $(ARGS)
 	$(VENV)/bin/python -m benchmarks.speed $(ARGS)
 
 paper: $(VENV)/.installed

@@ -24,9 +24,9 @@ from known_targets import circle_density
 from support import TORCHRUN, Density
 checkpoint._LEAST_INTERVAL, checkpoint._TIME_SHARE, driver._CALL_SECONDS = 0, 1e9, 0.01
 advance = driver.Process.advance
-def slowly(self, steps):
+def slowly(self, steps, *args):
     time.sleep(0.005)
-    return advance(self, 60)
+    return advance(self, 60, *args)
 driver.Process.advance = slowly
 path, result = sys.argv[1:]
 grhmc.sample(Density(circle_density, 2), seed=0, draws=500, checkpoint=path).save(result)

@@ -16,6 +16,7 @@ def from_version_1(kind: str, content: dict[str, Any]) -> dict[str, Any]:
             "configurational_temperature": unknown,
             "temperature_error": {"kinetic": math.nan, "configurational": math.nan},
             "single_precision": False,
+            "restarts": torch.zeros_like(content["stats"]["steps"]),
         }
         return content | {"stats": content["stats"] | added}
     blocks = content.get("beside", {}).get("blocks", {})
@@ -43,6 +44,7 @@ def _sampler_from_version_1(old: dict[str, Any], blocks: dict[str, Any]) -> dict
         "registers": registers,
         "integrator": identity["value of integrator"],
         "single": False,
+        "automatic": False,
         "warmup": old["warmup"] | {"method_is_open": False},
     }
 

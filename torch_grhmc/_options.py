@@ -36,6 +36,8 @@ class Options:
     reflection: str = "deterministic"
     max_steps: int = 1024
     init: str | Mapping[str, Any] = "auto"
+    constraints: Mapping[str, Any] | None = None
+    trace: bool = True
     optimize: int = 0
     device: str | torch.device | None = None
     dtype: torch.dtype | None = None
@@ -84,6 +86,9 @@ class Options:
         check_choice("kinks", self.kinks, KINKS)
         check_choice("reflection", self.reflection, REFLECTIONS)
         check_choice("compile", self.compile, ("auto", True, False))
+        check_choice("trace", self.trace, (True, False))
+        if not isinstance(self.constraints, Mapping | None):
+            raise ValueError(f"constraints must be a dict by name, not {self.constraints!r}.")
         check_choice("dtype", self.dtype, (None, torch.float32, torch.float64))
         if (self.integrator, self.kinks) == ("leapfrog", "exact"):
             raise ValueError(

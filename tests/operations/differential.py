@@ -1,6 +1,5 @@
 """Compares both engines with plain torch, for several functions in one compiled library."""
 
-import contextlib
 import math
 
 import torch
@@ -36,26 +35,18 @@ class Projection(nn.Module):
             if isinstance(result, torch.Tensor):
                 parts = (result.real, result.imag) if result.is_complex() else (result,)
                 for part in parts:
-                    total = total + (part * torch.arange(part.numel()).cos().view(part.shape)).sum()
+                    total = (
+                        total
+                        + (part * torch.arange(part.numel()).double().cos().view(part.shape)).sum()
+                    )
         return total
-
-
-@contextlib.contextmanager
-def _default_dtype(dtype):
-    before = torch.get_default_dtype()
-    torch.set_default_dtype(dtype)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(before)
 
 
 def _plain(module, point):
     """The value and the gradient by plain torch, or None for what it cannot give."""
     nn.utils.vector_to_parameters(point.double(), [p for p in module.parameters() if p.numel()])
     try:
-        with _default_dtype(torch.float64):  # as in tracing, whole numbers turn into float64
-            value = module()
+        value = module()
     except (RuntimeError, ValueError, IndexError):
         return None, None
     try:
@@ -79,6 +70,9 @@ class Case:
     def __init__(self, sample, dtype):
         self.name, self.module, self.dtype = sample.name, Projection(sample), dtype
         self.model = model = Frozen(trace(self.module, (), dtype), absorb=False)
+        # torch turns whole numbers into float32, whatever the precision of the run.
+        whole = any(kind in sample.name for kind in ("int64", "uint8", "bool"))
+        self.precision = max(PRECISION[dtype], 1e-5 * whole)
         self.points = _points(model.target.position)
         self.bits = torch.stack([run(model.locate, [point])[1] for point in self.points])
         velocities = randn(*self.points.shape, seed=2).to(dtype)
@@ -89,7 +83,7 @@ class Case:
     def _differs(self, found, expected, function=None, point=None):
         size = expected.nan_to_num(0.0, 0.0, 0.0).abs().max() if expected.numel() else 0
         excess = (found.view(expected.shape) - expected).abs().nan_to_num(math.inf)
-        excess = torch.where(expected.isfinite(), excess - PRECISION[self.dtype] * (1 + size), 0)
+        excess = torch.where(expected.isfinite(), excess - self.precision * (1 + size), 0)
         if function is None or not (excess > 0).any():
             return bool((excess > 0).any())
         return bool((excess > 30 * rounding_noise(function, point)).any())
@@ -129,7 +123,7 @@ class Case:
         """Autograd's gradient is not always the value's: that of `cholesky` is made symmetric."""
         direction, value = randn(len(point), seed=3), self._plain_part(0)
         slope = (value(point + 1e-6 * direction) - value(point - 1e-6 * direction)) / 2e-6
-        allowed = max(1e-5, PRECISION[self.dtype]) * (1 + gradient.norm())
+        allowed = max(1e-5, self.precision) * (1 + gradient.norm())
         return abs(gradient.double() @ direction - slope) < allowed
 
     def _is_wrong(self, found, value, point):

@@ -20,10 +20,9 @@ CATALOGUE = {*catalogue.SMOOTH, *catalogue.CONTINUOUS, *lowering.LOWERED, *layer
 # The recorder makes these itself, from `view` and from operations with several results.
 RECORDED_AS = {"reshape": "view", "getitem": "split"}
 _SAMPLES_LOOKED_AT, _MOST_ELEMENTS = 40, 1500
-# They draw random numbers, read or return raw memory, or take arguments that must stay as they are.
-_UNSUITED = (
-    "empty rand dropout jiterator as_strided resize sparse _segment histogram lu_ ldl".split()
-)
+# They return nonsense where we give NaN, draw random numbers, or return raw memory.
+_UNSUITED = """cholesky_ex inv_ex solve_ex empty rand dropout jiterator as_strided resize sparse
+_segment histogram lu_ ldl""".split()
 _NARROWING = ("bfloat16", "half", "float", "chalf", "cfloat", "to")  # tracing ignores these casts
 
 

@@ -250,6 +250,11 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
         if dim is None:
             return median(x.reshape(-1), 0)[0]
         middle = [part.narrow(dim, (x.shape[dim] - 1) // 2, 1) for part in sort(x, dim)]
+        middle[0] = (
+            torch.where(x.isnan().any(dim, keepdim=True), math.nan, middle[0])
+            if x.is_floating_point()
+            else middle[0]
+        )
         return tuple(part if keepdim else part.squeeze(dim) for part in middle)
 
     def inverse(a: Tensor, **_: Any) -> Any:

@@ -87,6 +87,7 @@ class Registers:
     refreshes: Register
     truncations: Register
     mismatches: Register
+    restarts: Register
     uturns: Register
     outbound_time: Register
     time: Register

@@ -1,5 +1,6 @@
 """Runs the step as batched torch operations, on any device."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,8 +18,15 @@ from .._graph.simplify import simplifying
 _ELEMENTS_AT_ONCE = 50_000_000
 
 
+def _in_turn(function: Callable[..., Sequence[Tensor]], *args: Tensor) -> list[Tensor]:
+    results = [function(*row) for row in zip(*args, strict=True)]
+    return [torch.stack(parts).reshape(len(parts), -1) for parts in zip(*results, strict=True)]
+
+
 def batched(graph: Graph, examples: Sequence[Tensor]) -> Callable[..., Sequence[Tensor]]:
     """`graph` over a leading axis of chains, traced once: `vmap` is slow to call."""
+    if any(node.meta.get("opaque") for node in graph.nodes):
+        return functools.partial(_in_turn, to_callable(graph))
     chains = len(examples[0])
     elements = sum(math.prod(node.meta.get("shape", ())) for node in graph.nodes)
     fitting = max(1, _ELEMENTS_AT_ONCE // elements) if examples[0].is_cpu else chains

@@ -49,12 +49,9 @@ class Process:
         self._models: dict[bool, Frozen] = {}
         self.chains = s = Chains.zeros(starts)
         s.key = keys
-        s.scale = 1.0
-        s.center = s.last_draw = starts
-        s.step_size = _FIRST_STEP
-        s.energy, s.drift_limit, s.stall_checked = torch.nan, torch.inf, torch.inf
-        self.set_kinks(absorb)
-        self.update_resolution()
+        s.drift_limit = s.stall_checked = torch.inf
+        self.absorb = absorb
+        self.start_at(starts)
         self.probes = unlike_points(self.model, starts)
         check_trace(self.model, self.probes)
 
@@ -71,6 +68,15 @@ class Process:
     @property
     def is_single(self) -> bool:
         return self.single and (self._engine is None or self._engine.single) and self.leaps
+
+    def start_at(self, points: Tensor) -> None:
+        """Put the chains at rest there, with unit scales."""
+        s = self.chains
+        s.center = s.last_draw = points
+        s.position = s.momentum = s.force = s.anchor = s.fault = s.reversals = 0.0
+        s.scale, s.step_size, s.energy = 1.0, _FIRST_STEP, torch.nan
+        self.set_kinks(self.absorb)
+        self.update_resolution()
 
     def parameters(self) -> Tensor:
         return metric.to_parameters(self.chains, self.chains.position)
@@ -124,8 +130,11 @@ class Process:
         """The gradient at each draw of the block, (chains, rows, size)."""
         return metric.to_gradients(self.chains, self.chains.draw_forces.nan_to_num(0.0, 0.0, 0.0))
 
-    def advance(self, steps: int) -> int:
-        """Take up to `steps` steps. Returns how many rows of the block every chain has filled."""
+    def advance(self, steps: int, bear_faults: bool = False) -> int:
+        """Take up to `steps` steps. Returns how many rows of the block every chain has filled.
+
+        With `bear_faults`, a chain that has one is left where it is, and does not count.
+        """
         s = self.chains
         try:
             self.prepare().advance(s, steps)
@@ -134,19 +143,26 @@ class Process:
                 f"A matrix operation failed in a trial step: {first_line(error)}. Use "
                 "torch.linalg.cholesky, solve or inv, whose failures only shorten the step."
             ) from error
-        filled, fault = torch.stack([s.slot.min(), s.fault.max()]).tolist()  # the one host read
-        if fault:
-            raise self._explain_fault(int(s.fault.argmax()))
+        slots = torch.where(s.fault > 0, s.quota, s.slot)
+        filled, fault = torch.stack([slots.min(), s.fault.max()]).tolist()  # the one host read
+        if fault and not bear_faults:
+            raise self.explain_fault(int(s.fault.argmax()))
         return int(filled)
 
-    def _explain_fault(self, chain: int) -> TargetError:
+    def describe(self, point: Tensor) -> str:
+        return "; ".join(
+            f"{name} = {[float(f'{v:.4g}') for v in value.reshape(-1)[:4].tolist()]}"
+            for name, value in list(self.target.layout.values(point).items())[:4]
+        )
+
+    def explain_fault(self, chain: int) -> TargetError:
         s, layout = self.chains, self.target.layout
         if s.fault[chain] == Fault.SINGULAR_WALL:
             return TargetError(
                 f"The density grows without bound towards the wall"
                 f"{self.model.origin(int(s.surface[chain]))}, so a chain would collide with "
-                "it without end. Sample an unconstrained value, such as the logarithm, and "
-                "add the Jacobian."
+                "it without end. Declare its range in constraints=, or sample an unconstrained "
+                "value, such as the logarithm, and add the Jacobian."
             )
         point = self.parameters()[chain]
         far = int(point.abs().nan_to_num(torch.inf).argmax())
@@ -158,15 +174,14 @@ class Process:
                 "stops being finite. Write x / abs(x) as torch.sign(x), compare a < b * c and not "
                 "a / b < c, or keep the divisor away from zero with torch.where or a prior."
             )
-        values = "; ".join(
-            f"{name} = {[float(f'{v:.4g}') for v in value.reshape(-1)[:4].tolist()]}"
-            for name, value in list(layout.split(point).items())[:4]
-        )
+        wall = "make it a wall with torch.where(inside, log_density, -inf)"
+        if not self.target.is_traced:
+            wall = "it is a jump, which trace=False cannot treat: let it be traced"
         return TargetError(
             f"The log density or its gradient stops being finite (NaN or infinite) next to "
-            f"{values}, and no shorter step avoids it. If that is the edge of the support, make it "
-            "a wall with torch.where(inside, log_density, -inf), or sample an unconstrained value. "
-            "If the density grows without bound there, it is improper and needs a prior."
+            f"{self.describe(point)}, and no shorter step avoids it. If that is the edge of the "
+            f"support, {wall}, or declare it in constraints=. If the density grows without bound "
+            "there, it is improper and needs a prior."
         )
 
     def _nearest_pole(self, point: Tensor) -> Node | None:

@@ -7,13 +7,14 @@ often zero or symmetric, where wrong rules agree with right ones.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import Graph
+from torch.fx import Graph, Node
 
 from .._errors import TargetError
-from .._graph.nodes import run
+from .._graph.nodes import call, name_of, run
 from .._regions.frozen import Frozen
 from .._regions.reference import rounding_noise
 from .eager import EagerEngine
@@ -28,6 +29,7 @@ _SPREADS = (0.1, 0.5, 1.5)  # of the probes about the chains, in units of 1 + |v
 _HALVINGS = 12  # of a probe's distance, to come inside the walls
 _DIFFERENCE_STEPS = (1e-4, 1e-6, 1e-8)  # one of them is short of the next kink, and past rounding
 _DIFFERENCE_ERROR = 1e-3
+_SATURATED = 18  # past this z, 1 - sigmoid(z) has lost half its digits
 
 
 def unlike_points(model: Frozen, starts: Tensor) -> Tensor:
@@ -60,11 +62,13 @@ def _bits_at(model: Frozen, point: Tensor) -> Tensor:
 def check_trace(model: Frozen, points: Tensor) -> None:
     """Stop if the traced log density or its gradient is not the module's."""
     reference, allowed = model.target.reference, _ALLOWED[points.dtype]
-    for point in points:
+    for point in points if model.target.is_traced else ():
         value, gradient = run(model.gradient, [point, _bits_at(model, point)])
         expected, slopes = reference(point.double(), gradient=True)
         if value == -math.inf and model.target.has_supports:
             continue  # torch.distributions need not say so itself
+        if _saturates(model, point):
+            continue
         if (excess := _excess(value, expected, allowed)) > 0 and excess > _NOISE_MULTIPLE * (
             rounding_noise(lambda p: reference(p.double())[0], point)
         ):
@@ -75,6 +79,20 @@ def check_trace(model: Frozen, points: Tensor) -> None:
             if differs.any() and not _is_slope(model, point, gradient, differs):
                 name = model.target.layout.name_at(int(differs.int().argmax()))
                 raise _untraceable(f"has another gradient for '{name}' than its trace")
+
+
+def _saturates(model: Frozen, point: Tensor) -> bool:
+    """Whether torch itself may lose the digits of a logarithm that we take in its stable form."""
+    graph, found = model.target.graph, [False]
+
+    def rule(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if name_of(node) == "log_sigmoid_forward":
+            found.append(bool((args[0] < -_SATURATED).any()))
+        return call(node, args, kwargs)
+
+    if any(name_of(node) == "log_sigmoid_forward" for node in graph.nodes):
+        run(graph, list(model.target.layout.split(point).values()), rule)
+    return any(found)
 
 
 def _untraceable(finding: str) -> TargetError:
@@ -111,6 +129,8 @@ def _is_slope(model: Frozen, point: Tensor, gradient: Tensor, doubted: Tensor) -
 
 def engine_fault(engine: EagerEngine | NativeEngine, model: Frozen, points: Tensor) -> str:
     """What the engine computes otherwise than torch at `points`; nothing if they agree."""
+    if not model.target.is_traced:
+        return ""
     bits = torch.stack([_bits_at(model, point) for point in points])
     velocities = torch.arange(1, points.shape[1] + 1).to(points).sin().expand_as(points)
     checks = [(("log density", "gradient"), model.gradient, [points, bits])]

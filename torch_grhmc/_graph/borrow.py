@@ -17,11 +17,15 @@ from .internals import enable_libraries, tree_map_only
 def convert(tensor: Tensor, dtype: torch.dtype, device: torch.device | None) -> Tensor:
     """A copy of `tensor` on `device`, in `dtype` if it holds real numbers."""
     kind = dtype if tensor.is_floating_point() else tensor.dtype
-    return tensor.detach().to(device, kind, copy=True, memory_format=torch.contiguous_format)
+    layout = torch.contiguous_format if tensor.layout == torch.strided else torch.preserve_format
+    return tensor.detach().to(device, kind, copy=True, memory_format=layout)
 
 
 def convert_arguments(args: Any, dtype: torch.dtype, device: torch.device | None) -> Any:
-    return tree_map_only(Tensor, lambda tensor: convert(tensor, dtype, device), args)
+    """An argument that requires a gradient still does, since `forward` may differentiate by it."""
+    return tree_map_only(
+        Tensor, lambda t: convert(t, dtype, device).requires_grad_(t.requires_grad), args
+    )
 
 
 def arrays_as_tensors(args: Any) -> Any:
@@ -74,6 +78,7 @@ def plain_kernels() -> Iterator[None]:
         with (
             torch.inference_mode(False),
             torch.no_grad(),
+            torch.autocast("cpu", enabled=False),
             sdpa_kernel(SDPBackend.MATH),
             _uncompiled(),
         ):

@@ -5,21 +5,23 @@ import math
 import os
 import sys
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.fx import Graph
+from torch.fx import Graph, Node
 from torch.overrides import TorchFunctionMode
 
 from .._errors import TargetError, first_line, is_own_file
 from . import catalogue
-from .internals import DispatchMode, OpOverload, op_name, written_arguments
+from .internals import DispatchMode, OpOverload, decomposition, op_name, written_arguments
 from .nodes import Origin
 from .recorder import READS, Recorder, tensors_in
+from .selections import is_sparse, same_value, with_sparse
+from .simplify import is_pointwise
 from .supports import supports_as_walls
 
 aten = torch.ops.aten
@@ -38,7 +40,7 @@ def _left_torch(origin: Origin | None) -> TargetError:
     return TargetError(
         f"A value that depends on a sampled parameter is read into Python{origin}, by an `if`, "
         "`.item()`, `float()` or NumPy. Keep it a tensor, and write a branch as "
-        "torch.where(condition, a, b)."
+        "torch.where(condition, a, b); or pass trace=False."
     )
 
 
@@ -85,6 +87,8 @@ class Capture(Recorder):
         self._names = {id(part): name for name, part in module.named_modules()}
         self._dtype = dtype
         self._entry: FrameType | None = None
+        # `z[mask]` is held as the whole of z. These nodes are such values, with their masks.
+        self._selected: dict[Node, Node] = {}
 
     def trace(self, function: Callable[[], Any]) -> Any:
         self._entry = sys._getframe()
@@ -118,7 +122,20 @@ class Capture(Recorder):
             self.origin = self.locate(name.rstrip("_"))
             if name in READS:
                 return self._read(args[0])
-            self._check_shape(name, args)
+        if any(map(is_sparse, args)):
+            if not live:
+                return op(*args, **kwargs)
+            with self:
+                return with_sparse(op, name, args, kwargs)
+        if live and "_backward" in name and (rule := decomposition(op)):
+            with self:  # a derivative that `forward` takes, in operations whose classes are known
+                return rule(*args, **kwargs)
+        if name in ("index", "index_put") or (live and self._selected):
+            result = self._on_selection(op, name, args, kwargs)
+            if result is not NotImplemented:
+                return result
+        if name in catalogue.SHAPE_CHANGING and self.is_live(args[-1]):
+            raise self._changing_shape()
         return _call_widened(super().dispatch, self._dtype, op, args, kwargs)
 
     def _read(self, value: Tensor) -> bool:
@@ -134,14 +151,43 @@ class Capture(Recorder):
             frame = frame.f_back
         raise _left_torch(self.origin)
 
-    def _check_shape(self, name: str, args: tuple[Any, ...]) -> None:
-        gathers = name == "index" or (name.startswith("index_put") and args[2].numel() != 1)
-        masks = [i for i in tensors_in(args[1]) if i.dtype == torch.bool] if gathers else []
-        if self.is_live(masks) or (name in catalogue.SHAPE_CHANGING and self.is_live(args[-1])):
-            raise TargetError(
-                f"Elements are selected by a condition on a sampled parameter{self.origin}. "
-                f"{catalogue.REFUSED['nonzero']}."
-            )
+    def _changing_shape(self) -> TargetError:
+        return TargetError(
+            f"Elements are selected by a condition on a sampled parameter{self.origin}. "
+            f"{catalogue.REFUSED['nonzero']}, or pass trace=False."
+        )
+
+    def _mask_of(self, value: Any) -> Node | None:
+        return self._selected.get(self.node(value)) if self.is_live(value) else None
+
+    def refuse_selection(self, value: Tensor) -> None:
+        if self._mask_of(value):
+            raise self._changing_shape()
+
+    def _on_selection(self, op: Any, name: str, args: tuple[Any, ...], kwargs: Any) -> Any:
+        """Follows `z[m] = f(z[m])` for a pointwise f, and refuses any other use of a live mask."""
+        indices = tensors_in(args[1]) if name in ("index", "index_put") else []
+        masks = [index for index in indices if index.dtype == torch.bool and self.is_live(index)]
+        operands = tensors_in(args, kwargs)
+        selections = [mask for mask in map(self._mask_of, operands) if mask]
+        fills = name == "index_put" and args[2].numel() == 1 and not selections
+        if fills or written_arguments(op) or not (masks or selections):
+            return NotImplemented  # a write comes here again as a pure operation
+        mask = self.node(masks[0]) if masks else selections[0]
+        if not all(same_value(mask, other) for other in selections):
+            raise self._changing_shape()
+        if masks and len(args[1]) == 1 and masks[0].shape == args[0].shape:
+            if name == "index_put" and self._mask_of(args[2]) and not any(args[3:]):
+                chosen = masks[0], args[2], args[0]
+                return _call_widened(super().dispatch, self._dtype, aten.where.self, chosen, {})
+            if name == "index" and not selections:
+                # A new node, which is live even if z is data.
+                op, args, operands = aten.where.self, (masks[0], args[0], args[0]), []
+        if not is_pointwise(op) or any(t.numel() > 1 and not self._mask_of(t) for t in operands):
+            raise self._changing_shape()
+        result = _call_widened(super().dispatch, self._dtype, op, args, kwargs)
+        self._selected[self.node(result)] = mask
+        return result
 
 
 class _EscapeGuard(TorchFunctionMode):
@@ -195,16 +241,25 @@ def _as_tuple(index: Any) -> tuple[Any, ...]:
     return index if isinstance(index, tuple) else (index,)
 
 
-def capture(module: nn.Module, parameters: Sequence[Tensor], args: tuple[Any, ...]) -> Graph:
-    """The graph of `module(*args)`, as a function of `parameters`."""
+def capture(
+    module: nn.Module,
+    named: Mapping[str, Tensor],
+    args: tuple[Any, ...],
+    constraints: dict[str, Any],
+    automatic: bool,
+) -> Graph:
+    """The graph of `module(*args)`, as a function of the `named` parameters. See
+    `supports_as_walls` for the rest."""
+    parameters = list(named.values())
     recorder = Capture(module, parameters[0].dtype)
     for parameter in parameters:
         recorder.input(parameter)
 
     def density() -> Tensor:
-        with supports_as_walls(recorder, recorder.walls):
+        with supports_as_walls(recorder, recorder.walls, named, constraints, automatic):
             value = module(*args)
         _check_result(value)
+        recorder.refuse_selection(value)
         value = value.reshape(()).to(parameters[0].dtype)
         for inside in recorder.walls:
             value = torch.where(inside, value, -math.inf)
@@ -219,7 +274,8 @@ def capture(module: nn.Module, parameters: Sequence[Tensor], args: tuple[Any, ..
         where = _origin("", "", frames[-1].filename, frames[-1].lineno or 0) if frames else ""
         raise TargetError(
             f"The target could not be traced{where}: {type(error).__name__}: {first_line(error)}. "
-            "Check that target(*args) runs, and that it uses only torch operations."
+            "Check that target(*args) runs, and that it uses only torch operations; or pass "
+            "trace=False."
         ) from error
     return recorder.finish(value)
 

@@ -62,7 +62,7 @@ _NO_GRADIENT = "torch gives it no usable derivative; write it from elementary op
 # Outputs of continuous operations that jump, by position.
 JUMPING_OUTPUTS = {
     **dict.fromkeys(
-        """max min sort topk kthvalue median nanmedian cummax cummin max_pool2d_with_indices
+        """sort topk kthvalue median nanmedian cummax cummin max_pool2d_with_indices
         max_pool3d_with_indices adaptive_max_pool2d adaptive_max_pool3d""".split(),
         ((1,), "indices", _BY_COMPARISON),
     ),
@@ -78,7 +78,7 @@ SHAPE_CHANGING = frozenset(
 
 REFUSED = {
     **dict.fromkeys(
-        "argmax argmin mode count_nonzero histc histogram isin frexp nextafter angle equal".split(),
+        "mode count_nonzero histc histogram isin frexp nextafter angle equal".split(),
         _BY_COMPARISON,
     ),
     "as_strided_scatter": "It depends on a layout in memory; use slice_scatter or index_put",

@@ -50,6 +50,8 @@ def enable_libraries(mkldnn: bool, cudnn: bool) -> None:
 
 
 def storage_id(tensor: torch.Tensor) -> int:
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):  # within torch.func
+        tensor = torch._C._functorch.get_unwrapped(tensor)
     return int(tensor.untyped_storage()._cdata)
 
 

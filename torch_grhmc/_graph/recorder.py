@@ -93,7 +93,8 @@ class Recorder(DispatchMode):
         return self.graph
 
     def is_live(self, *trees: Any) -> bool:
-        return any(storage_id(tensor) in self._memories for tensor in tensors_in(*trees))
+        dense = (tensor for tensor in tensors_in(*trees) if tensor.layout == torch.strided)
+        return any(storage_id(tensor) in self._memories for tensor in dense)
 
     def node(self, tensor: Tensor) -> Node:
         with suspended():

@@ -3,12 +3,13 @@
 import contextlib
 import functools
 import math
+import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributions
 from torch.distributions import Distribution, Transform, constraints
 from torch.distributions.utils import lazy_property
 
@@ -21,6 +22,47 @@ _IMPLIED = (
     constraints.positive_semidefinite,
     constraints.symmetric,
 )
+CIRCULAR = "circular"
+# Their supports have no interior, or wrap around, so no wall could stand for them.
+_TRANSFORMED = {
+    distributions.Dirichlet: constraints.simplex,
+    distributions.LKJCholesky: constraints.corr_cholesky,
+    distributions.Wishart: constraints.positive_definite,
+    distributions.VonMises: CIRCULAR,
+}
+# Each is infinite at a wall if one of these arguments is below this value.
+_SHAPES = {
+    distributions.Gamma: (("concentration",), 1),
+    distributions.Weibull: (("concentration",), 1),
+    distributions.Beta: (("concentration1", "concentration0"), 1),
+    distributions.Kumaraswamy: (("concentration1", "concentration0"), 1),
+    distributions.FisherSnedecor: (("df1",), 2),
+}
+
+
+def innermost(constraint: Any) -> Any:
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint
+
+
+def _needed_constraint(recorder: Recorder, distribution: Any) -> Any:
+    """The constraint that a parameter must be given if `distribution` scores it as it is."""
+    for kind, constraint in _TRANSFORMED.items():
+        if isinstance(distribution, kind):
+            return constraint
+    for kind, (names, least) in _SHAPES.items():
+        shapes = [getattr(distribution, name) for name in names if isinstance(distribution, kind)]
+        if any(recorder.is_live(shape) or (shape < least).any() for shape in shapes):
+            return distribution.support
+    return None
+
+
+def _beta_log_prob(beta: Any, value: Tensor) -> Tensor:
+    """torch's own goes by way of a Dirichlet, which hides the logarithms that have stable forms."""
+    a, b = beta.concentration1, beta.concentration0
+    normaliser = (a + b).lgamma() - a.lgamma() - b.lgamma()
+    return (a - 1) * value.log() + (b - 1) * (-value).log1p() + normaliser  # type: ignore[no-any-return]
 
 
 def _satisfied(constraint: Any, value: Tensor) -> Tensor | None:
@@ -55,10 +97,30 @@ def _subclasses(kind: type) -> set[type]:
 
 
 @contextlib.contextmanager
-def supports_as_walls(recorder: Recorder, walls: list[Tensor]) -> Iterator[None]:
+def supports_as_walls(
+    recorder: Recorder,
+    walls: list[Tensor],
+    parameters: Mapping[str, Tensor],
+    chosen: dict[str, Any],
+    automatic: bool,
+) -> Iterator[None]:
     """Within this block, `log_prob` of a live value is `-inf` outside the support, and each
-    constraint on a live argument is appended to `walls`. Constant values are checked as usual."""
-    thread = threading.get_ident()
+    constraint on a live argument is appended to `walls`. Constant values are checked as usual.
+
+    A parameter needs no wall for its `chosen` constraint. With `automatic`, one that a wall would
+    not serve is added to those.
+    """
+    thread, scoring = threading.get_ident(), list[Distribution]()
+
+    def is_transformed(self: Any, value: Tensor) -> bool:
+        name = next((name for name, parameter in parameters.items() if parameter is value), None)
+        if name is None:
+            return False
+        if automatic and name not in chosen and (needed := _needed_constraint(recorder, self)):
+            chosen[name] = needed
+        with contextlib.suppress(NotImplementedError):
+            return name in chosen and innermost(chosen[name]) is innermost(self.support)
+        return False
 
     def init(original: Callable[..., None], self: Any, *args: Any, **kwargs: Any) -> None:
         if not recorder.is_live(_contents(self)):
@@ -85,10 +147,29 @@ def supports_as_walls(recorder: Recorder, walls: list[Tensor]) -> Iterator[None]
         return None
 
     def validate(original: Callable[..., None], self: Any, value: Tensor) -> None:
-        if not recorder.is_live(value, support(self, value)):
-            original(self, value)
+        inside = support(self, value)
+        if not recorder.is_live(value, inside):
+            return original(self, value)
+        # A `log_prob` that was bound before this block shows itself only here. torch would raise
+        # outside the support, so that is a wall, unless the distribution gives -inf itself.
+        unseen = sys._getframe(2).f_code.co_name == "log_prob" and not scoring
+        if unseen and not is_transformed(self, value) and recorder.is_live(inside):
+            walls.extend([] if isinstance(self, distributions.Uniform) else [inside.all()])  # type: ignore[union-attr]
 
     def log_prob(original: Callable[..., Tensor], self: Any, value: Tensor) -> Tensor:
+        scoring.append(self)
+        try:
+            return score(original, self, value)
+        finally:
+            scoring.pop()
+
+    def score(original: Callable[..., Tensor], self: Any, value: Tensor) -> Tensor:
+        if is_transformed(self, value):
+            return (
+                _beta_log_prob(self, value)
+                if type(self) is distributions.Beta
+                else original(self, value)
+            )
         if getattr(self, "_validate_constants", False):
             self._validate_sample(value)
         result = original(self, value)

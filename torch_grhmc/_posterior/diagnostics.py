@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .funnels import find_funnel
 from .mixing import LEAST_DRAWS, Mixing
 from .stats import Stats
 from .summary import scalars
@@ -50,6 +51,8 @@ def find_problems(
         found = convergence(values if monitored is None else monitored, stats.log_density)
         problems += _mixing(found, stats, target_ess, parameters=monitored is None)
     problems += [*_stuck(values, stats), *find_biases(stats)]
+    if monitored is None and stats.metric != "layer":
+        problems += find_funnel(values)
     if not stats.warmup_complete:
         problems.append("The warm-up was cut short, so the sampler is untuned. Raise max_seconds.")
     return problems

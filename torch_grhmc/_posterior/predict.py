@@ -70,9 +70,12 @@ def at_each_draw(
             parts = []
             for row in range(leading.numel()):
                 set_draw(row)
-                result = function(*args)
+                with torch.enable_grad():  # it may take derivatives
+                    result = function(*args)
                 parts.append(
-                    tree_map(lambda v: torch.as_tensor(v).to("cpu", copy=True)[None], result)
+                    tree_map(
+                        lambda v: torch.as_tensor(v).detach().to("cpu", copy=True)[None], result
+                    )
                 )
     return tree_map(lambda *pieces: torch.cat(pieces).unflatten(0, leading), *parts)
 

@@ -18,6 +18,7 @@ class Stats:
     crossings: Tensor
     reflections: Tensor
     refreshes: Tensor
+    restarts: Tensor  # in warm-up, after an overflow or from a far poorer mode
     truncated_draws: Tensor  # taken early, because the chain had all but stopped
     energy_drift: Tensor  # the mean change of energy between refreshes, after warm-up
     energy_drift_error: float  # the standard error of its mean over the chains

@@ -22,9 +22,11 @@ from .determinants import DETERMINANTS
 from .facts import doubtful_divisions, needs_exact_rounding
 from .surfaces import Site, find_sites, is_minus_infinity
 from .target import Target
+from .untraced import opaque_gradient
 
 # The derivative of these is finite wherever their arguments are.
 _TOTAL = frozenset("add sub rsub neg where _to_copy".split())
+_SKIP_NAN = frozenset({"nansum", "nanmedian"})
 _ADDITIVE = VIEWS | {"output", "add", "sum", "where", "stack", "cat"}
 
 
@@ -52,6 +54,8 @@ class Frozen:
     @functools.cached_property
     def gradient(self) -> Graph:
         """(position, bits) -> (log density, its gradient)."""
+        if not self.target.is_traced:
+            return opaque_gradient(self.target.reference)
         recorder = Recorder()
         forward: set[Node] = set()
 
@@ -119,7 +123,7 @@ class Frozen:
         except (RuntimeError, NotImplementedError) as error:
             raise TargetError(
                 f"The target could not be differentiated: {first_line(error)}. Write that step "
-                "with other torch operations."
+                "with other torch operations, or pass trace=False."
             ) from error
 
     def _zeros(self, size: int) -> Tensor:
@@ -200,7 +204,8 @@ def _tangents(
 
 def _can_be_singular(node: Node) -> bool:
     constant_factor = name_of(node) == "mul" and not all(
-        isinstance(arg, Node) and arg.op != "get_attr" for arg in node.args
+        isinstance(arg, Node) and (arg.op != "get_attr" or arg.meta["value"].isnan().any())
+        for arg in node.args
     )
     return is_pointwise(node.target) and name_of(node) not in _TOTAL and not constant_factor
 
@@ -221,7 +226,8 @@ def _unselected_branches(graph: Graph) -> set[Node]:
         for branch in node.args[1:]
         if isinstance(branch, Node)
     ]
-    return ancestors(branches)
+    skipping = [node for node in graph.nodes if name_of(node) in _SKIP_NAN]
+    return ancestors([*branches, *skipping])
 
 
 def _guarded_call(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

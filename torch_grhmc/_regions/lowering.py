@@ -19,6 +19,7 @@ from .facts import Facts, Range
 
 aten = torch.ops.aten
 Operand = Tensor | float
+_MOST_RESULTS = 4  # of any operation in `layers.REWRITES`
 
 
 class Lowering:
@@ -46,9 +47,7 @@ class Lowering:
             args = self._guard_indices(name, args)
         if name in layers.REWRITES:
             result = layers.REWRITES[name](*args, **kwargs)
-            if isinstance(result, tuple) and any(
-                user.args[1] >= len(result) for user in node.users
-            ):
+            if isinstance(result, tuple) and _uses_output(node, *range(len(result), _MOST_RESULTS)):
                 raise TargetError(
                     f"The target uses a by-product of `{name}`{origin_of(node)}. Use only its main "
                     "result, or compute the other from elementary operations."
@@ -61,6 +60,8 @@ class Lowering:
             result = getattr(self, LOWERED[name])(*args, **kwargs)
             if result is not NotImplemented:
                 return result
+        if name in ("max", "min") and "shape" not in node.meta and _uses_output(node, 1):
+            return call(node, args, kwargs)[0], getattr(self, f"arg{name}")(*args, **kwargs)
         _check_class(node)
         if name in ("_linalg_eigh", "_linalg_svd"):  # these raise on the NaN of a trial step
             parts = call(node, (args[0].nan_to_num(0.0, 0.0, 0.0), *args[1:]), kwargs)
@@ -297,10 +298,28 @@ class Lowering:
         inclusive = right or options.get("side") == "right"
         values = x.unsqueeze(-1) if isinstance(x, Tensor) else x
         rows = edges.unsqueeze(-2) if edges.ndim > 1 else edges
-        return self.gt(values, rows, inclusive).sum(-1)
+        passed = self.gt(values, rows, inclusive)
+        return (passed | (values != values)).sum(-1)  # NaN sorts last
 
     def bucketize(self, x: Operand, edges: Tensor, **options: Any) -> Any:
         return self.searchsorted(edges, x, **options)
+
+    def argmax(self, x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
+        """A knock-out tournament, in which a tie goes to the earlier."""
+        values = x.reshape(-1) if dim is None or not x.ndim else x.movedim(dim, -1)
+        places = torch.arange(values.shape[-1], device=x.device).expand(values.shape)
+        while (paired := values.shape[-1] // 2 * 2) > 0:
+            later = self.gt(values[..., 1:paired:2], values[..., 0:paired:2])
+            values, places = (
+                torch.cat(
+                    [torch.where(later, v[..., 1:paired:2], v[..., :paired:2]), v[..., paired:]], -1
+                )
+                for v in (values, places)
+            )
+        return places.reshape(torch.argmax(torch.zeros_like(x), dim, keepdim).shape)
+
+    def argmin(self, x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
+        return self.argmax(-x, dim, keepdim)
 
     def cast(self, x: Tensor, dtype: torch.dtype | None = None, **_: Any) -> Any:
         if dtype is None or dtype.is_floating_point or dtype.is_complex:
@@ -342,7 +361,7 @@ LOWERED = {
         for name in """relu leaky_relu abs maximum minimum clamp clamp_max hardtanh softshrink
         linalg_vector_norm gt ge lt le eq ne isnan isinf isposinf isneginf nan_to_num signbit sign
         heaviside threshold hardshrink copysign atan2 floor ceil round trunc frac floor_divide
-        remainder fmod div fmax fmin searchsorted bucketize""".split()
+        remainder fmod div fmax fmin argmax argmin searchsorted bucketize""".split()
         + _LOGICAL
     },
     "_prelu_kernel": "leaky_relu",
@@ -350,6 +369,10 @@ LOWERED = {
     "sgn": "sign",
     "_to_copy": "cast",
 }
+
+
+def _uses_output(node: Node, *places: int) -> bool:
+    return any(user.target is operator.getitem and user.args[1] in places for user in node.users)
 
 
 def _check_class(node: Node) -> None:
@@ -362,10 +385,10 @@ def _check_class(node: Node) -> None:
     if name not in catalogue.SMOOTH | catalogue.CONTINUOUS and name not in layers.REWRITES:
         raise TargetError(
             f"`{name}`{where} is not known to be continuous in the sampled parameters. Write it "
-            "from operations that are: docs/targets.md lists them."
+            "from operations that are: docs/targets.md lists them. Or pass trace=False."
         )
     places, what, remedy = catalogue.JUMPING_OUTPUTS.get(name, ((), "", ""))
-    if any(user.target is operator.getitem and user.args[1] in places for user in node.users):
+    if _uses_output(node, *places):
         raise TargetError(
             f"The target uses the {what} of `{name}`{where}, which can jump as the sampled "
             f"parameters move. {remedy}."

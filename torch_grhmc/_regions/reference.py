@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._graph.borrow import borrowed, convert_arguments, plain_kernels
 from .._graph.capture import Widening
+from .coordinates import Layout
 
 Result = tuple[Tensor, Tensor | None]  # a log density and its gradient, in float64
 
@@ -18,32 +19,52 @@ class Reference:
     """`args` are in float64, beside the module. A call leaves the module as it was."""
 
     def __init__(
-        self, module: nn.Module, parameters: Mapping[str, nn.Parameter], args: tuple[Any, ...]
+        self,
+        module: nn.Module,
+        parameters: dict[str, nn.Parameter],
+        args: tuple[Any, ...],
+        layout: Layout,
     ) -> None:
-        self.module, self.parameters, self._args = module, list(parameters.values()), args
+        self.module, self.parameters, self.args, self.layout = module, parameters, args, layout
+        self.needs_autograd = False  # `forward` takes derivatives itself
+        self.widens = True
 
     @contextlib.contextmanager
-    def at(self, point: Tensor) -> Iterator[tuple[Any, ...]]:
-        """Within this block the module holds `point`. Gives arguments that it may change."""
-        home = self.parameters[0].device
-        values = point.split([parameter.numel() for parameter in self.parameters])
+    def holding(self, values: Mapping[str, Tensor]) -> Iterator[tuple[Any, ...]]:
+        """Within this block the module holds `values`. Gives arguments that it may change."""
+        home = next(iter(self.parameters.values())).device
         with plain_kernels(), borrowed(self.module, torch.float64, home):
-            for parameter, value in zip(self.parameters, values, strict=True):
-                parameter.data.copy_(value.view(parameter.shape))
-            yield convert_arguments(self._args, torch.float64, home)
+            for name, parameter in self.parameters.items():
+                parameter.data.copy_(values[name])
+            yield convert_arguments(self.args, torch.float64, home)
+
+    def evaluate(self, point: Tensor, gradient: bool) -> Result:
+        """At free coordinates, with their Jacobian."""
+        with torch.inference_mode(False), torch.set_grad_enabled(gradient):
+            free = point.detach().clone().requires_grad_(gradient)
+            values = self.layout.values(free)
+            jacobian = self.layout.log_jacobian(self.layout.split(free)) + 0 * free[0]
+            widening = Widening(torch.float64) if self.widens else contextlib.nullcontext()
+            autograd = gradient or self.needs_autograd
+            with self.holding(values) as args, widening, torch.set_grad_enabled(autograd):
+                value = self.module(*args).reshape(())
+                total = value.detach().to(free) + jacobian.detach()
+                if not gradient:
+                    return total, None
+                leaves = list(self.parameters.values())
+                slopes = torch.autograd.grad(value, leaves, materialize_grads=True)
+            outer = [torch.ones_like(jacobian), *(slope.to(free) for slope in slopes)]
+            return total, torch.autograd.grad([jacobian, *values.values()], free, outer)[0]
 
     def __call__(self, point: Tensor, gradient: bool = False) -> Result:
         """NaN where the module raises, as a distribution does outside its support. The gradient
         is None if it is not asked for, or autograd cannot give it."""
-        value, slopes = torch.tensor(math.nan, dtype=torch.float64), None
-        failing = contextlib.suppress(ValueError, RuntimeError, IndexError)
-        widening = Widening(torch.float64)
-        with self.at(point) as args, widening, torch.set_grad_enabled(gradient), failing:
-            value = self.module(*args).reshape(())
-            if gradient:
-                parts = torch.autograd.grad(value, self.parameters, materialize_grads=True)
-                slopes = torch.cat([part.reshape(-1) for part in parts]).to(point.device)
-        return value.detach().to(point.device, torch.float64), slopes
+        for wanted in dict.fromkeys((gradient, False)):
+            with contextlib.suppress(
+                ValueError, RuntimeError, IndexError, ArithmeticError, AssertionError
+            ):
+                return self.evaluate(point, wanted)
+        return point.new_full((), math.nan), None
 
 
 def rounding_noise(function: Callable[[Tensor], Tensor], point: Tensor, steps: int = 3) -> Tensor:

@@ -3,6 +3,8 @@
 import collections
 import dataclasses
 import hashlib
+import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -46,7 +48,7 @@ def region(target: nn.Module, *args: Any) -> Region:
 
 
 class Row(NamedTuple):
-    kind: str  # "kink", "jump", "wall" or "error control"
+    kind: str  # "transform", "kink", "jump", "wall" or "error control"
     surfaces: int
     operation: str
     module: str
@@ -66,15 +68,22 @@ class Explanation(tuple[Row, ...]):
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def explain(target: nn.Module, *args: Any) -> Explanation:
-    """A table of the target's surfaces, and of the kinks that are left to the error control."""
-    graph = trace(target, args).graph
+def explain(
+    target: nn.Module, *args: Any, constraints: Mapping[str, Any] | None = None
+) -> Explanation:
+    """A table of the target's transformed parameters, of its surfaces, and of the kinks that are
+    left to the error control."""
+    traced = trace(target, args, constraints=constraints, automatic=True)
+    graph, layout = traced.graph, traced.layout
     sites, facts = {site.node: site for site in find_sites(graph, absorb=False)}, Facts()
     walls = ancestors(
         [condition for condition, _ in wall_conditions(graph)],
         lambda n: n.target not in gates.GATES,
     )
     counts = collections.Counter[tuple[str, ...]]()
+    for name, constraint in layout.constraints.items():
+        label = re.sub(r"\(\)$", "", str(constraint))
+        counts["transform", label, name, "", ""] = layout.coordinates[name].shape.numel()
     for node in graph.nodes:
         if node in sites and sites[node].surfaces:
             kind = "kink" if node.target is gates.kink else "wall" if node in walls else "jump"
@@ -85,5 +94,7 @@ def explain(target: nn.Module, *args: Any) -> Explanation:
         else:
             continue
         origin = origin_of(node)
+        if not origin.operation:
+            continue  # a part of a transformation
         counts[kind, origin.operation, origin.module, origin.place, origin.code] += count
     return Explanation(Row(key[0], count, *key[1:]) for key, count in counts.items())

@@ -6,80 +6,41 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.fx import Graph
+from torch.fx import Graph, Node
 
 from .._errors import TargetError
 from .._graph.borrow import arrays_as_tensors, convert_arguments, plain_kernels
 from .._graph.capture import capture
 from .._graph.internals import keystr, tree_flatten_with_path
-from .._graph.nodes import constants, run
+from .._graph.nodes import call, run
+from .._graph.recorder import Recorder, record
 from .._graph.simplify import compact
+from .coordinates import Layout
+from .gaps import fill_gaps, nan_constants
 from .lowering import Lowering
 from .reference import Reference
+from .stable import stabilise
 from .surfaces import wall_conditions
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """How the sampled parameters lie in one flat position vector."""
-
-    shapes: dict[str, torch.Size]
-
-    @property
-    def size(self) -> int:
-        return sum(shape.numel() for shape in self.shapes.values())
-
-    def split(self, position: Tensor) -> dict[str, Tensor]:
-        """(..., size) to a tensor (..., *shape) for each name."""
-        parts, start = {}, 0
-        for name, shape in self.shapes.items():
-            part = position.narrow(-1, start, shape.numel())
-            parts[name] = part.reshape((*position.shape[:-1], *shape))
-            start += shape.numel()
-        return parts
-
-    def join(self, values: Mapping[str, Any], default: Tensor, what: str) -> Tensor:
-        """`default` (chains, size), with `values` by name: one for all chains, or one for each."""
-        unknown = [name for name in values if name not in self.shapes]
-        if unknown:
-            raise ValueError(f"{what} names {unknown}; the sampled ones are {list(self.shapes)}.")
-        position = default.clone()
-        for name, part in self.split(position).items():
-            if name in values:
-                value = torch.as_tensor(values[name], dtype=part.dtype).detach()
-                try:
-                    part.copy_(value)
-                except RuntimeError:
-                    raise ValueError(
-                        f"{what}['{name}'] has shape {tuple(value.shape)}; give "
-                        f"{tuple(part.shape[1:])}, or {tuple(part.shape)} for each chain's own."
-                    ) from None
-        return position
-
-    def name_at(self, index: int) -> str:
-        for name, shape in self.shapes.items():
-            if index < shape.numel():
-                return name
-            index -= shape.numel()
-        raise IndexError(index)
+from .untraced import opaque_graph
 
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    graph: Graph  # the parameters, in the layout's order -> the log density
+    graph: Graph  # the parameters' free coordinates, in the layout's order -> the log density
     layout: Layout
     position: Tensor  # the module's own values, (size,)
     suspect_data: str  # a sentence on infinite arguments, for when no start is found
     data_digests: dict[str, Tensor]  # of the arguments and buffers
     reference: Reference
-    has_supports: bool  # whether the module or its distributions put -inf anywhere
+    has_supports: bool = False  # whether the module or its distributions put -inf anywhere
+    is_traced: bool = True  # or else the graph is one call of the module
 
     def log_density(self, position: Tensor) -> Tensor:
         value: Tensor = run(self.graph, list(self.layout.split(position).values()))
         return value
 
     def check_all_used(self) -> None:
-        inputs = [node for node in self.graph.nodes if node.op == "placeholder"]
+        inputs = self.graph.find_nodes(op="placeholder")
         unused = [n for n, node in zip(self.layout.shapes, inputs, strict=True) if not node.users]
         if unused:
             raise TargetError(
@@ -97,35 +58,82 @@ def trace(
     args: tuple[Any, ...],
     dtype: torch.dtype = torch.float64,
     device: torch.device | None = None,
+    constraints: Mapping[str, Any] | None = None,
+    automatic: bool = False,
+    recorded: bool = True,
 ) -> Target:
-    """Trace `module(*args)` in double precision where it lies, then move it as asked."""
-    parameters = _check_module(module)
+    """Trace `module(*args)` in double precision where it lies, then move it as asked.
+
+    With `automatic`, a parameter also takes the constraint of a distribution that scores it.
+    Without `recorded`, the module is left as it is, to be called for each gradient.
+    """
+    parameters, chosen = _check_module(module, constraints or {}), dict(constraints or {})
     home = next(iter(parameters.values())).device
-    layout = Layout({name: p.shape for name, p in parameters.items()})
     args = convert_arguments(arrays_as_tensors(args), torch.float64, home)
-    reference = Reference(module, parameters, args)
     with plain_kernels():
-        position = torch.cat([p.detach().double().reshape(-1) for p in parameters.values()])
-        try:
-            with reference.at(position) as data:
-                raw = capture(module, reference.parameters, data)
-        except TargetError:
-            _refuse_nan(module, args)
-            raise
-        if any(value.isnan().any() for value in constants(raw)):
-            _refuse_nan(module, args)
-        if any(value.ndim and value.isnan().any() for value in constants(raw)):
-            raise TargetError(
-                "A value computed from the data alone is NaN. Look for 0/0 (a constant column "
-                "being standardised) or the logarithm or root of a negative number."
-            )
-        graph = Lowering().lower(raw, list(layout.split(position).values()))
+        layout = Layout.of(parameters, chosen)
+        reference, has_supports = Reference(module, parameters, args, layout), False
+        if recorded:
+            raw = _capture(reference, chosen, automatic)
+            reference.layout = layout = Layout.of(parameters, chosen)
+            has_supports = bool(wall_conditions(raw))
+        position = layout.start(parameters)
+        start = list(layout.split(position).values())
+        graph = _lower(raw, reference, start) if recorded else opaque_graph(reference, position)
         digests = {name: _digest(value) for name, value in _data(module, args)}
         suspect = _describe(module, args, torch.isinf, "infinite")
-        target = Target(
-            graph, layout, position, suspect, digests, reference, bool(wall_conditions(raw))
-        )
+    target = Target(graph, layout, position, suspect, digests, reference, has_supports, recorded)
     return moved(target, dtype, device or home)
+
+
+def _capture(reference: Reference, chosen: dict[str, Any], automatic: bool) -> Graph:
+    """Adds the constraints that it finds to `chosen`."""
+    module, parameters = reference.module, reference.parameters
+    values = reference.layout.values(reference.layout.start(parameters))
+
+    def attempt() -> Graph:
+        with reference.holding(values) as data, torch.set_grad_enabled(reference.needs_autograd):
+            return capture(module, parameters, data, chosen, automatic)
+
+    try:
+        return attempt()
+    except TargetError as error:
+        # Autograd holds every activation, so it is on only for a `forward` that needs it.
+        reference.needs_autograd = "require" in str(error.__cause__)
+        if not reference.needs_autograd:
+            if isinstance(error.__cause__, ValueError):  # a distribution has refused a value
+                _refuse_nan(module, reference.args)
+            raise
+    return attempt()
+
+
+def _lower(raw: Graph, reference: Reference, start: list[Tensor]) -> Graph:
+    if reference.layout.constraints:
+        raw = _in_free_coordinates(raw, reference.layout, start)
+    stabilise(raw)
+    if nan_constants(raw) and not fill_gaps(raw, start):
+        _refuse_nan(reference.module, reference.args)
+        raise TargetError(
+            "A value computed from the data alone is NaN. Look for 0/0 (a constant column "
+            "being standardised) or the logarithm or root of a negative number."
+        )
+    return Lowering().lower(raw, start)
+
+
+def _in_free_coordinates(raw: Graph, layout: Layout, start: list[Tensor]) -> Graph:
+    recorder = Recorder()
+
+    def keeping_origin(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        recorder.origin = node.meta.get("origin")
+        return call(node, args, kwargs)
+
+    def density(*parts: Tensor) -> Tensor:
+        free = dict(zip(layout.shapes, parts, strict=True))
+        values = [layout.coordinates[name].constrain(part).double() for name, part in free.items()]
+        jacobian = layout.log_jacobian(free)
+        return run(raw, values, keeping_origin) + jacobian  # type: ignore[no-any-return]
+
+    return record(density, *start, by=recorder)
 
 
 def moved(target: Target, dtype: torch.dtype, device: torch.device) -> Target:
@@ -143,7 +151,7 @@ def moved(target: Target, dtype: torch.dtype, device: torch.device) -> Target:
     return dataclasses.replace(target, position=target.position.to(device, dtype))
 
 
-def _check_module(module: Any) -> dict[str, nn.Parameter]:
+def _check_module(module: Any, constraints: Mapping[str, Any]) -> dict[str, nn.Parameter]:
     if not isinstance(module, nn.Module):
         raise TargetError(
             f"The target must be a torch.nn.Module whose forward returns a log density, not "
@@ -156,6 +164,8 @@ def _check_module(module: Any) -> dict[str, nn.Parameter]:
         raise TargetError(
             "The target has nothing to sample. Give it an nn.Parameter with requires_grad=True."
         )
+    if unknown := [name for name in constraints if name not in parameters]:
+        raise ValueError(f"constraints names {unknown}; the sampled ones are {list(parameters)}.")
     _refuse_spectral_norm(module)
     for name, parameter in parameters.items():
         if parameter.is_complex():
@@ -186,7 +196,11 @@ def _data(module: nn.Module, args: tuple[Any, ...]) -> list[tuple[str, Tensor]]:
 
 def _digest(data: Tensor) -> Tensor:
     """Its size, and two projections. Unlike a hash, these let rounding be told from a change."""
-    values = (data if data.layout == torch.strided else data.to_dense()).detach().reshape(-1)
+    values = (
+        (data if data.layout == torch.strided else data.to_sparse_coo().coalesce().values())
+        .detach()
+        .reshape(-1)
+    )
     values = (values.abs() if values.is_complex() else values).cpu().double().nan_to_num(0.5, 1, -1)
     angles = torch.arange(len(values), dtype=torch.float64)
     return torch.stack([values.abs().sum(), values @ angles.cos(), values @ angles.sin()])
@@ -197,7 +211,12 @@ def _describe(module: nn.Module, args: tuple[Any, ...], test: Any, adjective: st
     named: list[tuple[str, Any]] = [*_data(module, args), *module.named_parameters()]
     named += [item for part in module.modules() for item in vars(part).items()]
     for name, value in named:
-        if isinstance(value, Tensor) and value.is_floating_point() and test(value).any():
+        if (
+            isinstance(value, Tensor)
+            and value.is_floating_point()
+            and value.layout == torch.strided
+            and test(value).any()
+        ):
             return f"{name} is {adjective} at index {test(value).nonzero()[0].tolist()}. "
     return ""
 
@@ -205,4 +224,7 @@ def _describe(module: nn.Module, args: tuple[Any, ...], test: Any, adjective: st
 def _refuse_nan(module: nn.Module, args: tuple[Any, ...]) -> None:
     found = _describe(module, args, torch.isnan, "NaN")
     if found:
-        raise TargetError(f"The data hold NaN: {found}Drop or fill in the missing values first.")
+        raise TargetError(
+            f"The data hold NaN: {found}Drop or fill in the missing values, or pass over "
+            "them with torch.where or a mask as an index."
+        )

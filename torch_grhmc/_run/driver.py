@@ -22,6 +22,7 @@ from .._options import Options, resolve_device
 from .._regions.target import trace
 from .._tuning import checks
 from .._tuning.choices import first_method
+from .._tuning.jumps import check_no_jump
 from .._tuning.precision import check_precision
 from .._tuning.starts import find_starts
 from .._tuning.warmup import Progress, Warmup
@@ -45,11 +46,33 @@ class Driver:
         started = time.perf_counter()
         self.options = options
         self.ranks = Ranks(resolve_device(options.device, module))
-        self.target = trace(module, args, options.dtype or torch.float64, self.ranks.device)
-        self.target.check_all_used()
+        self._module, self._args = module, args
         self.seed = self.ranks.gather(
             secrets.randbits(63) if options.seed is None else options.seed
         )[0]
+        self._build(automatic=True)
+        self.seconds = {"compile": time.perf_counter() - started, "warmup": 0.0, "sampling": 0.0}
+        self.in_block = False
+        self.filled = 0
+        self._marks = {"block": self._totals(), "warmup": self._totals()}
+        self._steps_per_call = 1
+        self._checked_steps = 0.0
+        self._started = started
+        self._own_seconds = self._stepping_seconds = self._own_steps = 0.0  # since `_started`
+
+    def _build(self, automatic: bool) -> None:
+        """`automatic` lets the target's distributions give constraints to its parameters."""
+        options, self._automatic = self.options, automatic
+        self.target = trace(
+            self._module,
+            self._args,
+            options.dtype or torch.float64,
+            self.ranks.device,
+            options.constraints,
+            automatic,
+            options.trace,
+        )
+        self.target.check_all_used()
         share = self.ranks.share(options.chains)
         keys = random.keys(self.seed, torch.arange(options.chains, device="cpu"))
         if isinstance(options.init, Mapping):
@@ -65,19 +88,10 @@ class Driver:
             reflection=options.reflection,
             absorb=absorb,
             single=options.dtype is None,
-            compile=bool(options.compile),
+            compile=bool(options.compile) and options.trace,
         )
         self._audit = Audit(self.process)
         self.warmup = Warmup(self.process, options)
-        self.seconds = {"compile": time.perf_counter() - started, "warmup": 0.0, "sampling": 0.0}
-        self.in_block = False
-        self.filled = 0
-        self._marks = {"block": self._totals(), "warmup": self._totals()}
-        self._steps_per_call = 1
-        self._start = starts[0].clone()
-        self._checked_steps = 0.0
-        self._started = started
-        self._own_seconds = self._stepping_seconds = self._own_steps = 0.0  # since `_started`
 
     @property
     def warmed_up(self) -> bool:
@@ -102,7 +116,8 @@ class Driver:
                 self.warmup.begin_window(self._affordable_warmup_steps())
                 self._open_block()
             if self._advance():
-                self._audit.check(sampling=False)
+                if not self.process.chains.fault.any():
+                    self._audit.check(sampling=False)
                 hurried = self._own_seconds > budget * _WARMUP_SHARE / 2
                 self.warmup.end_window(self.totals_since("block"), hurried)
             elif (
@@ -132,6 +147,8 @@ class Driver:
             if steps > 2 * self._checked_steps:
                 self._checked_steps = steps
                 check_precision(self.process)
+                if not self.target.is_traced:
+                    check_no_jump(self.process)
             if full:
                 self._audit.check(sampling=True)
             return full
@@ -158,6 +175,7 @@ class Driver:
             "model": self._model,
             "run": self._run(),
             "seed": self.seed,
+            "automatic": self._automatic,
             "registers": registers.store(process, self.warmed_up),
             "integrator": process.integrator,
             "absorb": process.absorb,
@@ -170,6 +188,9 @@ class Driver:
         }
 
     def restore(self, state: Mapping[str, Any], source: str) -> None:
+        found = self.target.layout.constraints.keys() - (self.options.constraints or {}).keys()
+        if found and not state["automatic"]:
+            self._build(automatic=False)  # the run began with walls in their place
         if difference := self._difference(state):
             raise ValueError(
                 f"{source} belongs to a run with {difference}. Repeat the call that made it, or "
@@ -190,7 +211,7 @@ class Driver:
 
     @functools.cached_property
     def _model(self) -> dict[str, Any]:
-        return identity.describe(self.target, self._start)
+        return identity.describe(self.target, self.process.probes[0])
 
     def _run(self) -> dict[str, Any]:
         return {
@@ -218,7 +239,7 @@ class Driver:
         s = self.process.chains
         self.process.prepare()
         started, before = time.perf_counter(), s.steps.sum()
-        self.filled = self.process.advance(self._steps_per_call)
+        self.filled = self.process.advance(self._steps_per_call, not self.warmed_up)
         self.in_block = self.filled < s.draws.shape[1]
         if self.in_block:
             wanted = _CALL_SECONDS / max(time.perf_counter() - started, 1e-6)

@@ -37,6 +37,7 @@ def collect_stats(driver: Driver, log_density: Tensor, stopped: str) -> Stats:
         crossings=counts(s.crossings),
         reflections=counts(s.reflections),
         refreshes=counts(s.refreshes),
+        restarts=counts(s.restarts),
         truncated_draws=counts(sampled["truncations"]),
         energy_drift=drift.cpu(),
         energy_drift_error=error,

@@ -49,8 +49,9 @@ def sample(target: nn.Module, *args: Any, **options: Any) -> Posterior:
         count = stats.log_density.shape[1]
         warn(f"Interrupted: returning the first {count} draws of each chain.{resume}")
     elif run.driver.ranks.rank == 0:
-        judged = parsed.monitor and stats.stopped != "target_ess"
-        monitored = run.monitored(posterior) if judged else None
+        monitored = None
+        if parsed.monitor:  # a run that has met its target has just been judged
+            monitored = {} if stats.stopped == "target_ess" else run.monitored(posterior)
         for problem in find_problems(monitored, posterior, stats, parsed.target_ess):
             warn(problem)
     return posterior
@@ -143,7 +144,7 @@ class _Run:
             count = min(part.shape[1] for part, _ in parts)
             draws = torch.cat([part[:, :count] for part, _ in parts])
             stats = Stats.join([part for _, part in parts], count)
-        values = driver.target.layout.split(draws)
+        values = driver.target.layout.values(draws)
         return Posterior(values, stats, self._module, sampled_parameters(self._module))
 
 

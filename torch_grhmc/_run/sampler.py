@@ -94,7 +94,7 @@ class GRHMC:
             for problem in find_biases(self.stats):
                 self._warned = True
                 warn(problem)
-        return driver.target.layout.split(points)
+        return driver.target.layout.values(points)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the whole state, in tensors and plain values, ready for `torch.save`."""
@@ -113,5 +113,5 @@ class GRHMC:
 
     def _write(self, points: Tensor) -> None:
         with torch.no_grad():
-            for name, value in self._driver.target.layout.split(points[0]).items():
+            for name, value in self._driver.target.layout.values(points[0]).items():
                 self._parameters[name].copy_(value)

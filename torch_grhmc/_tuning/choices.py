@@ -44,7 +44,9 @@ def first_method(target: Target, options: Options) -> tuple[str, bool]:
     if options.integrator != "auto":
         return options.integrator, absorb
     size = target.layout.size
-    is_network = size >= _NETWORK_SIZE and operations(target) >= _NETWORK_WORK * size
+    is_network = size >= _NETWORK_SIZE and (
+        not target.is_traced or operations(target) >= _NETWORK_WORK * size
+    )
     weak_kinks = kinks > min(_FEW_KINKS, max(_STRONG_KINKS, _KINKS_PER_PARAMETER * size))
     if (weak_kinks or is_network) and _may_leap(model, options):
         return "leapfrog", True

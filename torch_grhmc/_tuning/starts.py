@@ -27,6 +27,8 @@ Violations = tuple[Tensor, Tensor]  # how far a condition is from being false, a
 def find_starts(target: Target, init: str | Mapping[str, Any], keys: Tensor) -> Tensor:
     """One point with a finite density for each key."""
     points = target.position.expand(len(keys), -1)
+    if init == "current":  # this refuses values outside their constraints
+        init = {name: p.detach().double() for name, p in target.reference.parameters.items()}
     if init != "auto":
         points = points if isinstance(init, str) else target.layout.join(init, points, "init")
         for point in points.unique(dim=0):
@@ -37,8 +39,12 @@ def find_starts(target: Target, init: str | Mapping[str, Any], keys: Tensor) -> 
                     "where it is, or let init='auto' search for some."
                 )
         return points.clone()
+    return scatter_around(target, _find_inside(target, torch.Generator().manual_seed(0)), keys)
+
+
+def scatter_around(target: Target, inside: Tensor, keys: Tensor) -> Tensor:
+    """For each key, a point near `inside` where the density is finite."""
     generators = [torch.Generator().manual_seed(key % 2**63) for key in keys.flatten().tolist()]
-    inside = _find_inside(target, torch.Generator().manual_seed(0))
     sizes = [
         (part.square().mean().sqrt().clamp(max=1.0) + (part == 0).all()).expand(part.numel())
         for part in target.layout.split(inside).values()

@@ -13,9 +13,11 @@ import torch
 from .._engine.process import Process
 from .._options import Options
 from . import adapt, checks, choices, rates, settings
+from .jumps import check_no_jump
 from .optimize import climb
 from .precision import check_precision
 from .rates import Totals
+from .restarts import restart_lagging, restart_overflowed
 from .settings import Tuning
 from .starts import first_scales
 
@@ -23,6 +25,7 @@ from .starts import first_scales
 _METRIC_SHARES = (0.04, 0.06, 0.1, 0.18, 0.32)
 _SHARES = (*_METRIC_SHARES, 0.1, 0.1, 0.1)
 _METHOD_WINDOW = 3  # the metric is then good enough to judge the method, and one window is left
+_HALFWAY_WINDOWS = (3, 4)  # they end either side of half the warm-up
 _LEAST_ROWS = 6  # of a window, for a variance to mean anything
 _WINDOW_ELEMENTS = 20_000_000  # the draws of one window, in numbers, which bounds its memory
 
@@ -85,7 +88,12 @@ class Warmup:
         if not options.warmup:
             state.tolerance = options.tolerance or state.tolerance * _UNTUNED_TOLERANCE
             return self._finish(None)
-        if state.metric != "identity":
+        self._guess_scales()
+
+    def _guess_scales(self) -> None:
+        process = self._process
+        adapt.set_form(process, self.progress.metric)
+        if self.progress.metric != "identity":
             s = process.chains
             s.scale = first_scales(process.model, s.center, s.bits)
             process.update_resolution()
@@ -93,6 +101,7 @@ class Warmup:
     def cut_short(self, totals: Totals) -> None:
         """End the warm-up where it stands, for want of time."""
         self.progress.cut_short = True
+        restart_overflowed(self._process)
         self._finish(totals)
 
     @property
@@ -126,7 +135,15 @@ class Warmup:
 
     def end_window(self, totals: Totals, hurried: bool) -> None:
         """`hurried` says that half of the warm-up's time has gone."""
+        if not restart_overflowed(self._process):
+            self.progress.settling, self.progress.window = True, 0
+            self.progress.level = -math.inf
+            return self._guess_scales()
         checks.check_runaway(self._process)
+        if not self._process.target.is_traced:
+            check_no_jump(self._process)
+        if not self.progress.settling and self.progress.window in _HALFWAY_WINDOWS:
+            restart_lagging(self._process)
         window = adapt.Window(self._process, totals["time"])
         check_precision(self._process)
         if self.progress.settling:

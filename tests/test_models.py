@@ -1,0 +1,237 @@
+"""Models as people write them: constraints, derivatives, gaps, untraced code, starts, funnels."""
+
+import math
+import warnings
+
+import pytest
+import torch
+from scipy import special
+from support import Density, assert_means, randn, seeded
+from torch import distributions as dist
+from torch import nn
+from torch.distributions import constraints
+
+import torch_grhmc as grhmc
+
+pytestmark = pytest.mark.filterwarnings("error")
+COUNTS = torch.tensor([0.5, 2.0, 5.5]).double()
+SCALE = torch.tensor([[2.0, 0.5], [0.5, 1.0]]).double()
+
+
+def draws(function, start, *args, **options):
+    return grhmc.sample(Density(function, start), *args, seed=0, **options)["q"]
+
+
+def same(q):
+    return q
+
+
+SCORED = {
+    "dirichlet": (dist.Dirichlet(COUNTS), 3, same, COUNTS / 8),
+    "wishart": (dist.Wishart(torch.tensor(5.0).double(), SCALE), torch.eye(2), same, 5 * SCALE),
+    "lkj": (dist.LKJCholesky(3, 2.0), torch.eye(3), lambda f: (f @ f.mT)[..., 1, 2] ** 2, [1 / 6]),
+    "gamma": (dist.Gamma(0.2, 2.0), 1, torch.log, [special.digamma(0.2) - math.log(2)]),
+    "beta": (dist.Beta(0.3, 0.1), 1, same, [0.75]),
+    "angle": (dist.VonMises(3.0, 1.0), 1, lambda a: (a - 3).cos(), [special.i1(1) / special.i0(1)]),
+}
+
+
+@pytest.mark.parametrize("name", SCORED)
+def test_a_distribution_gives_its_constraint(name):
+    distribution, start, statistic, means = SCORED[name]
+    module = Density(lambda q: distribution.log_prob(q).sum(), start)
+    assert grhmc.explain(module)[0].kind == "transform"
+    assert_means(statistic(grhmc.sample(module, seed=0)["q"]), means)
+
+
+def test_a_missing_jacobian_would_be_caught(monkeypatch):
+    monkeypatch.setattr("torch_grhmc._regions.coordinates._Simplex.log_jacobian", lambda *_: 0.0)
+    with pytest.raises(AssertionError, match="scores"):
+        assert_means(draws(dist.Dirichlet(COUNTS + 1).log_prob, 3), (COUNTS + 1) / 11)
+
+
+def test_a_log_prob_that_was_bound_earlier_keeps_its_wall():
+    assert_means(draws(dist.HalfNormal(1.0).log_prob, 1.0), [math.sqrt(2 / math.pi)])
+
+
+@pytest.mark.parametrize(
+    ("constraint", "density", "start", "means"),
+    [
+        (constraints.positive, lambda q: -2 * q.sum(), 1, [0.5]),
+        (constraints.less_than(3.0), lambda q: q.sum(), 1, [2.0]),
+        (constraints.interval(-1.0, 5.0), lambda q: 0 * q.sum(), 2, [2.0, 2.0]),
+        (constraints.simplex, lambda q: ((COUNTS - 1) * q.log()).sum(), 3, COUNTS / 8),
+        (constraints.lower_cholesky, lambda q: -q.square().sum() / 2, torch.eye(2)[None],
+         [math.sqrt(2 / math.pi), 0, 0, math.sqrt(2 / math.pi)]),
+        ("circular", lambda q: (q > 1).sum() * math.log(2), 1, [(math.pi**2 - 1) / (6 * math.pi - 2)]),
+    ],
+)  # fmt: skip
+def test_declared_constraints(constraint, density, start, means):
+    q = draws(density, start, constraints={"q": constraint}).flatten(2)
+    varies = q.std((0, 1)) > 0
+    assert_means(q[..., varies], torch.as_tensor(means)[varies])
+
+
+def test_init_and_steps_are_in_the_constrained_values():
+    module = Density(lambda q: q.log().sum(), 3)
+    options = {"constraints": {"q": constraints.simplex}, "seed": 0, "warmup": 0, "spacing": 1e-9}
+    sampler = grhmc.GRHMC(module, init={"q": [0.2, 0.3, 0.5]}, **options)
+    assert sampler.step()["q"][0].tolist() == pytest.approx([0.2, 0.3, 0.5])
+    assert module.q.tolist() == pytest.approx([0.2, 0.3, 0.5])
+    with pytest.raises(grhmc.TargetError, match="not strictly inside"):
+        grhmc.GRHMC(module, init={"q": [0.2, 0.3, 0.9]}, **options)
+    with pytest.raises(grhmc.TargetError, match="cannot be used"):
+        grhmc.GRHMC(module, constraints={"q": constraints.boolean})
+
+
+TIMES = torch.tensor([0.5, 1.0]).double()
+
+
+def by_autograd(u, t):
+    t = t.clone().requires_grad_()
+    return torch.autograd.grad(u(t).sum(), t, create_graph=True)[0]
+
+
+DERIVATIVES = {
+    "autograd": by_autograd,
+    "grad": lambda u, t: torch.vmap(torch.func.grad(u))(t),
+    "jacrev": lambda u, t: torch.func.jacrev(u)(t).diagonal(),
+    "jvp": lambda u, t: torch.func.jvp(u, (t,), (torch.ones_like(t),))[1],
+}
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("way", DERIVATIVES)
+def test_derivatives_in_forward(way):
+    factors = 1 - TIMES.tanh() ** 2
+
+    def density(q):
+        return -((DERIVATIVES[way](lambda t: q * t.tanh(), TIMES) - 1).square().sum() + q**2) / 2
+
+    assert_means(draws(density, 0.0), [factors.sum() / (1 + factors.square().sum())])
+
+
+def test_the_derivative_of_a_relu_is_a_jump():
+    def density(q):
+        return by_autograd(lambda t: (t - q).relu(), torch.zeros(1)).sum() - q**2 / 2
+
+    assert "jump" in {row.kind for row in grhmc.explain(Density(density, 0.5))}
+    assert_means((draws(density, 0.5) < 0).double(), [math.e / (1 + math.e)])
+
+
+def test_second_derivatives_of_a_network():
+    class Physics(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.net = nn.Sequential(nn.Linear(1, 3), nn.Tanh(), nn.Linear(3, 2), nn.SiLU())
+
+        def forward(self, t):
+            (slope,) = torch.autograd.grad(self.net(t)[:, 0].sum(), t, create_graph=True)
+            (bend,) = torch.autograd.grad(slope.sum(), t, create_graph=True)
+            return -(bend - 1).square().sum() - sum(p.square().sum() for p in self.parameters())
+
+    module, t = seeded(Physics), randn(5, 1, seed=0).requires_grad_()
+    with pytest.warns(grhmc.SamplingWarning, match="too few"):
+        posterior = grhmc.sample(module, t, warmup=0, draws=2, chains=2, spacing=0.1)
+    torch.testing.assert_close(posterior.predict(module, t), posterior.stats.log_density)
+
+
+Y = torch.tensor([1.0, math.nan, 2.0]).double()
+X = torch.tensor([[1.0], [math.nan], [1.0]]).double()
+
+
+@pytest.mark.parametrize(
+    "squares",
+    [
+        lambda q: torch.where(Y.isnan(), 0, (Y - q) ** 2).sum(),
+        lambda q: (Y - q).square()[~Y.isnan()].sum(),
+        lambda q: (Y - X @ q).square().masked_fill(Y.isnan(), 0).sum(),
+        lambda q: (Y - X[:, 0] * q).square().nansum(),
+    ],
+)
+def test_missing_data(squares):
+    assert_means(draws(lambda q: -(squares(q) + q**2).sum() / 2, 1), [1])
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("layout", ["to_sparse", "to_sparse_csr"])
+@pytest.mark.parametrize("product", [lambda m, q: torch.sparse.mm(m, q[:, None]), torch.matmul])
+def test_sparse_matrices(layout, product):
+    matrix = getattr(torch.tensor([[1.0, 1.0], [0.0, 1.0]]), layout)()
+    assert_means(draws(lambda q, m: -(product(m, q) - 1).square().sum() / 2, 2, matrix), [0, 1])
+
+
+def test_assignment_through_a_sampled_mask():
+    def density(q):
+        z = q.clone()
+        z[z > 0] = 2 * z[z > 0]
+        z[q < -9] += 0
+        return -z.square().sum() / 2
+
+    assert_means((draws(density, 2) > 0).double(), [1 / 3] * 2)
+
+
+@pytest.mark.parametrize(
+    "place", [torch.argmax, lambda q: q.max(0).indices, lambda q: (-q).argmin(0)]
+)
+def test_the_place_of_a_maximum(place):
+    bonus = torch.tensor([0.0, 1.0, 2.0]).double()
+    q = draws(lambda q: -q.square().sum() / 2 + bonus[place(q)], [0.1, 0.2, 0.3])
+    assert_means(nn.functional.one_hot(q.argmax(-1)), bonus.softmax(0))
+
+
+def test_an_untraced_branch():
+    def density(q):
+        return -(q * q / 2 if q > 0 else 2 * q * q)
+
+    with pytest.raises(grhmc.TargetError, match="trace=False"):
+        draws(density, 0.5)
+    q = draws(density, 0.5, trace=False, chains=4, draws=150, warmup=50)
+    assert_means((q > 0).double(), [2 / 3])
+
+
+@pytest.mark.parametrize("size", [0.05, 2.0, -math.inf])
+def test_an_untraced_jump_is_refused(size):
+    with pytest.raises(grhmc.TargetError, match="jump"):
+        draws(lambda q: -q * q / 2 + (size if q < 0 else 0.0), 0.5, trace=False, chains=4)
+
+
+def test_a_hand_written_bernoulli_likelihood():
+    x = 20 * randn(50, seed=0)
+    y = (x > 1).double()
+
+    def density(q):
+        p = (q * x).sigmoid()
+        return (y * p.log() + (1 - y) * (1 - p).log()).sum() - q**2 / 2
+
+    grid = torch.linspace(0, 8, 4001).double()
+    stable = dist.Bernoulli(logits=grid[:, None] * x).log_prob(y).sum(1) - grid**2 / 2
+    assert_means(draws(density, 0.0), [stable.softmax(0) @ grid])
+
+
+def two_modes(lower, width=1.0):
+    return Density(
+        lambda q: torch.logaddexp(-q * q, -(((q - 1e9**0.5) / width) ** 2) - lower).sum(), 1
+    )
+
+
+def test_a_chain_in_a_poor_mode_starts_again():
+    options = {"init": {"q": [[0.0], [0.0], [0.0], [1e9**0.5]]}, "chains": 4, "seed": 0}
+    posterior = grhmc.sample(two_modes(60), **options)
+    assert posterior.stats.restarts.tolist() == [0, 0, 0, 1]
+    assert_means(posterior["q"], [0])
+    with pytest.warns(grhmc.SamplingWarning) as caught:
+        assert not grhmc.sample(two_modes(3), **options).stats.restarts.any()
+    assert "R-hat" in str(caught[0].message)
+
+
+def test_funnels_are_right_or_named():
+    def density(q):
+        return -((q[0] / 3) ** 2 + q[1:].square().sum() * (-q[0]).exp() + 9 * q[0]) / 2
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        draws(density, 10)
+    assert any(
+        "q[0] sets the scale" in str(w.message) and "non-centred" in str(w.message) for w in caught
+    )
