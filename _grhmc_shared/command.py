@@ -8,7 +8,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import pandas as pd
 import torch
@@ -16,7 +16,6 @@ import torch
 import torch_grhmc as grhmc
 from torch_grhmc._files import replacing
 
-from .cells import DATE_ORDERS
 from .features import Columns, fold, is_text
 from .prediction import Prediction
 from .saved import given
@@ -28,43 +27,6 @@ _ENDS = {
     "draws": "; stopped at the limit of draws",
     "max_seconds": "; stopped at the limit of time",
 }
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"error: {message} (see --help)\n")
-
-
-def parser(package: str, description: str) -> argparse.ArgumentParser:
-    p = _Parser(prog=f"python -m {package}", description=description)
-    p.add_argument("file", nargs="?", metavar="FILE", help="a CSV table (default: simulated data)")
-    p.add_argument("--target", metavar="COLUMN", help="the column to model (default: the last)")
-    p.add_argument(
-        "--out", metavar="DIR", default=f"results/{package}", help="default: %(default)s"
-    )
-    run = p.add_argument_group("sampling")
-    run.add_argument("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
-    run.add_argument("--draws", type=int, metavar="N", help="draws for each chain")
-    run.add_argument("--warmup", type=int, metavar="N", help="warm-up draws for each chain")
-    run.add_argument("--chains", type=int, metavar="N")
-    run.add_argument("--target-ess", type=float, metavar="N", help="stop at this effective size")
-    run.add_argument("--max-seconds", type=float, metavar="S", help="stop with the draws so far")
-    run.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
-    run.add_argument("--device", help="cpu (default) or cuda")
-    run.add_argument("--dtype", choices=("float64", "float32"))
-    reading = p.add_argument_group("reading a table that is ambiguous")
-    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
-    reading.add_argument("--dates", choices=tuple(DATE_ORDERS), help="the order of a date's parts")
-    reading.add_argument("--encoding", help="such as cp1250")
-    return p
-
-
-def add_predictor_options(p: argparse.ArgumentParser) -> None:
-    p.add_argument("--test", metavar="FILE", help="rows to predict; scored if they have the target")
-    p.add_argument("--drop", metavar="COLUMN", action="append", default=[], help="leave it out")
-    p.add_argument(
-        "--load", metavar="FIT", help="predict FILE from a saved fit.pt, without sampling"
-    )
 
 
 class Job:
@@ -94,7 +56,10 @@ class Job:
             print(text, flush=True)
 
     def read(self, path: str) -> Table:
-        table = Table(path, self.args.encoding, self.args.decimal, self.args.dates)
+        args = self.args
+        table = Table(
+            path, args.encoding, args.decimal, args.dates, args.sheet, args.missing == "allow"
+        )
         for note in table.notes if self.leads else []:
             print(f"note: {path}: {note}", file=sys.stderr)
         return table
@@ -107,10 +72,12 @@ class Job:
             raise ValueError(f"{table.path} has no column besides the target '{target}'.")
         x, y = table.frame(n for n in table.names if n not in unused), table.column(target)
         if y.nunique() == 1:
-            raise ValueError(f"The target '{target}' is constant ('{y.iloc[0]}' in every row).")
+            raise ValueError(
+                f"The target '{target}' is constant ('{y.dropna().iloc[0]}' in every row)."
+            )
         self.say(f"{table.path.name}: {len(x)} rows, {x.shape[1]} predictors of '{target}'")
         for name, column in x.items():
-            _warn_of_lone_level(str(name), column)
+            _warn_of_lone_level(str(name), column.dropna())
         return x, y
 
     def read_new_rows(
@@ -118,7 +85,7 @@ class Job:
     ) -> tuple[pd.DataFrame, pd.Series | None]:
         table = self.read(path)
         x = pd.DataFrame({n: table.column(n, bool(levels)) for n, levels in columns.levels.items()})
-        columns.encode(x)
+        columns.encode(x.dropna() if len(x.dropna()) else x)  # a fault shows before the run
         return x, table.column(target, text_target) if table.has_values(target) else None
 
     def rows_to_predict(self) -> str:
@@ -164,9 +131,20 @@ class Job:
         )
 
     def report_predictions(
-        self, prediction: Prediction, rows: Any, y: Any, what: str, classes: Sequence[Any] = ()
+        self,
+        predict: Callable[[pd.DataFrame], Prediction],
+        x: pd.DataFrame,
+        y: pd.Series | None,
+        what: str,
+        classes: Sequence[Any] = (),
+        usable: Any = True,
     ) -> None:
-        columns: dict[str, Any] = {} if y is None else {"observed": list(y)}
+        """The file has a line for every row. Those that are not `usable` have no prediction."""
+        usable = pd.Series(usable, x.index)
+        if not usable.any():
+            raise ValueError(f"Each of the {what} has a missing predictor. Fill some in.")
+        prediction, rows = predict(x[usable]), x.index[usable]
+        columns: dict[str, Any] = {}
         if prediction.is_classes:
             chances = prediction.mean.reshape(len(rows), -1)
             chances = torch.cat([1 - chances, chances], 1) if chances.shape[1] == 1 else chances
@@ -177,14 +155,20 @@ class Job:
             parts = {"mean": prediction.mean, "std": prediction.std, "low_90": low, "high_90": high}
             parts |= {"model_std": prediction.model_std, "noise_std": prediction.noise_std}
             columns |= {name: values.flatten().numpy() for name, values in parts.items()}
-        self.write_table("predictions.csv", pd.DataFrame(columns, pd.Index(rows, name="row")))
-        if y is not None:
-            names = {"rmse": "RMSE", "coverage": "90% coverage"}
-            scores = [
-                f"{names.get(n, n.replace('_', ' '))} {v:.4g}"
-                for n, v in prediction.scores(y).items()
-            ]
-            self.say(f"On {len(rows)} {what}: {', '.join(scores)}")
+        table = pd.DataFrame(columns, rows).reindex(x.index).rename_axis("row")
+        self.write_table(
+            "predictions.csv",
+            table if y is None else table.assign(observed=y)[["observed", *columns]],
+        )
+        if y is None or not (scored := usable & y.notna()).any():
+            return
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Filled in")  # that has been said
+            prediction = prediction if scored.equals(usable) else predict(x[scored])
+        names = {"rmse": "RMSE", "coverage": "90% coverage"}
+        scores = prediction.scores(y[scored]).items()
+        listed = ", ".join(f"{names.get(n, n.replace('_', ' '))} {v:.4g}" for n, v in scores)
+        self.say(f"On {scored.sum()} {what}: {listed}")
 
 
 def _warn_of_lone_level(name: str, column: pd.Series) -> None:
@@ -203,9 +187,8 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
-def run(p: argparse.ArgumentParser, work: Callable[[Job], None], argv: Sequence[str] | None) -> int:
+def run(args: argparse.Namespace, work: Callable[[Job], None]) -> int:
     """Errors and warnings are one line each. Returns the exit status."""
-    args = p.parse_args(argv)
     os.environ.setdefault("MPLBACKEND", "Agg")
     if isinstance(
         sys.stdout, io.TextIOWrapper

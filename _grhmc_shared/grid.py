@@ -1,6 +1,5 @@
-"""From the bytes of a file to a header and rows of text."""
+"""From a file to a header and rows of text."""
 
-import codecs
 import collections
 import csv
 import io
@@ -8,15 +7,12 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from . import sources
 from .cells import is_number, looks_like_date, stands_for_number
+from .margins import are_totals, are_units, is_labelled
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SAMPLE = 200  # rows looked at to tell the layout
+_MOST_TOTALS = 3  # rows at the foot, such as a sum and a mean
 
 
 class Row(NamedTuple):
@@ -29,26 +25,6 @@ class Grid(NamedTuple):
     rows: list[Row]
     delimiter: str
     notes: list[str]  # on whatever was skipped or assumed
-
-
-def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
-    data = path.read_bytes()
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
-        raise ValueError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
-    encoding = encoding or next((e for mark, e in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise ValueError(f"{path} cannot be read as {encoding}: {error}.") from None
-        notes.append("not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
-        text = data.decode("cp1252", errors="replace")
-    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file. Save the table as CSV.")
-    return re.sub(r"\r+\n?", "\n", text)
 
 
 def _split(text: str, delimiter: str) -> list[Row]:
@@ -111,18 +87,54 @@ def _header_place(rows: list[Row], width: int) -> int | None:
     return place
 
 
-def read_grid(path: Path, encoding: str | None = None) -> Grid:
-    notes: list[str] = []
-    text = _decode(path, encoding, notes)
+def _read_rows(
+    path: Path, encoding: str | None, sheet: str | None, notes: list[str]
+) -> tuple[list[Row], str]:
+    """And the delimiter. A file of typed cells counts as one with commas, for its decimal points."""
+    data = sources.read_bytes(path)
+    is_workbook = data.startswith(b"PK\x03\x04")
+    if sheet is not None and not is_workbook:
+        notes.append("not a workbook, so --sheet does not apply")
+    if is_workbook or data.startswith(b"PAR1"):
+        typed = (
+            sources.workbook_cells(path, data, sheet, notes)
+            if is_workbook
+            else sources.parquet_cells(path, data)
+        )
+        return [Row(line, cells) for line, cells in enumerate(typed, 1) if any(cells)], ","
+    text = sources.decode(path, data, encoding, notes)
     declared = re.match(r'"?sep=(.)"?\n', text, re.I)
     try:
         delimiter = declared[1] if declared else _choose_delimiter(text)
-        rows = _split(text, delimiter)[bool(declared) :]
+        return _split(text, delimiter)[bool(declared) :], delimiter
     except csv.Error as error:
         raise ValueError(f"{path} cannot be read as a table: {error}. Check its quotes.") from None
+
+
+def _without_units(rows: list[Row], width: int, notes: list[str]) -> list[Row]:
+    """Units lie between a full row of names and the first row with numbers."""
+    first = next((at for at, row in enumerate(rows) if any(map(is_number, row.cells))), 0)
+    at = first - 1
+    if at > 0 and _width(rows[at - 1]) >= max(width, 2) and are_units(rows[at].cells):
+        notes.append(f"skipped the units on line {rows[at].line}")
+        return rows[:at] + rows[first:]
+    return rows
+
+
+def _starts_footer(rows: list[Row], at: int) -> bool:
+    """The rows just above may be totals too, and so no part of the sums."""
+    cells = [row.cells for row in rows]
+    ends = range(at, max(at - _MOST_TOTALS, 0), -1) if is_labelled(cells[at]) else [at]
+    return any(are_totals(cells[at], cells[:end]) for end in ends)
+
+
+def read_grid(path: Path, encoding: str | None = None, sheet: str | None = None) -> Grid:
+    notes: list[str] = []
+    rows, delimiter = _read_rows(path, encoding, sheet, notes)
     if len(rows) < 2:
         raise ValueError(f"{path} has no rows of data. Give a header line, then one line a row.")
     width = collections.Counter(map(_width, rows[len(rows) // 2 :])).most_common(1)[0][0]
+    rows = _without_units(rows, width, notes)
     place = _header_place(rows, width)
     if place is None:
         first = next(at for at, row in enumerate(rows) if _width(row) >= width)
@@ -147,5 +159,10 @@ def read_grid(path: Path, encoding: str | None = None) -> Grid:
                 f"{path}, row {row.line}: there are {_width(row)} cells under {len(header)} column "
                 "names. Name every column, and quote any cell that holds the separator."
             )
-        row.cells.extend([""] * (len(header) - len(row.cells)))
-    return Grid(header, rows, delimiter, notes)
+        row.cells[:] = (row.cells + [""] * len(header))[: len(header)]
+    footer = len(rows)
+    while footer > max(len(rows) - _MOST_TOTALS, 1) and _starts_footer(rows, footer - 1):
+        footer -= 1
+    if footer < len(rows):
+        notes.append(f"skipped the totals on line {', '.join(str(r.line) for r in rows[footer:])}")
+    return Grid(header, rows[:footer], delimiter, notes)

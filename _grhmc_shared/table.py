@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,10 +25,13 @@ class Table:
         encoding: str | None = None,
         decimal: str | None = None,
         dates: str | None = None,
+        sheet: str | None = None,
+        keeps_missing: bool = False,
     ) -> None:
         self.path = Path(path)
         self._decimal, self._date_order = decimal, dates
-        header, rows, self._delimiter, self.notes = read_grid(self.path, encoding)
+        header, rows, self._delimiter, self.notes = read_grid(self.path, encoding, sheet)
+        self._keeps_missing = keeps_missing
         self.lines = [row.line for row in rows]
         self._texts: dict[str, list[str]] = {}
         for place, name in enumerate(" ".join(name.split()) for name in header):
@@ -50,18 +54,19 @@ class Table:
         return find_column(name, self.names, str(self.path))
 
     def has_values(self, name: str) -> bool:
-        return any(fold(other) == fold(name) and any(texts) for other, texts in self._texts.items())
+        found = [other for other in self._texts if fold(other) == fold(name)]
+        return any(not self._gaps(other, False).all() for other in found)
 
     def frame(self, names: Iterable[str]) -> pd.DataFrame:
         """Numbers, dates or text, column by column, indexed by line."""
         return pd.DataFrame({name: self.column(name) for name in names})
 
     def is_dates(self, name: str) -> bool:
-        texts = self._texts[name][:200]
+        texts = [t for t in self._texts[name][:200] if t.casefold() not in cells.MISSING]
         if 2 * sum(map(cells.looks_like_date, texts)) > len(texts):
             return True
         packed = all(re.fullmatch(r"(1[89]|2[01])\d{6}|[1-7]\d{4}(\.0+)?", text) for text in texts)
-        return packed and bool(_DATE_NAMES.fullmatch(fold(name)))
+        return bool(texts) and packed and bool(_DATE_NAMES.fullmatch(fold(name)))
 
     def is_numbers(self, name: str) -> bool:
         filled = [text for text in self._texts[name][:1000] if text.casefold() not in cells.MISSING]
@@ -70,14 +75,29 @@ class Table:
     def column(self, name: str, as_text: bool = False) -> pd.Series:
         name = self.find(name)
         texts = self._texts[name]
-        numeric = not as_text and self.is_numbers(name)
-        for row, text in enumerate(texts):
-            if text.casefold() in (cells.MISSING if numeric else ("", "nan", "#n/a")):
-                what = f"'{text}' marks a missing value" if text else "the cell is empty"
-                raise self._fault(name, row, f"{what}. Fill it in, or delete the row.")
+        gaps = self._gaps(name, as_text)
+        if gaps.all() or (gaps.any() and not self._keeps_missing):
+            row = int(gaps.argmax())
+            what = f"'{texts[row]}' marks a missing value" if texts[row] else "the cell is empty"
+            raise self._fault(name, row, f"{what}. Fill it in, or delete the row.")
+        # A gap reads as the column's first value, and is then blanked.
+        first = texts[int(gaps.argmin())]
+        filled = [first if gap else text for gap, text in zip(gaps, texts, strict=True)]
+        values: Any = filled
         if not as_text and self.is_dates(name):
-            return pd.Series(self._dates(name).to_numpy(), self.lines, name=name)
-        return pd.Series(self._numbers(name) if numeric else texts, self.lines, name=name)
+            values = self._dates(name, filled).to_numpy()
+        elif not as_text and self.is_numbers(name):
+            values = self._numbers(name, filled)
+        return pd.Series(values, self.lines, name=name).mask(gaps)
+
+    def _gaps(self, name: str, as_text: bool) -> np.ndarray:
+        texts = self._texts[name]
+        marks = cells.MISSING
+        if as_text or not (self.is_numbers(name) or self.is_dates(name)):
+            # Among codes of two capitals, NA is a country or a continent.
+            codes = all(re.fullmatch(r"[A-Z]{2,4}|", text) for text in texts)
+            marks = frozenset(["", "nan", "#n/a", "n/a", *(() if codes else ("na", "null"))])
+        return np.array([text.casefold() in marks for text in texts])
 
     def _fault(self, name: str, row: int, message: str) -> ValueError:
         return ValueError(f"{self.path}, row {self.lines[row]}, column '{name}': {message}")
@@ -91,8 +111,7 @@ class Table:
         commas = any("," in text for text in self._texts[name])
         return "." if self._delimiter == "," or (self._delimiter != ";" and not commas) else None
 
-    def _numbers(self, name: str) -> list[float]:
-        texts = self._texts[name]
+    def _numbers(self, name: str, texts: list[str]) -> list[float]:
         if self._delimiter == "," and self._decimal != ",":
             try:
                 plain = np.array(texts, dtype=float)
@@ -115,8 +134,7 @@ class Table:
             values.append(value)
         return values
 
-    def _dates(self, name: str) -> pd.Series:
-        texts = self._texts[name]
+    def _dates(self, name: str, texts: list[str]) -> pd.Series:
         if all(re.fullmatch(r"\d{5}(\.0+)?", text) for text in texts):  # a spreadsheet's day count
             return pd.to_datetime(pd.Series(texts).astype(float), unit="D", origin="1899-12-30")
         readings = cells.read_dates(texts)

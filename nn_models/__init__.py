@@ -1,7 +1,23 @@
 """Bayesian neural networks: any `nn.Module`, with a likelihood, a prior and predictions."""
 
-from ._fit import fit
-from ._result import Fit, load
-from ._two_neuron import TwoNeuron, simulate
+from typing import TYPE_CHECKING
 
+from _grhmc_shared.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from ._estimators import GRHMCClassifier, GRHMCRegressor  # noqa: F401
+    from ._fit import fit
+    from ._result import Fit, load
+    from ._two_neuron import TwoNeuron, simulate
+
+# The two estimators are public too. They need an extra, which `import *` must not.
 __all__ = ["Fit", "TwoNeuron", "fit", "load", "simulate"]
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "_fit": "fit",
+        "_result": "Fit load",
+        "_two_neuron": "TwoNeuron simulate",
+        "_estimators": "GRHMCClassifier GRHMCRegressor",
+    },
+)

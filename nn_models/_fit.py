@@ -95,10 +95,6 @@ def fit(
 
     weights = weights_of(network, model)
     priors = Prior(prior, prior_scale, weights, centred=prior_mean == "trained")
-    target = NetworkTarget(
-        network, model, priors, batch_size or _plan.batch_size(size, len(targets))
-    )
-    target.to(next(network.parameters()).device)
     count = sum(weight.numel() for weight in weights.values())
     options = _plan.plan(count, size, len(targets), given(options))
     if start == "optimize" and "init" not in options:
@@ -114,7 +110,17 @@ def fit(
     options.setdefault("monitor", lambda posterior: fitted(posterior).monitored())
     if isinstance(options["max_seconds"], int | float):
         options["max_seconds"] -= min(time.perf_counter() - began, options["max_seconds"] / 2)
-    result = fitted(grhmc.sample(target, inputs, targets, features, **options))
+    rows_at_once = batch_size or _plan.batch_size(size, len(targets))
+    while True:
+        target = NetworkTarget(network, model, priors, rows_at_once)
+        target.to(next(network.parameters()).device)
+        try:
+            result = fitted(grhmc.sample(target, inputs, targets, features, **options))
+            break
+        except (MemoryError, torch.OutOfMemoryError):
+            if len(targets) > _plan.MOST_BATCHES * (rows_at_once := rows_at_once // 2):
+                raise
+            warnings.warn(f"Out of memory: going on with batch_size={rows_at_once}.", stacklevel=2)
     _warn_of_no_noise(result)
     return result
 

@@ -17,6 +17,8 @@ from torch.nn import functional
 from _grhmc_shared.prediction import IGNORED
 from torch_grhmc import TargetError
 
+from ._names import LIKELIHOODS
+
 Values = Mapping[str, Tensor]
 
 # y is taken to be known to this share of its standard deviation, about single precision. Without
@@ -188,14 +190,8 @@ class Own(Likelihood):
         return values
 
 
-NAMED: dict[str, type[Likelihood]] = {
-    "gaussian": Gaussian,
-    "heteroscedastic": Heteroscedastic,
-    "student_t": StudentT,
-    "bernoulli": Bernoulli,
-    "categorical": Categorical,
-    "poisson": Poisson,
-}
+_CLASSES = Gaussian, Heteroscedastic, StudentT, Bernoulli, Categorical, Poisson
+NAMED: dict[str, type[Likelihood]] = dict(zip(LIKELIHOODS, _CLASSES, strict=True))
 
 
 def standard_name(name: str) -> str:

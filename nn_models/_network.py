@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import fnmatch
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -68,6 +69,12 @@ def _first_tensor(output: Any) -> Any:
     parts = output.values() if isinstance(output, Mapping) else output
     others = parts if isinstance(output, Mapping | list | tuple) else ()
     return next((part for part in (logits, *others) if isinstance(part, Tensor)), output)
+
+
+def perceptron(widths: Sequence[int]) -> nn.Sequential:
+    with torch.random.fork_rng(devices=[]):
+        pairs = [(nn.Linear(a, b), nn.ReLU()) for a, b in itertools.pairwise(widths)]
+    return nn.Sequential(*[layer for pair in pairs for layer in pair][:-1])
 
 
 def copied(module: Any) -> Any:

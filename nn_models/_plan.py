@@ -23,12 +23,12 @@ _STEPS_TO_CONVERGE, _STEPS_TO_PREDICT = 500_000, 15_000
 _STEP, _PRODUCT, _ACTIVATION, _WEIGHT = 3e-7, 6e-11, 3e-10, 3e-9
 
 _BATCH_ACTIVATIONS = 20_000_000  # in one batch of rows: a few hundred MB with its gradient
-_MOST_BATCHES = 64  # each is traced apart
+MOST_BATCHES = 64  # each is traced apart
 
 
 def batch_size(size: Size, rows: int) -> int:
     batches = math.ceil(rows * size.activations / _BATCH_ACTIVATIONS)
-    return math.ceil(rows / min(max(batches, 1), _MOST_BATCHES))
+    return math.ceil(rows / min(max(batches, 1), MOST_BATCHES))
 
 
 def _chains(steps: float, wanted_each: int) -> int:

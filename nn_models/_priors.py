@@ -10,15 +10,15 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ._likelihoods import standard_name
+from ._names import PRIORS
 
-KINDS = ("normal", "fan_in", "laplace", "student_t", "hierarchical")
 _DEGREES_OF_FREEDOM = 4
 
 
 class Prior(nn.Module):
-    """`prior` is one of `KINDS`, a distribution, or a dict of those by parameter name or pattern.
+    """`prior` is one of `PRIORS`, a distribution, or a dict of those by parameter name or pattern.
 
-    A parameter that the dict does not name is normal. `scale` multiplies each of `KINDS`.
+    A parameter that the dict does not name is normal. `scale` multiplies each of `PRIORS`.
     If `centred`, each is the prior of a weight's change from its present value.
     """
 
@@ -37,9 +37,9 @@ class Prior(nn.Module):
         for pattern in sorted(patterns, key=lambda pattern: pattern in weights):
             choice = patterns[pattern]
             choice = standard_name(choice) if isinstance(choice, str) else choice
-            if not isinstance(choice, Distribution) and choice not in KINDS:
+            if not isinstance(choice, Distribution) and choice not in PRIORS:
                 raise ValueError(
-                    f"A prior must be one of {KINDS} or a distribution, not {choice!r}."
+                    f"A prior must be one of {PRIORS} or a distribution, not {choice!r}."
                 )
             names = fnmatch.filter(weights, pattern) or fnmatch.filter(
                 weights, pattern.removeprefix("net.")

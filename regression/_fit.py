@@ -1,5 +1,6 @@
 """Fitting the regression, and its result in the data's units."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -11,7 +12,8 @@ from torch.distributions import Normal
 import torch_grhmc as grhmc
 from _grhmc_shared import figures
 from _grhmc_shared.features import Columns, as_tensor, check_rows
-from _grhmc_shared.prediction import Prediction
+from _grhmc_shared.missing import drop_incomplete_rows
+from _grhmc_shared.prediction import Prediction, sample_from
 from _grhmc_shared.saved import File, given, load_posterior
 
 from ._model import SpikeAndSlab
@@ -19,6 +21,7 @@ from ._model import SpikeAndSlab
 _DEFAULTS = {"max_steps": 400, "kinks": "exact", "metric": "variance"}
 _PROBABILITY_ERROR = 0.0125  # the Monte Carlo error of P(zero) beyond which a run is too short
 _MOST_PREDICTIVE_DRAWS = 4000
+_ROWS_AT_ONCE = 1000
 
 
 class Fit:
@@ -56,9 +59,8 @@ class Fit:
         )
         # The model is centred, so the doubt about the mean of y is added here.
         scale = sigma[:, None] * (1 + 1 / self.posterior.attrs["rows"]) ** 0.5
-        return Prediction(
-            lambda at: Normal(beta @ rows[at].T + intercept[:, None], scale), len(rows), 1000
-        )
+        each = functools.partial(_predictive, beta, intercept, scale, rows)
+        return Prediction(each, len(rows), _ROWS_AT_ONCE)
 
     def plot(self) -> Any:
         """The standardised coefficients with 95% intervals, and P(zero), of up to 40 columns."""
@@ -83,17 +85,23 @@ class Fit:
         self.posterior.save(path)
 
     def to_arviz(self) -> Any:
-        """Up to 2,000 draws a chain, with the pointwise log likelihood for `arviz.loo`."""
+        """Up to 2,000 draws a chain, with the pointwise log likelihood and predictive draws."""
         x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
         thin = -(-self.sigma.shape[1] // 2000)
         draws = {n: getattr(self, n)[:, ::thin] for n in ("coefficients", "intercept", "sigma")}
         mean = draws["coefficients"] @ x.T + draws["intercept"][..., None]
+        each = Normal(mean, draws["sigma"][..., None])
         return self.posterior.to_arviz(
             thin,
             posterior=draws,
-            log_likelihood={"y": Normal(mean, draws["sigma"][..., None]).log_prob(y)},
+            log_likelihood={"y": each.log_prob(y)},
+            posterior_predictive={"y": sample_from(each, 0)},
             observed_data={"y": y},
         )
+
+
+def _predictive(beta: Tensor, intercept: Tensor, scale: Tensor, x: Tensor, rows: slice) -> Normal:
+    return Normal(beta @ x[rows].T + intercept[:, None], scale)
 
 
 def _standardised(posterior: grhmc.Posterior) -> Tensor:
@@ -112,6 +120,7 @@ def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **o
 
     `options` go to `torch_grhmc.sample`.
     """
+    x, y = drop_incomplete_rows(x, y)
     columns = Columns.of(x)
     rows, response = _matrix(columns.encode(x)), as_tensor(y, "y").double()
     check_rows(rows, response)

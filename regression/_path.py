@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from _grhmc_shared import figures
+from _grhmc_shared.missing import drop_incomplete_rows
 from torch_grhmc import SamplingWarning
 
 from ._fit import fit
@@ -61,6 +62,7 @@ def shrinkage_path(
 
     `max_seconds` is shared among them, and `checkpoint` is the stem of one file for each.
     """
+    x, y = drop_incomplete_rows(x, y)
     priors = [float(prior) for prior in priors]
     for prior in priors or [0.0]:
         hyperparameters(prior, slab_variance)

@@ -5,11 +5,15 @@ import torch
 from known_targets import TARGETS
 from support import Density, max_model
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torch_grhmc as grhmc
+from torch_grhmc._dynamics.leapfrog import Leapfrog
 from torch_grhmc._dynamics.state import Chains
 from torch_grhmc._dynamics.step import Step
 from torch_grhmc._engine.eager import EagerEngine
+from torch_grhmc._engine.replay import Replay
 from torch_grhmc._options import Options
 from torch_grhmc._regions.frozen import Frozen
 from torch_grhmc._regions.target import moved, trace
@@ -84,3 +88,86 @@ def test_a_state_moves_between_devices():
     on_gpu.warmup()
     on_cpu.load_state_dict(on_gpu.state_dict())
     torch.testing.assert_close(on_gpu.step()["q"].cpu(), on_cpu.step()["q"])
+
+
+class Tape(TorchDispatchMode):
+    """What a CUDA graph does: the same operations again, on the same memory, with no Python."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        assert "local_scalar" not in str(op) and "nonzero" not in str(op)
+        result = op(*args, **(kwargs or {}))
+        self.calls.append((op, args, kwargs or {}, result))
+        return result
+
+    def replay(self):
+        for op, args, kwargs, result in self.calls:
+            again = op(*args, **kwargs)
+            for old, new in zip(tree_leaves(result), tree_leaves(again), strict=True):
+                if old.untyped_storage().data_ptr() != new.untyped_storage().data_ptr():
+                    old.copy_(new)
+
+
+def taped(block, device):
+    with Tape() as tape:
+        block()
+    return tape.replay
+
+
+def step_of(process):
+    return Leapfrog(process.model) if process.leaps else Step(process.model, "rkn43", "sparse")
+
+
+@pytest.mark.parametrize(
+    ("name", "integrator"), [("two_hidden_layers", "leapfrog"), ("unit_circle", "rkn43")]
+)
+def test_a_recorded_block_replays_the_eager_steps(name, integrator):
+    first, second = (started(name, integrator=integrator)[1] for _ in range(2))
+    engine = EagerEngine(step_of(first), first.chains, may_read=False)
+    replay = Replay(engine.advance, second.chains, taped)
+    addresses = [buffer.data_ptr() for buffer in replay.buffers.values()]
+    engine.advance(first.chains, 24)
+    replay.advance(second.chains, 24)
+    assert first.chains.slot.min() > 0
+    assert addresses == [buffer.data_ptr() for buffer in replay.buffers.values()]
+    torch.testing.assert_close(first.chains.tensors, second.chains.tensors, equal_nan=True)
+
+
+@pytest.mark.parametrize("may_read", [True, False])
+def test_a_leapfrog_step_is_one_gradient_and_few_operations(may_read):
+    process = started("two_hidden_layers", integrator="leapfrog", metric="layer")[1]
+    s = process.chains
+    engine, gradients = EagerEngine(step_of(process), s, may_read), []
+    result = engine.call(process.model.gradient, s.center, s.bits)
+    engine.functions[process.model.gradient] = lambda *_: gradients.append(1) or result
+
+    class Counting(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            self.count += 1
+            return op(*args, **(kwargs or {}))
+
+    with Counting() as counting:
+        engine.advance(s, 5)
+    assert len(gradients) == s.steps.max() == 20
+    assert counting.count <= 60 * len(gradients)
+
+
+def test_autocast_lowers_nothing():
+    known = TARGETS["two_hidden_layers"]()
+    options = {
+        "seed": 0,
+        "warmup": 0,
+        "draws": 4,
+        "spacing": 0.05,
+        "compile": False,
+        "dtype": torch.float32,
+    }
+    with pytest.warns(grhmc.SamplingWarning):
+        plain = grhmc.sample(known.module, *known.args, **options)
+        with torch.autocast("cpu"):
+            assert grhmc.sample(known.module, *known.args, **options) == plain

@@ -12,6 +12,7 @@ from torch.distributions import Normal
 
 import torch_grhmc as grhmc
 from _grhmc_shared import figures
+from _grhmc_shared.prediction import sample_from
 from _grhmc_shared.saved import File, given, load_posterior
 
 from ._model import Volatility, correlation
@@ -88,21 +89,23 @@ class Fit:
         self.posterior.save(path)
 
     def to_arviz(self) -> Any:
-        """With the log likelihood of each return given the walk, for `arviz.loo`."""
+        """With the log likelihood and predictive draws of each observed return, given the walk."""
         rho, walk = self.rho[..., None], self.latent
         sigma = torch.where(walk > 0, self.sigma_high[..., None], self.sigma_low[..., None])
         steps = walk.diff(prepend=torch.zeros_like(rho))
         given_walk = Normal(sigma * rho * steps, sigma * (1 - rho**2).sqrt())
+        seen = ~self.returns.isnan()
         return self.posterior.to_arviz(
             posterior=self._parameters(),
-            log_likelihood={"y": given_walk.log_prob(self.returns)},
-            observed_data={"y": self.returns},
+            log_likelihood={"y": given_walk.log_prob(self.returns.nan_to_num())[..., seen]},
+            posterior_predictive={"y": sample_from(given_walk, 0)[..., seen]},
+            observed_data={"y": self.returns[seen]},
         )
 
 
 def _to_percent(returns: Tensor) -> float:
     """The power of ten that brings the returns to the size that the priors are meant for."""
-    size = float(returns.square().mean().sqrt())
+    size = float(returns.square().nanmean().sqrt())
     if 0.15 <= size <= 15:
         return 1.0
     factor = 100.0 if 0.0015 <= size < 0.15 else 10.0 ** -round(math.log10(size))

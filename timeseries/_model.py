@@ -32,6 +32,7 @@ class Volatility(nn.Module):
     is built from knots and midpoint corrections, which are independent a priori, so a diagonal
     metric can fit each time scale. Its short-term response to the returns is added explicitly, so
     `leverage` can move without dragging every step along. All of this is affine in the parameters.
+    A return that is NaN was not observed.
     """
 
     returns: Tensor
@@ -39,8 +40,10 @@ class Volatility(nn.Module):
 
     def __init__(self, returns: Tensor) -> None:
         super().__init__()
-        size = returns.square().mean().sqrt()
-        local = (_moving_average(returns.square()) + 0.1 * size**2).sqrt()
+        size, gaps = returns.square().nanmean().sqrt(), returns.isnan()
+        returns = returns.nan_to_num(0.0)
+        self._gaps = gaps if gaps.any() else None
+        local = (_moving_average(torch.where(gaps, size, returns).square()) + 0.1 * size**2).sqrt()
         shocks = (returns / local).cumsum(0)
         self.register_buffer("returns", returns)
         knots = math.ceil(len(returns) / 2**_LEVELS)
@@ -71,7 +74,13 @@ class Volatility(nn.Module):
         is_high = walk > 0
         shocks = self.returns * torch.where(is_high, torch.exp(-high), torch.exp(-low))
         steps = walk - functional.pad(walk[:-1], (1, 0)) - self.leverage * shocks
-        value = -(steps**2 + shocks**2 + 2 * torch.where(is_high, high, low)).sum() / 2
+        terms = steps**2 + shocks**2 + 2 * torch.where(is_high, high, low)
+        if self._gaps is not None:  # with its return integrated out, a step is N(0, 1 + leverage^2)
+            variance = 1 + self.leverage**2
+            terms = torch.where(
+                self._gaps.to(walk.device), steps**2 / variance + variance.log(), terms
+            )
+        value = -terms.sum() / 2
         value = value - spare.square().sum() / 2
         value = (
             value + low - low.exp() + high - high.exp() / 2 - 2.5 * torch.log1p(self.leverage**2)

@@ -1,5 +1,6 @@
 """From what the user has to returns in time order."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from _grhmc_shared.features import as_tensor
+from _grhmc_shared.missing import note
 from torch_grhmc import TargetError
 
 _SHORTEST = 10
@@ -47,8 +49,14 @@ def read_series(data: Any, prices: bool | None, dates: Any) -> Series:
     if dates is None and isinstance(data, pd.Series):
         index = data.index.to_timestamp() if isinstance(data.index, pd.PeriodIndex) else data.index
         dates = index if isinstance(index, pd.DatetimeIndex) else None
-    values = as_tensor(data, "The series").double()
-    if values.numel() != len(values) or len(values) < _SHORTEST:
+    gaps = data.isna() if isinstance(data, pd.Series) else None
+    if gaps is not None and gaps.any() and not gaps.all():
+        note("Took {} with no value as unobserved", data.index[gaps].astype(str))
+        values = as_tensor(data.fillna(0), "The series").double()
+        values[torch.tensor(gaps.to_numpy())] = math.nan
+    else:
+        values = as_tensor(data, "The series").double()
+    if values.numel() != len(values) or values.isfinite().sum() < _SHORTEST:
         raise TargetError(
             f"Give one series of at least {_SHORTEST} values, not {tuple(values.shape)}."
         )
@@ -63,9 +71,10 @@ def read_series(data: Any, prices: bool | None, dates: Any) -> Series:
             )
         stamps, order = torch.tensor(index.as_unit("ns").to_numpy().astype("int64")).sort()
         values = values[order]
-    if values.min() == values.max():
+    seen = values[~values.isnan()]
+    if seen.min() == seen.max():
         raise TargetError(f"'{name}' is constant, so it has no volatility to model.")
-    if prices is None and (prices := bool(values.min() > 0)):
+    if prices is None and (prices := bool(seen.min() > 0)):
         warnings.warn(
             f"'{name}' is always positive, so it was taken as prices, and its log returns in "
             "percent were fitted. Confirm with prices=True (--prices), or deny with prices=False.",
@@ -73,8 +82,8 @@ def read_series(data: Any, prices: bool | None, dates: Any) -> Series:
         )
     if not prices:
         return Series(values, stamps, name)
-    if values.min() <= 0:
-        raise TargetError(f"Prices must be positive, but '{name}' reaches {float(values.min()):g}.")
+    if seen.min() <= 0:
+        raise TargetError(f"Prices must be positive, but '{name}' reaches {float(seen.min()):g}.")
     return Series(
         100 * values.log().diff(), None if stamps is None else stamps[1:].clone(), "return, %"
     )

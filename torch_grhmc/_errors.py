@@ -4,6 +4,8 @@ import os
 import warnings
 from pathlib import Path
 
+import torch
+
 _PACKAGE = str(Path(__file__).parent) + os.sep
 
 
@@ -25,3 +27,13 @@ def is_own_file(filename: str) -> bool:
 
 def first_line(error: BaseException) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0]
+
+
+def raise_if_out_of_memory(error: BaseException) -> None:
+    """Want of memory is no fault of the target, and must not be reported as one."""
+    on_cpu = isinstance(error, RuntimeError) and "allocate memory" in str(error)
+    if on_cpu or isinstance(error, MemoryError | torch.OutOfMemoryError):
+        raise MemoryError(
+            f"Out of memory ({first_line(error)[:160]}). Use fewer chains, or pass the rows "
+            "through the model in smaller batches."
+        ) from error

@@ -46,6 +46,7 @@ class Options:
     target_ess: float | None = None
     max_seconds: float | None = None
     checkpoint: str | os.PathLike[str] | None = None
+    store: str | os.PathLike[str] | None = None
     monitor: Callable[[Any], Mapping[str, torch.Tensor]] | None = None
 
     @classmethod

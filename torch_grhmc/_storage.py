@@ -4,7 +4,7 @@ A file is `torch.save` of a dict of tensors and plain values, with the keys `for
 `kind` and `content`. It is read with `weights_only=True`, so loading runs no code from it.
 """
 
-import io
+import errno
 import os
 import zipfile
 from pathlib import Path
@@ -16,6 +16,7 @@ from ._files import replacing
 from ._migrations import from_version_1
 
 _FORMAT, _VERSION = "torch-grhmc", 2
+_MAPPED_BYTES = 2**30  # a larger file is mapped, so that it need not fit in memory
 File = str | os.PathLike[str]
 
 
@@ -38,11 +39,14 @@ def unwrap(kind: str, stored: Any, source: str) -> dict[str, Any]:
 
 
 def write(path: File, kind: str, content: dict[str, Any]) -> None:
-    # Through memory, because torch reports a full disk as an obscure error of its zip writer.
-    buffer = io.BytesIO()
-    torch.save(wrap(kind, content), buffer)
     with replacing(path) as file:
-        file.write(buffer.getbuffer())
+        try:
+            torch.save(wrap(kind, content), file)
+        except RuntimeError as error:
+            # torch reports a full disk as an obscure error of its zip writer.
+            raise OSError(
+                errno.ENOSPC, f"{os.strerror(errno.ENOSPC)}, or it cannot be written"
+            ) from error
 
 
 def read(path: File, kind: str) -> dict[str, Any]:
@@ -50,8 +54,8 @@ def read(path: File, kind: str) -> dict[str, Any]:
         try:
             if zipfile.ZipFile(file).testzip() is not None:  # torch.load skips the checksums
                 raise zipfile.BadZipFile
-            file.seek(0)
-            stored = torch.load(file, map_location="cpu", weights_only=True)
+            large = file.seek(0, os.SEEK_END) > _MAPPED_BYTES
+            stored = torch.load(path, map_location="cpu", weights_only=True, mmap=large)
         except Exception as error:
             raise ValueError(
                 f"{path} is truncated or damaged, or is not a {kind} of torch-grhmc. It was left "

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,12 +11,15 @@ from torch import Tensor
 from torch.fx import Graph
 
 from .._dynamics.state import Chains, Machine
+from .._errors import first_line
 from .._graph.nodes import over_rows, run, to_callable
 from .._graph.recorder import Recorder, record
 from .._graph.simplify import simplifying
+from .replay import Replay
 
-# Chains go through the model in groups whose intermediate values hold about this many elements.
-_ELEMENTS_AT_ONCE = 50_000_000
+# Chains go through the model in groups whose intermediate values hold about this many elements:
+# on the CPU, and on a device that needs more to keep it busy.
+_ELEMENTS_AT_ONCE = {True: 50_000_000, False: 500_000_000}
 
 
 def _in_turn(function: Callable[..., Sequence[Tensor]], *args: Tensor) -> list[Tensor]:
@@ -29,7 +33,7 @@ def batched(graph: Graph, examples: Sequence[Tensor]) -> Callable[..., Sequence[
         return functools.partial(_in_turn, to_callable(graph))
     chains = len(examples[0])
     elements = sum(math.prod(node.meta.get("shape", ())) for node in graph.nodes)
-    fitting = max(1, _ELEMENTS_AT_ONCE // elements) if examples[0].is_cpu else chains
+    fitting = max(1, _ELEMENTS_AT_ONCE[examples[0].is_cpu] // elements)
     group = max(size for size in range(1, min(chains, fitting) + 1) if chains % size == 0)
 
     def function(*args: Tensor) -> list[Tensor]:
@@ -105,20 +109,32 @@ class _Masked(Machine):
 
 
 class EagerEngine:
-    """On the CPU it skips the branches that no chain takes. Elsewhere it never reads a value."""
+    """On the CPU it skips the branches that no chain takes. Elsewhere it never reads a value.
+
+    With `optimise`, the functions of the model go through `torch.compile`.
+    """
 
     compiled = single = False
 
     def __init__(
-        self, step: Callable[[Machine], None], chains: Chains, may_read: bool | None = None
+        self,
+        step: Callable[[Machine], None],
+        chains: Chains,
+        may_read: bool | None = None,
+        optimise: bool = False,
     ) -> None:
         self._step, self._chains = step, len(chains)
         self.functions: dict[Graph, Any] = {}  # of the model, batched
         self._may_read = chains.position.is_cpu if may_read is None else may_read
+        self._replay: Replay | None = None
+        self._replays = chains.position.is_cuda and may_read is None
         # A step with every branch taken for no chain traces all of the model's functions.
         with torch.no_grad():
             idle = _Masked(Chains(dict(chains.tensors)), self.functions, may_read=False)
             idle.when(torch.zeros_like(chains.slot, dtype=torch.bool), step)
+        if optimise:
+            for graph, function in self.functions.items():
+                self.functions[graph] = torch.compile(function, dynamic=False)
 
     def call(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
         """Apply one of the step's functions of the model to each row of `args`."""
@@ -130,6 +146,19 @@ class EagerEngine:
 
     def advance(self, chains: Chains, steps: int) -> None:
         """Take up to `steps` steps with each chain that is short of its quota."""
+        if self._replays and not (self._replay and self._replay.fits(chains)):
+            try:
+                self._replay = Replay(self._advance, chains)
+            except RuntimeError as error:
+                self._replays, self._replay = False, None
+                warnings.warn(
+                    f"The step could not be captured as a CUDA graph ({first_line(error)}), so it "
+                    "runs one kernel at a time, which is slower.",
+                    stacklevel=1,
+                )
+        (self._replay.advance if self._replay else self._advance)(chains, steps)
+
+    def _advance(self, chains: Chains, steps: int) -> None:
         machine = _Masked(chains, self.functions, self._may_read)
         with torch.no_grad():
             for _ in range(steps):

@@ -33,7 +33,7 @@ class Process:
         integrator: str,
         reflection: str,
         absorb: bool,
-        compile: bool,
+        compile: bool | str,
         adaptive: bool = True,
         single: bool = False,
         in_legs: bool = True,
@@ -41,7 +41,7 @@ class Process:
         self.target = target
         self.integrator = integrator
         self.compile_seconds = 0.0
-        self.compiled = compile
+        self.compile = compile  # "auto" until the first engine is chosen
         self.single = single  # whether the leapfrog may work its sums over rows in float32
         self._reflection, self._adaptive, self._in_legs = reflection, adaptive, in_legs
         self._engine: Engine | None = None
@@ -50,6 +50,7 @@ class Process:
         self.chains = s = Chains.zeros(starts)
         s.key = keys
         s.drift_limit = s.stall_checked = torch.inf
+        self.begin_block(1)  # an engine is traced with a row to write to
         self.absorb = absorb
         self.start_at(starts)
         self.probes = unlike_points(self.model, starts)
@@ -114,10 +115,12 @@ class Process:
         s = self.chains
         single = self.single and self.leaps
         form = self.integrator, self.absorb, single, s.mixing.shape, s.basis.shape
-        if self._engine is None or form != self._form or self._engine.compiled > self.compiled:
+        if self._engine is None or form != self._form or self._engine.compiled > bool(self.compile):
             started = time.perf_counter()
-            self._engine = make_engine(self._step(), s, self.compiled, single, self.probes)
-            self._form, self.compiled = form, self._engine.compiled
+            self._engine = make_engine(self._step(), s, self.compile, single, self.probes)
+            self._form = form
+            if s.position.is_cpu:
+                self.compile = self._engine.compiled
             self.compile_seconds += time.perf_counter() - started
         return self._engine
 

@@ -61,6 +61,23 @@ def borrowed(module: nn.Module, dtype: torch.dtype, device: torch.device | None)
             item.update(before) if isinstance(item, dict) else item.extend(before)
 
 
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast, and TF32 or bfloat16 in float32 products, which a script may have on."""
+    backends: Any = torch.backends
+    products = backends.cuda.matmul if device.type == "cuda" else backends.mkldnn.matmul
+    before = products.fp32_precision
+    lowered = before not in ("none", "ieee")
+    try:
+        if lowered:
+            products.fp32_precision = "ieee"
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        if lowered:
+            products.fp32_precision = before
+
+
 def _uncompiled() -> Any:
     """Suspend `torch.compile`, if it is in use: merely importing it takes seconds."""
     in_use = "torch._dynamo" in sys.modules
@@ -78,7 +95,7 @@ def plain_kernels() -> Iterator[None]:
         with (
             torch.inference_mode(False),
             torch.no_grad(),
-            torch.autocast("cpu", enabled=False),
+            full_precision(torch.device("cpu")),
             sdpa_kernel(SDPBackend.MATH),
             _uncompiled(),
         ):

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.fx import Graph, Node
 from torch.overrides import TorchFunctionMode
 
-from .._errors import TargetError, first_line, is_own_file
+from .._errors import TargetError, first_line, is_own_file, raise_if_out_of_memory
 from . import catalogue
 from .internals import DispatchMode, OpOverload, decomposition, op_name, written_arguments
 from .nodes import Origin
@@ -270,6 +270,7 @@ def capture(
     except TargetError:
         raise
     except Exception as error:
+        raise_if_out_of_memory(error)
         frames = [f for f in traceback.extract_tb(error.__traceback__) if _is_users(f.filename)]
         where = _origin("", "", frames[-1].filename, frames[-1].lineno or 0) if frames else ""
         raise TargetError(

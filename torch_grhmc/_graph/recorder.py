@@ -168,7 +168,7 @@ class Recorder(DispatchMode):
             raise NotImplementedError(f"the in-place operation `{name}` has no functional form")
         with self:
             value = pure(*args, **{k: v for k, v in kwargs.items() if k not in outs})
-            value = value.to(target.dtype)
+            value = value if value.dtype == target.dtype else value.to(target.dtype)
         node = self._node(value)
         if torch.Tag.inplace_view in op.tags:
             op(*args, **kwargs)

@@ -1,5 +1,6 @@
 """The draws of a run."""
 
+import pickle
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -58,6 +59,14 @@ class Posterior(Mapping[str, Tensor]):
         names = ", ".join(f"{name}{list(value.shape[2:]) or ''}" for name, value in self.items())
         return f"Posterior({chains} chains x {draws} draws: {names})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A target that cannot be pickled is left behind, as it is by `save`."""
+        try:
+            pickle.dumps(self._target)
+        except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):
+            return vars(self) | {"_target": None, "_parameters": {}}
+        return vars(self)
+
     def summary(self, *names: str) -> "pd.DataFrame":
         """Mean, sd, quantiles, MCSE, ESS and R-hat of each element of `names`, or of all."""
         return summarize({name: self[name] for name in names or self})
@@ -88,7 +97,10 @@ class Posterior(Mapping[str, Tensor]):
     def save(self, path: _storage.File) -> None:
         """Write the draws, statistics and `attrs` to one file, whole or not at all."""
         _check_plain(self.attrs)
-        values = {name: value.clone() for name, value in self.items()}
+        # torch saves the whole of what a view shows part of. Mapped draws may not fit in memory.
+        needed = sum(value.nbytes for value in self.values())
+        shared = max(value.untyped_storage().nbytes() for value in self.values()) == needed
+        values = dict(self) if shared else {name: value.clone() for name, value in self.items()}
         content = {"values": values, "stats": vars(self.stats), "attrs": self.attrs}
         _storage.write(path, "posterior", content)
 

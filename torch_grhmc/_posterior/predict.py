@@ -55,11 +55,11 @@ def at_each_draw(
     leading, dtype = first.shape[:2], first.dtype
     device = next(iter(parameters.values())).device
     args = convert_arguments(arrays_as_tensors(args), dtype, device)
-    draws = [values[name].flatten(0, 1) for name in parameters]
+    draws = [values[name] for name in parameters]
 
     def set_draw(row: int) -> None:
         for parameter, column in zip(parameters.values(), draws, strict=True):
-            parameter.data.copy_(column[row])
+            parameter.data.copy_(column[divmod(row, leading[1])])
 
     with plain_kernels(), borrowed(owner, dtype, device):
         set_draw(0)
@@ -97,7 +97,11 @@ def _in_batches(
     elements = sum(node.meta["shape"].numel() for node in graph.nodes if "shape" in node.meta)
     batch = max(1, _ELEMENTS_AT_ONCE // elements)
     batched = over_rows(graph)
-    return [
-        structure.unflatten([leaf.cpu() for leaf in batched(*(part.to(device) for part in parts))])
-        for parts in zip(*(column.split(batch) for column in draws), strict=True)
-    ]
+    chains, count = draws[0].shape[:2]
+    results = []
+    for rows in torch.arange(chains * count).split(
+        batch
+    ):  # mapped draws are read a batch at a time
+        parts = (column[rows // count, rows % count].to(device) for column in draws)
+        results.append(structure.unflatten([leaf.cpu() for leaf in batched(*parts)]))
+    return results

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to, constraints
+from torch.distributions import ExpTransform, biject_to, constraints
 from torch.nn import functional
 
 from .._errors import TargetError
@@ -36,7 +36,10 @@ class Coordinates:
 
 class _Bijection(Coordinates):
     def __init__(self, shape: torch.Size, constraint: Any) -> None:
-        self._transform = biject_to(constraint)
+        self._transform: Any = biject_to(constraint)
+        bound = getattr(innermost(constraint), "lower_bound", None)
+        if isinstance(bound, int | float) and bound == 0:
+            self._transform = ExpTransform()  # with no shift after it, its logarithm is stable
         self.shape, self.free_shape = shape, torch.Size(self._transform.inverse_shape(shape))
 
     def constrain(self, free: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from .._errors import TargetError, first_line
+from .._errors import TargetError, first_line, raise_if_out_of_memory
 from .._graph.catalogue import VIEWS
 from .._graph.nodes import Origin, ancestors, call, hoist, name_of, run
 from .._graph.recorder import Recorder, record
@@ -121,6 +121,7 @@ class Frozen:
             with torch.inference_mode(False), torch.enable_grad():
                 return record(function, *examples, **options)
         except (RuntimeError, NotImplementedError) as error:
+            raise_if_out_of_memory(error)
             raise TargetError(
                 f"The target could not be differentiated: {first_line(error)}. Write that step "
                 "with other torch operations, or pass trace=False."

@@ -55,6 +55,8 @@ class _Rewriter:
             return self._add(node, aten._log_softmax.default, *args)
         if name == "exp" and not of_complement and args[0].meta["dtype"] == node.meta["dtype"]:
             return args[0]  # type: ignore[no-any-return]
+        if name == "_to_copy" and args[0].meta["dtype"] == node.meta["dtype"]:
+            return self.logarithm(args[0], of_complement)
         if other := _subtracted_from_one(node):
             return self.logarithm(other, not of_complement)
         if name in _ONE_SOURCE and (inner := self.logarithm(args[0], of_complement)):

@@ -53,7 +53,7 @@ class Audit:
             process.single = False
         elif fault and engine.compiled and not sampling:
             warn_of_slow_engine(miscompiled(fault))
-            process.compiled = False
+            process.compile = False
         elif fault:
             remedy = "compile=False" if engine.compiled else "trace=False"
             raise TargetError(

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from .._dynamics import random
 from .._dynamics.state import TOTALS
 from .._engine.process import Process
+from .._graph.borrow import full_precision
 from .._options import Options, resolve_device
 from .._regions.target import trace
 from .._tuning import checks
@@ -50,7 +51,8 @@ class Driver:
         self.seed = self.ranks.gather(
             secrets.randbits(63) if options.seed is None else options.seed
         )[0]
-        self._build(automatic=True)
+        with full_precision(self.ranks.device):
+            self._build(automatic=True)
         self.seconds = {"compile": time.perf_counter() - started, "warmup": 0.0, "sampling": 0.0}
         self.in_block = False
         self.filled = 0
@@ -88,7 +90,7 @@ class Driver:
             reflection=options.reflection,
             absorb=absorb,
             single=options.dtype is None,
-            compile=bool(options.compile) and options.trace,
+            compile=options.trace and options.compile,
         )
         self._audit = Audit(self.process)
         self.warmup = Warmup(self.process, options)
@@ -180,6 +182,7 @@ class Driver:
             "integrator": process.integrator,
             "absorb": process.absorb,
             "single": process.single,
+            "compile": process.compile,
             "warmup": dataclasses.asdict(self.warmup.progress),
             "in_block": self.in_block,
             "filled": self.filled,
@@ -201,6 +204,8 @@ class Driver:
         if chains is None:
             raise ValueError(f"{source} is damaged. Start afresh with another checkpoint.")
         process.integrator, process.single = state["integrator"], state["single"]
+        if process.compile == "auto" and state.get("compile") is True:
+            process.compile = True
         registers.install(process, chains, state["absorb"])
         self.seed, self.warmup.progress = state["seed"], Progress(**state["warmup"])
         self.in_block, self.filled = state["in_block"], state["filled"]
@@ -264,7 +269,7 @@ class Driver:
     @contextlib.contextmanager
     def _timed(self, phase: str) -> Iterator[None]:
         started, compiled = time.perf_counter(), self.process.compile_seconds
-        with torch.inference_mode(False), torch.no_grad():
+        with full_precision(self.ranks.device), torch.inference_mode(False), torch.no_grad():
             yield
         compiling = self.process.compile_seconds - compiled
         spent = time.perf_counter() - started - compiling

@@ -55,7 +55,7 @@ def collect_stats(driver: Driver, log_density: Tensor, stopped: str) -> Stats:
         kinks="absorb" if process.absorb else "exact",
         metric=driver.warmup.progress.metric,
         integrator=process.integrator,
-        compiled=process.compiled and s.position.is_cpu,
+        compiled=bool(process.compile) and s.position.is_cpu,
         single_precision=process.is_single,
         seed=driver.seed,
         warmup_complete=driver.warmed_up and not driver.warmup.progress.cut_short,

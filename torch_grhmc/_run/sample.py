@@ -1,6 +1,7 @@
 """`sample`: warm up, draw, and judge the result."""
 
 import contextlib
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -62,7 +63,7 @@ class _Run:
         self.driver, self._module = driver, module
         self._wanted, self._checkpoint = _draws_that_fit(driver), Checkpoint(driver)
         beside, target_ess = self._checkpoint.resume(), driver.options.target_ess
-        self._store = Store(beside.get("blocks"))
+        self._store = Store(beside, driver.options.store)
         self._goal = Goal(target_ess) if target_ess else None
         if self._goal:
             self._goal.next_look = beside.get("next_look") or self._goal.next_look
@@ -160,12 +161,12 @@ def _memory() -> float:
 def _draws_that_fit(driver: Driver) -> int:
     options, position = driver.options, driver.target.position
     each = options.chains * (len(position) + 1) * position.element_size()
-    fitting = _memory() / (_COPIES * each)
+    fitting = math.inf if options.store else _memory() / (_COPIES * each)
     ends_itself = options.max_seconds or options.target_ess
     if options.draws > fitting and (not ends_itself or fitting < _LEAST_DRAWS):
         raise TargetError(
             f"{options.draws:,} draws of {options.chains} chains would take "
             f"{options.draws * each / 1e9:,.1f} GB, more than fits in memory. Ask for at most "
-            f"{int(fitting):,} draws, or keep only what you need in a loop over GRHMC.step()."
+            f"{int(fitting):,} draws, or give store= a folder for them."
         )
     return int(min(options.draws, fitting))

@@ -32,6 +32,9 @@ class GRHMC:
 
     def __init__(self, target: nn.Module, *args: Any, **options: Any) -> None:
         defaults = {"chains": launched_ranks()}
+        if options.get("target_ess") or options.get("store"):
+            raise ValueError("target_ess and store are for sample(); a loop keeps its own draws.")
+        self._made_from = target, args, options
         with torch.inference_mode(False):
             self._driver = Driver(target, args, Options.parse(defaults | options))
             self._parameters = sampled_parameters(target)
@@ -110,6 +113,20 @@ class GRHMC:
         self._draws = content["steps"]
         if self._draws and not driver.in_block:
             self._write(driver.process.chains.draws[:, 0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy traces its target again. It keeps no checkpoint, which is this sampler's file."""
+        target, args, options = self._made_from
+        return {
+            "made_from": (target, args, options | {"checkpoint": None}),
+            "state": self.state_dict(),
+        }
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        target, args, options = saved["made_from"]
+        # The module now holds a draw, from which `init` would make other starts, or none.
+        GRHMC.__init__(self, target, *args, **options | {"init": "auto"})
+        self.load_state_dict(saved["state"])
 
     def _write(self, points: Tensor) -> None:
         with torch.no_grad():

@@ -1,7 +1,11 @@
-"""Keeps the draws of a run as they come."""
+"""Keeps the draws of a run as they come: in memory, or in a file that is then mapped."""
 
+import os
+import secrets
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,24 +13,63 @@ from .._dynamics.state import Chains
 
 
 class Store:
-    """The finished blocks. `blocks` is what a checkpoint held."""
+    """The finished blocks. `saved` is what a checkpoint held of them."""
 
-    def __init__(self, blocks: dict[str, list[Tensor]] | None) -> None:
-        self._blocks = blocks or {"draws": [], "draw_densities": []}
-        self.count = sum(block.shape[1] for block in self._blocks["draws"])
+    def __init__(self, saved: dict[str, Any], folder: str | os.PathLike[str] | None) -> None:
+        self._blocks = saved.get("blocks") or {"draws": [], "draw_densities": []}
+        self.count = sum(block.shape[1] for block in self._blocks["draw_densities"])
+        self._path: Path | None = None
+        if saved.get("file") and folder is None:
+            raise ValueError(
+                f"The checkpoint's draws are in {saved['file']}. Name its folder in store=."
+            )
+        if folder is not None:
+            # A name of its own, so that no run writes over the draws of another.
+            self._path = (
+                Path(folder) / Path(saved.get("file") or f"{secrets.token_hex(6)}.draws").name
+            )
+            if saved.get("file") and not self._path.exists():
+                raise ValueError(f"{self._path}, which holds the checkpoint's draws, is missing.")
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._path.touch()
+            written = 0
+            for block in self._blocks["draws"]:  # of a run that began in memory
+                self._write(block, written)
+                written += block.shape[1]
+            self._blocks["draws"] = []
+
+    def _write(self, block: Tensor, first: int) -> None:
+        """The file is (draws, chains, size), so that it grows at its end."""
+        assert self._path is not None
+        with self._path.open("r+b") as file:
+            start = first * block.shape[0] * block.shape[2] * block.itemsize
+            if file.seek(0, os.SEEK_END) < start:
+                raise ValueError(f"{self._path} has lost draws that the checkpoint counts on.")
+            file.seek(start)
+            for draw in block.unbind(1):
+                file.write(draw.cpu().contiguous().numpy().data)
+            file.flush()
+            os.fsync(file.fileno())
 
     def add(self, s: Chains) -> None:
-        for name, parts in self._blocks.items():
-            parts.append(s.tensors[name].to("cpu", copy=True))
+        if self._path:
+            self._write(s.draws, self.count)
+        else:
+            self._blocks["draws"].append(s.draws.to("cpu", copy=True))
+        self._blocks["draw_densities"].append(s.draw_densities.to("cpu", copy=True))
         self.count += s.draws.shape[1]
 
     def state(self) -> dict[str, Any]:
-        return {"blocks": self._blocks}
+        return {"blocks": self._blocks, "file": self._path.name if self._path else None}
 
     def first(self, count: int, s: Chains) -> tuple[Tensor, Tensor]:
         """That many draws and their log densities, the last from the block that `s` is filling."""
-        draws, densities = (
-            torch.cat([*parts, s.tensors[name][:, : max(count - self.count, 0)].cpu()], 1)
-            for name, parts in self._blocks.items()
-        )
+        rest = slice(max(count - self.count, 0))
+        densities = torch.cat([*self._blocks["draw_densities"], s.draw_densities[:, rest].cpu()], 1)
+        if self._path:
+            self._write(s.draws[:, rest], self.count)
+            kind, shape = f"f{s.draws.itemsize}", (count, len(s), s.draws.shape[2])
+            draws = torch.from_numpy(np.memmap(self._path, kind, "r+", shape=shape)).transpose(0, 1)
+        else:
+            draws = torch.cat([*self._blocks["draws"], s.draws[:, rest].cpu()], 1)
         return draws[:, :count], densities[:, :count, 0]

@@ -1,0 +1,107 @@
+"""`fit` behind scikit-learn's interface."""
+
+import itertools
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import nn
+
+from torch_grhmc import SamplingWarning
+
+from ._fit import fit
+from ._network import perceptron
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils import check_random_state
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "GRHMCRegressor and GRHMCClassifier need the `sklearn` extra: pip install 'scikit-learn>=1.6'"
+    ) from error
+
+
+class _Estimator(BaseEstimator):
+    def __init__(
+        self,
+        hidden: Any = (50,),
+        *,
+        prior: Any = "normal",
+        prior_scale: float = 1.0,
+        chains: int | None = None,
+        draws: int | None = None,
+        target_ess: float | None = None,
+        max_seconds: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.hidden, self.prior, self.prior_scale = hidden, prior, prior_scale
+        self.chains, self.draws, self.target_ess = chains, draws, target_ess
+        self.max_seconds, self.random_state = max_seconds, random_state
+
+    def _sample(self, x: Any, y: Any, likelihood: str, outputs: int) -> None:
+        net = self.hidden
+        if not isinstance(net, nn.Module):
+            net = perceptron(list(itertools.chain([x.shape[1]], np.ravel(net).tolist(), [outputs])))
+        options = {n: getattr(self, n) for n in ("chains", "draws", "target_ess", "max_seconds")}
+        options["seed"] = int(check_random_state(self.random_state).randint(2**31))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SamplingWarning)
+            self.fit_ = fit(
+                net, x, y, likelihood, self.prior_scale, prior=self.prior, progress=False, **options
+            )
+        for warning in caught:
+            doubt = issubclass(warning.category, SamplingWarning)
+            warnings.warn(str(warning.message), _Doubt if doubt else warning.category, stacklevel=3)
+
+    def _prediction(self, x: Any) -> Any:
+        check_is_fitted(self)
+        return self.fit_.predict(validate_data(self, x, reset=False, dtype=np.float64))
+
+
+class _Doubt(SamplingWarning, ConvergenceWarning):
+    """So that the filters of either library apply."""
+
+
+class GRHMCRegressor(RegressorMixin, _Estimator):
+    """A Bayesian network with Gaussian noise. `hidden` has the widths of a ReLU perceptron, or is a
+    module of your own. `fit_` is the result of `nn_models.fit`, which has the other options."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        self._sample(X, y.astype(np.float64), "gaussian", y[0].size)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The predictive mean, and with `return_std` the standard deviation of a new y."""
+        prediction = self._prediction(X)
+        mean = prediction.mean.numpy()
+        return (mean, prediction.std.numpy()) if return_std else mean
+
+
+class GRHMCClassifier(ClassifierMixin, _Estimator):
+    """As `GRHMCRegressor`, for classes. A module of your own gives one output for each class."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(y)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError("y holds only one class. A classifier needs at least two.")
+        self._sample(X, torch.tensor(labels), "categorical", len(self.classes_))
+        return self
+
+    def predict_proba(self, X: Any) -> Any:
+        return self._prediction(X).mean.numpy()
+
+    def predict(self, X: Any) -> Any:
+        likeliest = self.predict_proba(X).argmax(1)
+        return self.classes_[likeliest]
