@@ -90,7 +90,7 @@ def _header_place(rows: list[Row], width: int) -> int | None:
 def _read_rows(
     path: Path, encoding: str | None, sheet: str | None, notes: list[str]
 ) -> tuple[list[Row], str]:
-    """And the delimiter. A file of typed cells counts as one with commas, for its decimal points."""
+    """And the delimiter. A file of typed cells has decimal points, as one with commas does."""
     data = sources.read_bytes(path)
     is_workbook = data.startswith(b"PK\x03\x04")
     if sheet is not None and not is_workbook:

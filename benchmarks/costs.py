@@ -81,9 +81,7 @@ def step_and_gradient() -> dict[str, float]:
 
 
 def two_neuron(seed: int) -> dict[str, float]:
-    posterior = grhmc.sample(
-        nn_models.TwoNeuron(), *nn_models.simulate(), seed=seed, draws=10_000, integrator="rkn43"
-    )
+    posterior = grhmc.sample(nn_models.TwoNeuron(), *nn_models.simulate(), seed=seed, draws=10_000)
     seconds = posterior.stats.seconds["warmup"] + posterior.stats.seconds["sampling"]
     return {"ESS/s": posterior.summary()["ess_bulk"].min() / seconds}
 

@@ -28,12 +28,13 @@ class Flat(torch.nn.Module):
 
 
 def measure(name: str, sampler: str, variant: str, seed: int, folder: str) -> dict[str, float]:
-    problem = PROBLEMS[name](Path(folder))
+    problem, ran = PROBLEMS[name](Path(folder)), {}
     if sampler == "torch-grhmc":
         posterior = grhmc.sample(
             Flat(problem), *problem.data, seed=seed, integrator=variant, **problem.options
         )
         phases, draws = posterior.stats.seconds, posterior["q"].numpy()
+        ran = {"ran": posterior.stats.integrator}
         seconds, compiling = phases["warmup"] + phases["sampling"], phases["compile"]
     elif sampler == "NumPyro":
         xp, sizes = peers.jax_numpy(), _NUMPYRO | problem.options
@@ -58,19 +59,14 @@ def measure(name: str, sampler: str, variant: str, seed: int, folder: str) -> di
             seed,
             _PYRO_DRAWS,
         )
-    each = grhmc.summarize({"q": torch.tensor(problem.judged(draws))})["ess_bulk"]
+    each = grhmc.summarize({"q": torch.tensor(draws)})["ess_bulk"]
     ess = each.min()
-    result = {"ESS": ess, "ESS/s": ess / seconds, "compile, s": compiling}
+    result = {"ESS": ess, "ESS/s": ess / seconds, "compile, s": compiling, **ran}
     result["cold to 1,000 ESS, s"] = compiling + seconds * max(1, 1000 / ess)
-    if problem.means is None:
-        result["median ESS/s"] = each.median() / seconds
-    else:
-        table = grhmc.summarize({"q": torch.tensor(problem.checked(draws))})
-        errors = (table["mean"] - problem.means).abs()
-        result |= {
-            "error, sd": (errors / table["sd"]).max(),
-            "error, MCSE": (errors / table["mcse_mean"]).max(),
-        }
+    table = grhmc.summarize({"q": torch.tensor(problem.checked(draws))})
+    errors = (table["mean"] - problem.means).abs()
+    result["error, sd"] = (errors / table["sd"]).max()
+    result["error, MCSE"] = (errors / table["mcse_mean"]).max()
     return result
 
 
@@ -85,7 +81,9 @@ def _row(folder: str, job: tuple[str, str, tuple[str, ...]], core: int) -> dict[
     best = max(first, key=lambda variant: first[variant]["ESS/s"])
     runs = [first[best], once(best, 1), once(best, 2)]
     medians = {
-        k: statistics.median(r[k] for r in runs) for k in runs[0] if k not in ("wall", "gigabytes")
+        k: statistics.median_low(r[k] for r in runs)
+        for k in runs[0]
+        if k not in ("wall", "gigabytes")
     }
     return {"target": name, "sampler": f"{sampler} ({best})"} | medians
 
@@ -94,11 +92,13 @@ def _plot(rows: list[dict[str, Any]], path: Path) -> None:
     from matplotlib.figure import Figure  # noqa: PLC0415
 
     names = list(dict.fromkeys(row["target"] for row in rows))
-    samplers = ("torch-grhmc (rkn43", "torch-grhmc (rk32", "NumPyro", "Pyro")
+    samplers = ("torch-grhmc (auto", "torch-grhmc (rk32", "NumPyro", "Pyro")
     figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes = figure.subplots()
     for sampler, marker, color in zip(samplers, "oosD", ("C0", "C9", "C1", "C7"), strict=True):
         own = [row for row in rows if row["sampler"].startswith(sampler)]
+        if not own:
+            continue
         places = [names.index(row["target"]) for row in own]
         label = sampler + ")" * ("(" in sampler)
         axes.semilogx([row["ESS/s"] for row in own], places, marker, color=color, label=label)
@@ -111,14 +111,15 @@ def _plot(rows: list[dict[str, Any]], path: Path) -> None:
 
 def main() -> None:
     parser = harness.parser(__doc__)
+    parser.add_argument("--pyro", action="store_true", help="also run Pyro, which takes long")
     args = parser.parse_args()
     if not args.data:
         parser.error("give --data, the folder of the data sets (see docs/benchmarks.md)")
     jobs: list[tuple[str, str, tuple[str, ...]]] = []
     for name in args.only or PROBLEMS:
-        peers_run = ["NumPyro", *["Pyro"] * (name in _PYRO_PROBLEMS)]
+        peers_run = ["NumPyro", *["Pyro"] * (args.pyro and name in _PYRO_PROBLEMS)]
         jobs += [(name, peer, ("diagonal", "dense")) for peer in peers_run]
-        integrators = ["rkn43", *["rk32"] * (name != "yacht")]
+        integrators = ["auto", "rk32"]
         jobs += [(name, "torch-grhmc", (integrator,)) for integrator in integrators]
     rows = harness.side_by_side(functools.partial(_row, args.data), jobs)
     numpyro = {row["target"]: row["ESS/s"] for row in rows if row["sampler"].startswith("NumPyro")}

@@ -22,7 +22,6 @@ class Problem:
     data: tuple[np.ndarray, ...] = ()
     checked: Callable[[np.ndarray], np.ndarray] = lambda q: q  # has the exact `means`
     means: Any = None
-    judged: Callable[[np.ndarray], np.ndarray] = lambda q: q  # its least ESS counts
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
@@ -113,27 +112,6 @@ def volatility(folder: Path) -> Problem:
     return Problem(density, start, data, parameters, [0.092, 0.629, 1.448], options=options)
 
 
-def yacht(folder: Path) -> Problem:
-    (x, y), (x_test, _) = read(folder, "yacht_train"), read(folder, "yacht_test")
-    x, x_test = ((rows - x.mean(0)) / x.std(0) for rows in (x, x_test))
-
-    def output(xp: Any, q: Any, rows: Any) -> Any:
-        return relu(xp, rows @ q[:300].reshape(6, 50) + q[300:350]) @ q[350:400] + q[400]
-
-    def density(xp: Any, q: Any, rows: Any, values: Any) -> Any:
-        squares = ((values - output(xp, q, rows)) ** 2).sum() * xp.exp(-2 * q[401])
-        return -(squares + (q[:401] ** 2).sum()) / 2 - (len(y) - 1) * q[401] - xp.exp(q[401])
-
-    return Problem(
-        density,
-        np.r_[0.2 * np.random.default_rng(0).normal(size=401), -1],
-        (x.numpy(), ((y - y.mean()) / y.std()).numpy()),
-        judged=lambda q: np.apply_along_axis(lambda row: output(np, row, x_test.numpy()), -1, q),
-        # NUTS spends its cap of 1,023 gradients on every draw here. This aims at the same cost.
-        options={"chains": 2, "warmup": 200, "draws": 300, "max_steps": 341},
-    )
-
-
 PROBLEMS = {
-    p.__name__: p for p in (yacht, boston, two_neuron, volatility, max_model, gaussian, unit_circle)
+    p.__name__: p for p in (boston, two_neuron, volatility, max_model, gaussian, unit_circle)
 }

@@ -21,7 +21,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
-        "GRHMCRegressor and GRHMCClassifier need the `sklearn` extra: pip install 'scikit-learn>=1.6'"
+        "The estimators need the `sklearn` extra: pip install 'scikit-learn>=1.6'"
     ) from error
 
 

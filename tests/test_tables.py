@@ -96,7 +96,7 @@ def test_dates(table, spelling):
         ("x,y\n1,2\n3,4,5\n6,7\n8,9\n", "row 3: there are 3 cells"),
         ("y,y\n1,2\n", "two columns are named 'y'"),
         ("x,y\n", "no rows"),
-        (b"PK\x03\x04", "Save it as CSV"),
+        (b"PK\x03\x04", "as .xlsx or as CSV"),
     ],
 )
 def test_faults_are_located(table, text, message):
