@@ -8,8 +8,8 @@ from .cells import MISSING, is_number, read_number
 from .features import fold
 
 _BASE_UNITS = """m g s l t n pa j w wh v a k hz b mol cal bar psi ppm ppb h hr hrs min sec d day
-days wk yr yrs year years month months in ft mi lb lbs oz mph kph rpm db deg rad c f °c °f ° degc degf
-usd eur gbp jpy count pcs unit units none ratio index ohm hp % ‰ $ € £ ¥""".split()
+days wk yr yrs year years month months in ft mi lb lbs oz mph kph rpm db deg rad c f °c °f ° degc
+degf usd eur gbp jpy count pcs unit units none ratio index ohm hp % ‰ $ € £ ¥""".split()
 _ONE_UNIT = rf"(?:[kmgcdµμunh]?(?:{'|'.join(map(re.escape, _BASE_UNITS))}))(?:\^?-?\d)?"
 _UNIT = re.compile(rf"[(\[].*[)\]]|(?:in )?{_ONE_UNIT}(?: ?(?:[/*·. ]|per) ?{_ONE_UNIT})*")
 _SUMMARY = re.compile(

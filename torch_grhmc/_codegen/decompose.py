@@ -306,6 +306,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "clamp_max": lambda x, high: _clamp(x, None, high),
     "relu": lambda x: _clamp(x, 0),
     "addcmul": lambda x, a, b, value=1: x + (a * b if value == 1 else value * a * b),
+    "frac": lambda x: x - x.trunc(),
     "isnan": lambda x: x != x,
     "softplus": _softplus,
     "log_sigmoid_forward": lambda x: (x.clamp(max=0) - (-x.abs()).exp().log1p(), (-x.abs()).exp()),
