@@ -2,19 +2,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
-SANITIZED ?= tests/operations tests/test_blocks.py tests/test_compiler.py::test_events_agree
+CORE = tests/test_torch_grhmc
+SANITIZED ?= $(addprefix $(CORE)/,operations test_blocks.py test_compiler.py::test_events_agree)
 PIP = $(VENV)/bin/python -m pip install --quiet
 
-.PHONY: run test test-ops test-sanitized calibrate lint bench paper
+.PHONY: run test test-slow test-ops test-sanitized lint bench paper
 
 run: $(VENV)/.installed
 	$(VENV)/bin/python -m nn_models $(ARGS)
 
 test: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -q -n 2 $(ARGS)
+	$(VENV)/bin/python -m pytest -q -n 2 -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(VENV)/bin/python -m pytest -q -n 2 -m slow $(ARGS)
 
 test-ops: $(VENV)/.test
-	GRHMC_ALL_OPERATIONS=1 $(VENV)/bin/python -m pytest -q -n 2 tests/operations $(ARGS)
+	GRHMC_ALL_OPERATIONS=1 $(VENV)/bin/python -m pytest -q -n 2 $(CORE)/operations $(ARGS)
 
 test-sanitized: $(VENV)/.test
 	CXX="g++ -g -fsanitize=address,undefined -fno-sanitize-recover=all" \

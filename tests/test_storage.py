@@ -1,11 +1,15 @@
 """Saved results. The files in `fixtures/v1` must always open: never rewrite them."""
 
+import copy
+import functools
 import os
+import pickle
 import shutil
 
 import pytest
 import torch
-from support import ROOT, Density, max_model, randn, seeded
+from known_targets import TARGETS, circle_density, flat
+from support import ROOT, Density, assert_means, max_model, randn, seeded
 from torch import nn
 
 import nn_models
@@ -42,6 +46,75 @@ def test_version_1_checkpoint_and_state(expected, tmp_path):
     sampler = grhmc.GRHMC(Density(max_model, 2))
     sampler.load_state_dict(torch.load(V1 / "state.pt", weights_only=True))
     torch.testing.assert_close(sampler.step()["q"], expected["state"], rtol=0, atol=0.01)
+
+
+def beta_with_a_sampled_shape(q):
+    return torch.distributions.Beta(2 + q.sum() * 0, 3.0).log_prob(q).sum()
+
+
+def test_version_1_runs_go_on_as_they_began(tmp_path):
+    def resumed(name, run):
+        path = shutil.copy(V1 / "runs" / name, tmp_path)
+        (kept,) = torch.load(path)["content"]["beside"]["blocks"]["draws"]
+        for _ in range(2):  # the second time, from the file that the first has rewritten
+            posterior = run(seed=0, draws=1000, checkpoint=path)
+            assert torch.equal(flat(posterior)[:, :6], kept)
+        return posterior
+
+    module = Density(beta_with_a_sampled_shape, [0.5])
+    beta = resumed("beta.pt", functools.partial(grhmc.sample, module, chains=2))
+    assert beta.stats.integrator == "rk32"
+    assert_means(beta["q"], [0.4])
+
+    x, net = randn(12, 2, seed=0), nn.Sequential(nn.Linear(2, 2), nn.ReLU(), nn.Linear(2, 1))
+    y = x[:, 0].abs() + 0.2 * randn(12, seed=1)
+    fitted = resumed("network.pt", lambda **o: nn_models.fit(net, x, y, **o).posterior)
+    assert fitted.stats.integrator == "rkn43"
+    with pytest.raises(ValueError, match="other data"):
+        nn_models.fit(net, x, -y, seed=0, checkpoint=shutil.copy(V1 / "runs/network.pt", tmp_path))
+
+
+def test_a_version_1_state_in_the_middle_of_its_warm_up():
+    known = TARGETS["unit_circle"]()
+    sampler = grhmc.GRHMC(Density(circle_density, 2), chains=4)
+    sampler.load_state_dict(torch.load(V1 / "runs/warming.pt"))
+    draws = torch.stack([sampler.step()["q"] for _ in range(1000)], 1)
+    assert_means(known.statistic(draws), known.means)
+
+
+def test_a_rewritten_file_keeps_its_mode(tmp_path):
+    posterior, path = grhmc.load(V1 / "posterior.pt"), tmp_path / "p.pt"
+    posterior.save(path)
+    path.chmod(0o640)
+    posterior.save(path)
+    assert path.stat().st_mode & 0o777 == 0o640
+
+
+def test_draws_in_a_folder_are_those_in_memory(tmp_path):
+    module, options = Density(max_model, 2), {"seed": 0, "store": tmp_path / "draws"}
+    expected = grhmc.sample(module, seed=0, draws=500)
+    short = grhmc.sample(module, draws=30, checkpoint=tmp_path / "run.pt", **options)
+    mapped = grhmc.sample(module, draws=500, checkpoint=tmp_path / "run.pt", **options)
+    grhmc.sample(module, draws=50, **options | {"seed": 1})
+    assert mapped == expected
+    assert torch.equal(short["q"], expected["q"][:, :30])
+    assert mapped.summary().equals(expected.summary())
+    assert torch.equal(mapped.predict(module), expected.predict(module))
+    mapped.save(tmp_path / "p.pt")
+    assert grhmc.load(tmp_path / "p.pt") == expected
+    with pytest.raises(ValueError, match="store="):
+        grhmc.sample(module, seed=0, checkpoint=tmp_path / "run.pt")
+
+
+def test_samplers_and_posteriors_can_be_copied():
+    sampler = grhmc.GRHMC(Density(max_model, 2), seed=0)
+    sampler.step()
+    copies = copy.deepcopy(sampler), pickle.loads(pickle.dumps(sampler))
+    expected = [sampler.step()["q"] for _ in range(3)]
+    for other in copies:
+        assert all(torch.equal(other.step()["q"], draw) for draw in expected)
+    posterior = grhmc.sample(Density(lambda q: -q * q, 0.0), draws=10)
+    assert pickle.loads(pickle.dumps(posterior)) == copy.deepcopy(posterior) == posterior
 
 
 def test_a_loaded_posterior_predicts(tmp_path):

@@ -21,7 +21,9 @@ from .._files import replacing
 
 _FLAGS = "-std=c++17 -shared -w -fopenmp-simd -fno-exceptions".split()
 _FLAGS += "-fno-math-errno -fno-trapping-math -fno-strict-aliasing".split()
-_LONG_SOURCE = 1_000_000  # characters; past this, full optimisation takes minutes
+_LONG_SOURCE = (
+    400_000  # characters, as from a long Python loop; full optimisation would take minutes
+)
 _CHECKSUM_BYTES = 32
 
 

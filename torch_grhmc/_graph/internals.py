@@ -1,5 +1,6 @@
 """Every private torch interface that the package uses."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -55,10 +56,15 @@ def storage_id(tensor: torch.Tensor) -> int:
     return int(tensor.untyped_storage()._cdata)
 
 
+@functools.cache
+def _overload_name(op: OpOverload) -> str:
+    return op._schema.name.removeprefix("aten::")
+
+
 def op_name(target: Any) -> str:
     """`add` for `aten.add.Tensor`; other libraries' operations keep their namespace."""
     if isinstance(target, OpOverload):
-        return target._schema.name.removeprefix("aten::")
+        return _overload_name(target)
     return str(getattr(target, "__name__", target))
 
 
@@ -66,6 +72,7 @@ def is_view(op: OpOverload) -> bool:
     return bool(op.is_view)
 
 
+@functools.cache
 def written_arguments(op: OpOverload) -> list[tuple[int, str]]:
     """Position and name of each argument that `op` changes in place."""
     return [

@@ -1,5 +1,8 @@
 """The table reader: files as people save them."""
 
+import gzip
+import io
+
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -126,3 +129,69 @@ def test_indicators_constants_and_new_levels():
 def test_numbers_survive_any_grouping(value, marks):
     text = f"{value:,.4f}".translate(str.maketrans(",.", marks))
     assert read_number(text, marks[1]) == float(f"{value:.4f}")
+
+
+FRAME = pd.DataFrame({"depth": [1.5, 2.0, 3.25, 4.0], "load": [10.0, 20.5, 31.0, 7.0]})
+TEXT = FRAME.to_csv(index=False)
+
+
+def as_bytes(write):
+    buffer = io.BytesIO()
+    write(buffer, index=False)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        (TEXT.replace("load\n", "load\n[m],kN/m2\n"), "units on line 2"),
+        (TEXT + "Total,68.5\n", "totals on line 6"),
+        (TEXT + "10.75,68.5\n", "totals on line 6"),
+        (TEXT + "Sum,68.5\nMean,17.125\n", "totals on line 6, 7"),
+        (gzip.compress(TEXT.encode()), None),
+        (as_bytes(FRAME.to_excel), None),
+        (as_bytes(FRAME.to_parquet), None),
+    ],
+    ids=range(7),
+)
+def test_other_forms_of_one_table(table, content, note):
+    read = table(content)
+    assert read.frame(read.names).reset_index(drop=True).equals(FRAME)
+    assert [note in each for each in read.notes] == [True] * bool(note)
+
+
+def test_a_level_named_total_is_data(table):
+    assert len(table("kind,y\npartial,1\nnone,5\npartial,2\ntotal,4\n").column("y")) == 4
+
+
+def test_sheets(table):
+    buffer = io.BytesIO()
+    with pd.ExcelWriter(buffer) as book:
+        for name, factor in (("first", 1), ("Second", 2)):
+            (factor * FRAME).to_excel(book, sheet_name=name, index=False)
+    assert table(buffer.getvalue(), sheet="second").column("load").max() == 62
+    assert "--sheet" in table(buffer.getvalue()).notes[0]
+    with pytest.raises(ValueError, match="Its sheets are"):
+        table(buffer.getvalue(), sheet="third")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "header"),
+    [
+        ("cp1251", "цена,вес"),
+        ("gbk", "温度,压力"),
+        ("cp932", "身長,体重"),
+        ("cp949", "온도,압력"),
+        ("cp1252", "größe,höhe"),
+        ("cp1252", "durée,y"),
+    ],
+)
+def test_code_pages(table, encoding, header):
+    read = table(f"{header}\n1,2\n3,4\n".encode(encoding))
+    assert read.names == header.split(",")
+    assert "read as" in read.notes[0]
+
+
+def test_a_stray_byte_garbles_nothing_else(table):
+    read = table("größe,ort\n1,Köln\n2,".encode() + b"Orl\xe9ans\n")
+    assert (read.names[0], list(read.column("ort"))) == ("größe", ["Köln", "Orléans"])

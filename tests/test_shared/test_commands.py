@@ -109,3 +109,26 @@ def test_a_command_under_torchrun(tmp_path):
     )
     assert output.count("8 chains x 100 draws") == 1
     assert regression.load("out/fit.pt").sigma.shape == (8, 100)
+
+
+@pytest.mark.parametrize(("main", "predicted"), [(networks, 30), (regress, 29)])
+def test_missing_values(main, predicted, tmp_path, capsys):
+    table = pd.DataFrame(randn(30, 3, seed=0).numpy(), columns=["a", "b", "y"])
+    table.iloc[4, 0] = table.iloc[7, 2] = None
+    table.to_csv("data.csv", index=False, na_rep="NA")
+    assert main(["data.csv", "--out", "out", *QUICK]) == 0
+    notes = capsys.readouterr().err
+    assert "1 row with no target (9)" in notes
+    assert "(6)" in notes
+    lines = pd.read_csv("out/predictions.csv")
+    assert (len(lines), lines["mean"].count()) == (30, predicted)
+    assert main(["data.csv", "--missing", "refuse"]) == 1
+    assert "row 6, column 'a'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("package", ["nn_models", "regression", "timeseries"])
+def test_help_does_not_wait_for_torch(package):
+    done = python("-X", "importtime", "-m", package, "--help")
+    assert "--missing" in succeeds(done)
+    assert "torch" not in done.stderr
+    assert "pandas" not in done.stderr

@@ -1,16 +1,13 @@
-"""The regression and volatility adapters, against exact answers."""
+"""Spike-and-slab regression against independent answers."""
 
-import math
+import pickle
 
-import numpy as np
-import pandas as pd
 import pytest
 import torch
 from known_targets import weighted
-from support import assert_means, generator, randn, read_data
+from support import assert_means, randn, read_data
 
 import regression
-import timeseries
 import torch_grhmc as grhmc
 
 # P(zero), mean and sd at a prior of 0.5, from twelve million Metropolis-within-Gibbs sweeps.
@@ -112,57 +109,9 @@ def test_the_path_compiles_once_for_any_prior_and_any_rows(tmp_path, monkeypatch
     assert len(path.plot().axes) == 3
 
 
-@pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
-def test_a_short_series_against_importance_sampling(integrator):
-    y, count = timeseries.simulate(10, seed=3)["return"].to_numpy(copy=True), 1_000_000
-    u = torch.rand(count, 5, generator=generator(0), dtype=torch.float64)
-    low, high, rho = -u[:, :1].log(), -2 * u[:, 1:2].log(), 2 * u[:, 2:].median(1, True).values - 1
-    steps = randn(count, 10, seed=1)
-    is_high = steps.cumsum(1) > 0
-    sigma = torch.where(is_high, high, low)
-    given_walk = torch.distributions.Normal(sigma * rho * steps, sigma * (1 - rho**2).sqrt())
-    log_weights = given_walk.log_prob(torch.tensor(y)).sum(1).where((high > low)[:, 0], -math.inf)
-    expected = weighted(log_weights, torch.cat([rho, low, high, is_high], 1))
-    fit = timeseries.fit(y, seed=0, integrator=integrator)
-    parameters = torch.stack([fit.rho, fit.sigma_low, fit.sigma_high], -1)
-    assert_means(torch.cat([parameters, fit.latent > 0], -1), *expected)
-
-
-@pytest.mark.filterwarnings("error")
-def test_the_last_150_returns():
-    fit = timeseries.fit(read_data("pound_dollar.csv")[1][-150:], seed=0)
-    draws = torch.stack([fit.rho, fit.sigma_low, fit.sigma_high], -1)
-    assert_means(draws, [0.092, 0.629, 1.448], 0.001)
-    assert (fit.sigma_high > fit.sigma_low).all()
-    assert fit.prob_high.shape == (150,)
-
-
-BRIEF = {"seed": 0, "warmup": 0, "draws": 8, "chains": 2, "spacing": 0.05}
-
-
-@quiet
-def test_fractions_prices_and_dates():
-    returns = timeseries.simulate(40)["return"]
-    expected = timeseries.fit(returns, **BRIEF)
-    with pytest.warns(UserWarning, match="percent"):
-        fractions = timeseries.fit(returns / 100, **BRIEF)
-    torch.testing.assert_close(100 * fractions.sigma_high, expected.sigma_high)
-    dates = pd.date_range("2020-01-01", periods=41)
-    prices = pd.Series(50 * np.exp(np.r_[0, returns].cumsum() / 100), dates)
-    with pytest.warns(UserWarning, match="taken as prices"):
-        fit = timeseries.fit(prices[::-1], **BRIEF)
-    torch.testing.assert_close(fit.rho, expected.rho)
-    assert list(fit.regimes().index) == list(dates[1:])
-    assert len(fit.plot().axes) == 3
-    assert fit.to_arviz().log_likelihood["y"].shape == (2, 8, 40)
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: timeseries.fit([0.1, math.nan] * 10), "NaN"),
-        (lambda: timeseries.fit([0.1, -0.1]), "at least 10"),
-        (lambda: timeseries.fit([0.1, -0.1] * 10, prices=True), "must be positive"),
         (lambda: regression.fit(torch.ones(5, 1), torch.arange(5)), "'x0' is constant"),
         (lambda: regression.fit(randn(5, 1, seed=0), torch.arange(4)), "5 rows but y has 4"),
     ],
@@ -170,3 +119,20 @@ def test_fractions_prices_and_dates():
 def test_bad_data(call, message):
     with pytest.raises(grhmc.TargetError, match=message):
         call()
+
+
+@quiet
+def test_rows_with_gaps_are_left_out_and_arviz_gets_every_group():
+    arviz = pytest.importorskip("arviz")
+    x, y = regression.simulate(40, 3)
+    options = {"seed": 0, "draws": 100}
+    expected = regression.fit(x[2:], y[2:], **options)
+    x.iloc[0, 1] = y.iloc[1] = None
+    with pytest.warns(UserWarning, match=r"Left out 1 row with (no target \(1\)|a missing pred)"):
+        fit = regression.fit(x, y, **options)
+    assert fit.posterior == expected.posterior
+    data = fit.to_arviz()
+    assert data.posterior_predictive["y"].shape == (8, 100, 38)
+    arviz.plot_ppc(data, num_pp_samples=5)
+    assert len(arviz.compare({"a": data, "b": expected.to_arviz()})) == 2
+    assert pickle.loads(pickle.dumps(fit.predict(x[2:]))).sample().shape == (800, 38)
