@@ -6,7 +6,7 @@ CORE = tests/test_torch_grhmc
 SANITIZED ?= $(addprefix $(CORE)/,operations test_blocks.py test_compiler.py::test_events_agree)
 PIP = $(VENV)/bin/python -m pip install --quiet
 
-.PHONY: run test test-slow test-ops test-sanitized lint bench paper
+.PHONY: run test test-slow test-ops test-sanitized calibrate lint bench paper
 
 run: $(VENV)/.installed
 	$(VENV)/bin/python -m nn_models $(ARGS)
@@ -33,6 +33,9 @@ lint: $(VENV)/.lint
 bench: $(VENV)/.bench
 	$(VENV)/bin/python -m benchmarks.mixing $(ARGS)
 	$(VENV)/bin/python -m benchmarks.speed $(ARGS)
+
+calibrate: $(VENV)/.test
+	$(VENV)/bin/python -m benchmarks.calibration $(ARGS)
 
 paper: $(VENV)/.installed
 	$(VENV)/bin/python -m benchmarks.paper $(ARGS)

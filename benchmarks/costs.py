@@ -106,7 +106,9 @@ def reflections(name: str) -> dict[str, float]:
     """The least ESS of the values, their squares and the log density, for 1,000 gradients."""
 
     def efficiency(reflection: str, seed: int) -> float:
-        posterior = grhmc.sample(_REFLECTING[name](), seed=seed, reflection=reflection, chains=4)
+        posterior = grhmc.sample(
+            _REFLECTING[name](), seed=seed, reflection=reflection, chains=4, integrator="rk32"
+        )
         judged = {**posterior, **{f"{n} squared": v**2 for n, v in posterior.items()}}
         ess = grhmc.summarize(judged | {"density": posterior.stats.log_density})["ess_bulk"]
         return 1000 * float(ess.min()) / int(posterior.stats.gradients.sum())

@@ -8,7 +8,7 @@ import zipfile
 import pytest
 from support import ROOT, TORCHRUN, python, succeeds
 
-from benchmarks import paper
+from benchmarks import calibration, paper
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
@@ -32,9 +32,16 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("training_loop", "posterior:"), ("piecewise_density", "wall"), ("cuda_run", "log_w[1]")],
+    [
+        ("training_loop", "posterior:"),
+        ("piecewise_density", "wall"),
+        ("cuda_run", "log_w[1]"),
+        ("bands", "60 rows"),
+        ("physics_informed", "rate: 1."),
+    ],
 )
-def test_example_scripts(name, expected, capsys):
+def test_example_scripts(name, expected, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert expected in capsys.readouterr().out
 
@@ -62,3 +69,10 @@ def test_the_main_job_runs_from_a_wheel(tmp_path):
     assert str(tmp_path / "site") in succeeds(done)
     assert "uncompiled" not in done.stderr
     assert (tmp_path / "results/nn_models/predictions.png").exists()
+
+
+@pytest.mark.slow
+def test_calibration_passes_and_fails_without_a_jacobian(monkeypatch):
+    assert calibration.p_value(calibration.ranks("simplex", 150)["quantity"]) > 1e-3
+    monkeypatch.setattr("torch_grhmc._regions.coordinates._Simplex.log_jacobian", lambda *_: 0.0)
+    assert calibration.p_value(calibration.ranks("simplex", 150)["quantity"]) < 1e-3

@@ -54,7 +54,7 @@ def test_a_wrong_formula_falls_back_to_torch(monkeypatch):
 
 def test_a_formula_that_is_wrong_only_at_the_draws_stops_the_run(monkeypatch):
     monkeypatch.setitem(pointwise._COSTLY, "cos", "{0} > 30 ? 1 : m_cos({0})")
-    with pytest.raises(grhmc.TargetError, match="At a draw.*compile=False"):
+    with pytest.raises(grhmc.TargetError, match=r"At a draw.*compile=False"):
         draws(lambda q: q.sin().sum() - (q - 40).square().sum(), 1, warmup=0, draws=100)
 
 
@@ -126,8 +126,8 @@ from support import Density, max_model
 torch.distributed.init_process_group("gloo")
 torch.distributed.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=1))
 if os.environ["RANK"] == "1":
-    sample_a_little, waits = Driver.sample_a_little, [4]
-    Driver.sample_a_little = lambda *a: time.sleep(waits and waits.pop() or 0) or sample_a_little(*a)
+    original, waits = Driver.sample_a_little, [4]
+    Driver.sample_a_little = lambda *a: time.sleep(waits and waits.pop() or 0) or original(*a)
 posterior = grhmc.sample(Density(max_model, 2), seed=0, target_ess=2000)
 print(posterior.stats.stopped, posterior.summary()["ess_bulk"].min() >= 2000)
 torch.distributed.destroy_process_group()

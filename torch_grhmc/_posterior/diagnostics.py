@@ -106,10 +106,11 @@ def find_biases(stats: Stats) -> list[str]:
     """The problems that show without the draws."""
     problems = _rounding(stats) or (_heat if stats.integrator == "leapfrog" else _drift)(stats)
     if stats.truncated_draws.any():
+        hurried = " Or time ran out: raise max_seconds." * (stats.stopped == "max_seconds")
         problems.append(
             f"{int(stats.truncated_draws.sum())} draws were cut short where a chain was stuck in "
             "tiny steps, so they are biased. The density has a funnel or a spike: write it in "
-            "other coordinates, such as a non-centred form."
+            f"other coordinates, such as a non-centred form.{hurried}"
         )
     return problems
 

@@ -7,6 +7,7 @@ for a run that judges itself as it goes.
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -17,6 +18,17 @@ _TAILS = (0.05, 0.95)
 _RANK_OFFSET = 3 / 8  # Blom's, which makes normal scores nearly unbiased
 
 
+def _or_nan(statistic: Callable[["Mixing"], Tensor]) -> Callable[["Mixing"], Tensor]:
+    @functools.wraps(statistic)
+    def where_defined(self: "Mixing") -> Tensor:
+        total = self._draws.sum((1, 2))
+        if self._draws.shape[2] < LEAST_DRAWS:
+            return total * math.nan
+        return torch.where(total.isfinite(), statistic(self).double(), math.nan)
+
+    return where_defined
+
+
 class Mixing:
     """Of `draws` (values, chains, draws). Each result is (values,), and NaN where undefined."""
 
@@ -24,7 +36,6 @@ class Mixing:
         self._draws = draws = draws.double()
         half = draws.shape[2] // 2
         self._halves = torch.cat([draws[..., :half], draws[..., draws.shape[2] - half :]], 1)
-        self._defined = draws.flatten(1).sum(1).isfinite() & (draws.shape[2] >= LEAST_DRAWS)
 
     @functools.cached_property
     def _ordered(self) -> Tensor:
@@ -40,35 +51,27 @@ class Mixing:
         low, high = self._ordered[:, math.floor(place)], self._ordered[:, math.ceil(place)]
         return torch.where(low == high, low, low.lerp(high, place % 1))
 
+    @_or_nan
     def r_hat(self) -> Tensor:
         """The worse of the ranks' and of the ranks of the distances from the median."""
-        if not self._defined.any():
-            return self._undefined()
         median = torch.from_numpy(np.median(self._halves.flatten(1).numpy(), 1))
         folded = _normal_scores((self._halves - median[:, None, None]).abs())
-        return self._where_defined(torch.fmax(_r_hat(self._scores), _r_hat(folded)))
+        return torch.fmax(_r_hat(self._scores), _r_hat(folded))
 
+    @_or_nan
     def ess_bulk(self) -> Tensor:
-        return self._where_defined(_ess(self._scores)) if self._defined.any() else self._undefined()
+        return _ess(self._scores)
 
+    @_or_nan
     def ess_tail(self) -> Tensor:
-        if not self._defined.any():
-            return self._undefined()
         below = [self._halves <= self.quantile(level)[:, None, None] for level in _TAILS]
-        return self._where_defined(torch.minimum(*(_ess(part.float()) for part in below)))
+        return torch.minimum(*(_ess(part.float()) for part in below))
 
+    @_or_nan
     def mcse_mean(self) -> Tensor:
-        if not self._defined.any():
-            return self._undefined()
         spread, mean = torch.std_mean(self._draws, (1, 2), keepdim=True)
         standardised = ((self._halves - mean) / spread).nan_to_num(0.0).float()
-        return self._where_defined(spread.flatten() / _ess(standardised).sqrt())
-
-    def _undefined(self) -> Tensor:
-        return torch.full((len(self._draws),), math.nan, dtype=torch.float64)
-
-    def _where_defined(self, values: Tensor) -> Tensor:
-        return torch.where(self._defined, values.double(), math.nan)
+        return spread.flatten() / _ess(standardised).sqrt()
 
 
 @functools.lru_cache(2)

@@ -1,5 +1,6 @@
 """The draws of a run."""
 
+import copy
 import pickle
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -58,6 +59,11 @@ class Posterior(Mapping[str, Tensor]):
         chains, draws = self.stats.log_density.shape
         names = ", ".join(f"{name}{list(value.shape[2:]) or ''}" for name, value in self.items())
         return f"Posterior({chains} chains x {draws} draws: {names})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Posterior":
+        other = memo[id(self)] = object.__new__(type(self))
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         """A target that cannot be pickled is left behind, as it is by `save`."""

@@ -15,6 +15,20 @@ from .._graph.nodes import over_rows
 _ELEMENTS_AT_ONCE = 20_000_000
 
 
+def _prefixes(needed: Mapping[str, nn.Parameter], values: Mapping[str, Tensor]) -> list[str]:
+    """Each prefix under which `values` has all of `needed`, in their shapes."""
+    first = next(iter(needed), "\0")
+    prefixes = [n.removesuffix(first) for n in values if n == first or n.endswith(f".{first}")]
+    return [
+        prefix
+        for prefix in prefixes
+        if all(
+            prefix + n in values and values[prefix + n].shape[2:] == p.shape
+            for n, p in needed.items()
+        )
+    ]
+
+
 def match_parameters(
     module: nn.Module, values: Mapping[str, Tensor], known: Mapping[str, nn.Parameter]
 ) -> dict[str, nn.Parameter]:
@@ -24,19 +38,14 @@ def match_parameters(
     if same := {name: p for name, p in known.items() if id(p) in identities}:
         return same
     needed = {name: p for name, p in own.items() if p.requires_grad} or own
-    first = next(iter(needed), "\0")
-    prefixes = [n.removesuffix(first) for n in values if n == first or n.endswith(f".{first}")]
-    fitting = [
-        prefix
-        for prefix in prefixes
-        if all(
-            prefix + n in values and values[prefix + n].shape[2:] == p.shape
-            for n, p in needed.items()
-        )
-    ]
+    fitting = _prefixes(needed, values)
+    if not fitting:  # only some of the module's parameters were sampled, as in its last layer
+        inner = {name.partition(".")[2] for name in values} | set(values)
+        needed = {name: p for name, p in own.items() if name in inner}
+        fitting = _prefixes(needed, values)
     if len(fitting) != 1 and "" not in fitting:
         raise ValueError(
-            f"The module's parameters {list(needed)[:4]} do not match exactly one part of the "
+            f"The module's parameters {list(own)[:4]} do not match exactly one part of the "
             f"posterior, which holds {list(values)[:4]}. Build the target as it was sampled, and "
             "pass it whole or give it to load(path, target=...)."
         )

@@ -18,6 +18,7 @@ _DISTANCES = (0.0, 0.01, 0.3, 1.0, 3.0, 10.0)
 _SAME_DENSITY = {torch.float64: 1e-9, torch.float32: 1e-4}
 _SAME_DATA = 1e-13
 _SAME_AS_ENGINE = 1000  # times that: an engine sums in another order
+_MOST = 0.7  # of the draws must agree; one may lie a hair beyond a jump
 
 
 def describe(target: Target, start: Tensor) -> dict[str, Any]:
@@ -55,11 +56,9 @@ def difference(target: Target, stored: Mapping[str, Any]) -> str:
             return "other data"
     if stored["points"].shape[1] != target.layout.size:
         return "another model"
+    points, densities = stored["points"], stored["densities"]
     if "shapes" in stored:
-        same = bool(_agree(target, stored["points"], stored["densities"]).all())
-    else:  # a draw may lie a hair beyond a jump
-        same = not len(stored["points"]) or bool(
-            _agree(target, stored["points"], stored["densities"], _SAME_AS_ENGINE).float().mean()
-            > 0.7
-        )
-    return "" if same else "another model" if "shapes" in stored else "another model or other data"
+        return "" if _agree(target, points, densities).all() else "another model"
+    if len(points) and _agree(target, points, densities, _SAME_AS_ENGINE).float().mean() < _MOST:
+        return "another model or other data"
+    return ""
