@@ -51,6 +51,7 @@ def test_the_torchrun_example(tmp_path):
     assert output.count("8 chains x 1000 draws") == 1
 
 
+@pytest.mark.slow
 def test_the_papers_figures(tmp_path):
     paper.main(["--quick", "--data", "", "--out", str(tmp_path)])
     drawn = {path.name for path in tmp_path.glob("*.png")}

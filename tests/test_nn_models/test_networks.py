@@ -104,12 +104,12 @@ def test_architectures(name):
     torch.testing.assert_close(fit.predict(x).mean.sum(1), torch.ones(6).double())
 
 
-def test_a_frozen_backbone_is_evaluated_only_while_tracing():
+def test_a_frozen_backbone_is_evaluated_only_for_tracing_and_checks():
     net, calls = perceptron(), []
     net[0].requires_grad_(False).register_forward_hook(lambda *_: calls.append(1))
     fit = nn_models.fit(net, randn(30, 2, seed=0), randn(30, seed=1), seed=0, draws=100)
     assert fit.posterior.stats.gradients.min() > 1000
-    assert len(calls) < 10
+    assert len(calls) < 60
     assert "net.0.weight" not in fit.posterior
 
 
@@ -240,6 +240,7 @@ def test_predictions_are_in_the_datas_units():
     torch.testing.assert_close((net.state_dict(), torch.get_rng_state()), before, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration():
     """The rank of the truth among the draws is uniform, for sigma and for a prediction."""
     x, ranks, net = torch.linspace(-2, 2, 8).double()[:, None], [], perceptron(1, 2).double()

@@ -56,6 +56,7 @@ def test_hyperparameters():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_boston():
     fit = regression.fit(*read_data("boston.csv"), seed=0)
     assert (fit.prob_zero - BOSTON[0]).abs().max() < 0.02

@@ -130,5 +130,4 @@ def test_missing_values(main, predicted, tmp_path, capsys):
 def test_help_does_not_wait_for_torch(package):
     done = python("-X", "importtime", "-m", package, "--help")
     assert "--missing" in succeeds(done)
-    assert "torch" not in done.stderr
-    assert "pandas" not in done.stderr
+    assert not {"torch", "pandas"} & set(done.stderr.split())

@@ -32,6 +32,7 @@ def test_a_short_series_against_importance_sampling(integrator):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_the_last_150_returns():
     fit = timeseries.fit(read_data("pound_dollar.csv")[1][-150:], seed=0)
     draws = torch.stack([fit.rho, fit.sigma_low, fit.sigma_high], -1)
@@ -86,7 +87,7 @@ def test_an_unobserved_day_is_integrated_out():
         for value in grid:
             whole.returns[5] = value
             values.append(whole().item())
-        return gapped().item() - torch.tensor(values).double().logsumexp(0)
+        return gapped().item() - torch.tensor(values, dtype=torch.float64).logsumexp(0).item()
 
     assert gap_between(0.0) == pytest.approx(gap_between(-0.8), abs=1e-4)
 

@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from torch_grhmc._codegen.blocks import over_blocks
+from torch_grhmc._codegen.statements import Arithmetic
 from torch_grhmc._dynamics.state import Chains
 from torch_grhmc._engine.native import NativeEngine
 from torch_grhmc._regions.frozen import Frozen
@@ -16,7 +17,7 @@ from torch_grhmc._regions.target import trace
 ROWS = 1013  # a prime, so that a block is left over
 
 
-def compare(module, *args, single):
+def compare(module, *args, Arithmetic(single)):
     """Returns how many parts of the gradient run over blocks."""
     model = Frozen(trace(module, args), absorb=True)
     s = Chains.zeros(model.target.position[None])

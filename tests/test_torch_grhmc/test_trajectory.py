@@ -65,6 +65,7 @@ def test_order_is_lost_when_kinks_are_absorbed():
     assert fitted_order(module, (1.0,), [1.0, -0.25], 1.0, sizes, kinks="absorb")[0] < 2
 
 
+@pytest.mark.slow
 def test_order_on_the_papers_network():
     data, sizes = nn_models.simulate(), np.geomspace(2e-3, 4e-4, 4)
     found, end = fitted_order(

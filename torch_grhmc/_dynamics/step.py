@@ -20,6 +20,7 @@ _SURFACE_TOLERANCE = 1e-3  # the loosest error, in time, of an interpolated cros
 _STALLED_SHARE, _CHECKS_IN_CAP, _STEPS_BETWEEN_CHECKS = 0.25, 8, 2500
 # Reversals that rounding at a wall explains: a few, and this share of refreshes and reflections.
 _FREE_REVERSALS, _REVERSAL_SHARE = 3, 1e-3
+_SAME_DENSITY = 1e-2, 1e-5  # absolute and relative; past this, a draw is in another region
 _NEWTON_REACH = 0.1  # of a step; a longer correction of a crossing is not trusted
 
 
@@ -200,12 +201,15 @@ class Step:
         z, p = arc.at(s.until_draw / arc.h)
         point = metric.to_parameters(s, z)
         value, force = metric.field(s, self.model, z)
-        if self.model.bits > self.model.soft:
-            # Interpolation can put a draw a hair beyond a wall; the last draw then stands again.
+        if self.model.bits:  # interpolation can put a draw a hair beyond a surface
             true_value, _ = s.call(self.model.locate, point)
-            agrees = (true_value - value).abs() < 1e-2 + 1e-5 * value.abs()
-            s.mismatches = s.mismatches + ~agrees
-            point = torch.where(true_value > -math.inf, point, s.last_draw)
+            agrees = (true_value - value).abs() < _SAME_DENSITY[0] + _SAME_DENSITY[1] * value.abs()
+            s.mismatches = s.mismatches + (~agrees & (self.model.bits > self.model.soft))
+            inside = true_value > -math.inf  # beyond a wall, the last draw stands again
+            point, value = (
+                torch.where(inside, point, s.last_draw),
+                torch.where(inside, true_value, value),
+            )
             s.last_draw = point
         draws.record(s, point, force, value)
         draws.measure_temperatures(s, dot(p, p), -dot(z, force), s.spacing)

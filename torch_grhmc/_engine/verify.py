@@ -69,10 +69,11 @@ def check_trace(model: Frozen, points: Tensor) -> None:
             continue  # torch.distributions need not say so itself
         if _saturates(model, point):
             continue
-        if (excess := _excess(value, expected, allowed)) > 0 and excess > _NOISE_MULTIPLE * (
-            rounding_noise(lambda p: reference(p.double())[0], point)
-        ):
-            raise _untraceable(f"gave {float(expected):.10g} where its trace gives {value:.10g}")
+        if (excess := _excess(value, expected, allowed)) > 0:
+            is_fixed = not _excess(reference(point.double())[0], expected, allowed) > 0
+            noise = rounding_noise(lambda p: reference(p.double())[0], point) if is_fixed else 0
+            if excess > _NOISE_MULTIPLE * noise:
+                raise _untraceable(f"gave {expected:.10g} where its trace gives {value:.10g}")
         # Autograd's gradient can rightly differ: `detach` and custom backward passes bend it.
         if slopes is not None and expected.isfinite() and gradient.isfinite().all():
             differs = _excess(gradient, slopes, allowed) > 0
@@ -136,7 +137,7 @@ def engine_fault(engine: EagerEngine | NativeEngine, model: Frozen, points: Tens
     checks = [(("log density", "gradient"), model.gradient, [points, bits])]
     if model.surfaces:
         checks.append((("surfaces", "surfaces' rates"), model.margins, [points, velocities, bits]))
-    if model.bits > model.soft:
+    if model.bits:
         checks.append((("log density", "signs"), model.locate, [points]))
     allowed = _ALLOWED_IN_SINGLE if engine.single else _ALLOWED[points.dtype]
     for names, graph, args in checks:

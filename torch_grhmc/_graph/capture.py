@@ -1,5 +1,6 @@
 """Records a user's `forward`, and refuses what a fixed graph cannot represent."""
 
+import functools
 import linecache
 import math
 import os
@@ -44,20 +45,21 @@ def _left_torch(origin: Origin | None) -> TargetError:
     )
 
 
+def _widened(call: Callable[..., Any], dtype: torch.dtype, value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(_widened(call, dtype, item) for item in value)
+    if isinstance(value, torch.dtype) and value.is_floating_point:
+        return dtype
+    if isinstance(value, Tensor) and value.is_floating_point() and value.dtype != dtype:
+        return call(aten._to_copy.default, (value,), {"dtype": dtype})
+    return value
+
+
 def _call_widened(
     call: Callable[..., Any], dtype: torch.dtype, op: Any, args: Any, kwargs: dict[str, Any]
 ) -> Any:
     """Bring float32 constants made inside `forward`, and `.float()`, to the one precision."""
-
-    def widen(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return type(value)(map(widen, value))
-        if isinstance(value, torch.dtype) and value.is_floating_point:
-            return dtype
-        if isinstance(value, Tensor) and value.is_floating_point() and value.dtype != dtype:
-            return call(aten._to_copy.default, (value,), {"dtype": dtype})
-        return value
-
+    widen = functools.partial(_widened, call, dtype)
     if not op.is_view or op_name(op) == "lift_fresh":
         kept = {key for pair in written_arguments(op) for key in pair}
         args = tuple(arg if at in kept else widen(arg) for at, arg in enumerate(args))

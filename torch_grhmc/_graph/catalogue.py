@@ -46,7 +46,7 @@ SMOOTH = MOVES | frozenset(
 CONTINUOUS = frozenset(
     """elu celu hardswish hardsigmoid hypot amax amin aminmax max min sort topk kthvalue median
     nanmedian cummax cummin max_pool2d_with_indices max_pool3d_with_indices adaptive_max_pool2d
-    adaptive_max_pool3d norm linalg_vector_norm linalg__powsum dist _cdist_forward _pdist_forward
+    adaptive_max_pool3d norm linalg_vector_norm dist _cdist_forward _pdist_forward
     _euclidean_dist renorm huber_loss smooth_l1_loss multi_margin_loss scatter_reduce index_reduce
     grid_sampler_2d grid_sampler_3d affine_grid_generator _linalg_eigh _linalg_svd""".split()
 )
@@ -82,6 +82,7 @@ REFUSED = {
         _BY_COMPARISON,
     ),
     "as_strided_scatter": "It depends on a layout in memory; use slice_scatter or index_put",
+    "linalg__powsum": _NO_GRADIENT,
     "_masked_scale": "Multiply by the mask instead",
     **dict.fromkeys(SHAPE_CHANGING, _BY_MASK),
     **dict.fromkeys(

@@ -1,4 +1,4 @@
-"""The chains' state as it is stored: by name, and without what the target can give again."""
+"""The chains' state as it is stored: by name, with the region only as a hint."""
 
 from collections.abc import Mapping
 
@@ -9,12 +9,16 @@ from .._dynamics.state import Chains
 from .._engine.process import Process
 from .._graph.nodes import run
 
-_DERIVED = ("margins", "rates")
-_ROUNDING = 1e-5  # a margin that has just been crossed may be this far below zero
+_REGION = ("bits", "margins", "rates")
+_SAME_DENSITY = (
+    1e-5,
+    0.05,
+)  # relative and absolute: a kink is crossed only as exactly as it is found
+_ROUNDING = 1e-4  # between a margin of the engine and of torch, in float32 too
 
 
 def store(process: Process, warmed_up: bool) -> dict[str, Tensor]:
-    unneeded = (*_DERIVED, "draw_forces") if warmed_up else _DERIVED
+    unneeded = {"draw_forces"} if warmed_up else set()
     tensors = process.chains.tensors
     return {name: t.to("cpu", copy=True) for name, t in tensors.items() if name not in unneeded}
 
@@ -26,7 +30,7 @@ def read(process: Process, stored: Mapping[str, Tensor]) -> Chains | None:
     s.stall_checked = torch.inf
     size, rank, rows = s.position.shape[1], stored["stretch"].shape[-1], stored["draws"].shape[1]
     shapes = {
-        "bits": stored["bits"].shape[-1:],
+        **{name: stored[name].shape[-1:] for name in _REGION},
         "mixing": [size if stored["mixing"].shape[1] else 0, size],
         "basis": [rank, size],
         "stretch": [rank],
@@ -35,7 +39,7 @@ def read(process: Process, stored: Mapping[str, Tensor]) -> Chains | None:
     }
     for name, shape in shapes.items():
         s.resize(name, *shape)
-    for name in (s.tensors.keys() & stored.keys()) - set(_DERIVED):
+    for name in s.tensors.keys() & stored.keys():
         if (stored[name].shape, stored[name].dtype) != (
             s.tensors[name].shape,
             s.tensors[name].dtype,
@@ -46,15 +50,22 @@ def read(process: Process, stored: Mapping[str, Tensor]) -> Chains | None:
 
 
 def install(process: Process, chains: Chains, absorb: bool) -> None:
-    """Stored bits are kept if they describe a region of the target that holds the chain. They
-    cannot just be found again, since a chain that has stopped at a surface is on both its sides."""
-    s, bits, stale = process.chains, chains.bits, chains.stale
+    """A chain's stored region is kept if the target, as it is lowered now, bears it out. It cannot
+    just be found again, since a chain that has stopped at a surface is on both its sides."""
+    s = process.chains
     s.tensors.update(chains.tensors)
     process.set_kinks(absorb)
-    if not process.model.bits:
-        s.stale = stale
-    elif bits.shape == s.bits.shape:
-        for chain, point in enumerate(process.parameters()):
-            margins, _ = run(process.model.margins, [point, point, bits[chain]])
-            if not (margins < -_ROUNDING).any():
-                s.bits[chain] = bits[chain]
+    if any(s.tensors[name].shape != chains.tensors[name].shape for name in _REGION):
+        return
+    for chain, point in enumerate(process.parameters()):
+        kept = [*_REGION, "stale"]
+        if process.model.surfaces:
+            bits = chains.bits[chain]
+            (frozen,) = run(process.model.density, [point, bits])
+            if not torch.isclose(frozen, process.target.log_density(point), *_SAME_DENSITY):
+                continue
+            margins, _ = run(process.model.margins, [point, point, bits])
+            if not torch.allclose(margins, chains.margins[chain], _ROUNDING, _ROUNDING, True):
+                kept = ["bits"]
+        for name in kept:
+            s.tensors[name][chain] = chains.tensors[name][chain]

@@ -95,7 +95,9 @@ def _op_info_samples():
             if not info.supports_dtype(kind, "cpu"):
                 continue
             most = _SAMPLES_LOOKED_AT if kind.is_floating_point else 4
-            for number, given in enumerate(itertools.islice(info.sample_inputs("cpu", kind), most)):
+            for number, given in enumerate(
+                itertools.islice(info.sample_inputs_func(info, "cpu", kind, False), most)
+            ):
                 sample = _from_op_info(info, number, given, kind)
                 if 0 < sum(value.numel() for value in sample.inputs) <= _MOST_ELEMENTS:
                     yield sample
@@ -116,7 +118,6 @@ def _own_samples():
         "weight_norm": lambda x: aten._weight_norm_interface(x, x[:, :1].clone(), 0)[0],
         "affine_grid": lambda x: F.affine_grid(x.view(2, 2, 3), [2, 1, 2, 2], False),
         "fold": lambda x: F.fold(x.T[None], (2, 4), 2),
-        "powsum": lambda x: aten.linalg__powsum(x, 3, [1]),
         "negative take": lambda x: x.take(whole(x[0]).clamp(-12, 11)),
         "negative put": lambda x: x.put(whole(x[0, :1]).clamp(-12, 11), x[1, :1]),
         "im2col": lambda x: F.unfold(x[None, None], 2),
@@ -147,6 +148,7 @@ def _own_samples():
 def all_samples():
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore")
+        torch.manual_seed(0)
         return [_heard(sample) for sample in (*_own_samples(), *_op_info_samples())]
 
 
