@@ -78,11 +78,12 @@ def perceptron(widths: Sequence[int]) -> nn.Sequential:
     return nn.Sequential(*[layer for pair in pairs for layer in pair][:-1])
 
 
-def copied(module: Any) -> Any:
-    """A deep copy. The older `weight_norm` keeps a computed weight, which torch will not copy."""
+def copied(module: Any, shared: Sequence[Any] = ()) -> Any:
+    """A deep copy of all but `shared`."""
+    # The older `weight_norm` keeps a computed weight, which torch will not copy.
     held = (value for part in module.modules() for value in vars(part).values())
     computed = {id(v): v.detach().clone() for v in held if isinstance(v, Tensor) and not v.is_leaf}
-    return copy.deepcopy(module, computed)
+    return copy.deepcopy(module, computed | {id(part): part for part in shared})
 
 
 def choose_parameters(net: nn.Module, wanted: str | Sequence[str], last_layer: nn.Module) -> None:

@@ -20,7 +20,9 @@ _ROWS, _LEAST_NOISE = 2000, 1e-6  # for a first noise scale
 
 def fresh_weights(network: Network, prior: Prior, options: dict[str, Any]) -> dict[str, Tensor]:
     """For each chain, the sampled weights of a newly built network."""
-    net, names, starts = copied(network.net).cpu(), list(network.sampled()), []
+    # A module with no state of its own may stand in for a large frozen one.
+    idle = [module for module in network.net.modules() if not module.state_dict()]
+    net, names, starts = copied(network.net, idle).cpu(), list(network.sampled()), []
     layers = [m for m in net.modules() if any(p.requires_grad for p in m.parameters())]
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(hash(options.get("seed", secrets.randbits(62))) % 2**62)

@@ -17,7 +17,7 @@ from torch_grhmc._regions.target import trace
 ROWS = 1013  # a prime, so that a block is left over
 
 
-def compare(module, *args, Arithmetic(single)):
+def compare(module, *args, single):
     """Returns how many parts of the gradient run over blocks."""
     model = Frozen(trace(module, args), absorb=True)
     s = Chains.zeros(model.target.position[None])
@@ -25,7 +25,7 @@ def compare(module, *args, Arithmetic(single)):
     def gradient_only(s):
         s.log_density, s.force = s.call(model.gradient, s.center, s.bits)
 
-    engine = NativeEngine(gradient_only, s, single)
+    engine = NativeEngine(gradient_only, s, Arithmetic(single))
     value, gradient = engine.call(model.gradient, model.target.position[None], s.bits)
     expected = module(*args)
     slopes = torch.cat([g.flatten() for g in torch.autograd.grad(expected, module.parameters())])
