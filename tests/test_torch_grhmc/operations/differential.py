@@ -19,6 +19,7 @@ from torch_grhmc._regions.reference import rounding_noise
 from torch_grhmc._regions.target import trace
 
 PRECISION = {torch.float64: 1e-7, torch.float32: 2e-3}
+_TRAPPING = ("gcd", "lcm")  # torch's own kernels end the process on the integer that NaN becomes
 
 
 class Projection(nn.Module):
@@ -74,6 +75,8 @@ class Case:
         whole = any(kind in sample.name for kind in ("int64", "uint8", "bool"))
         self.precision = max(PRECISION[dtype], 1e-5 * whole)
         self.points = _points(model.target.position)
+        if sample.name.startswith(_TRAPPING):
+            self.points = self.points[self.points.isfinite().all(1)]
         self.bits = torch.stack([run(model.locate, [point])[1] for point in self.points])
         velocities = randn(*self.points.shape, seed=2).to(dtype)
         self.calls = {model.gradient: [self.points, self.bits], model.locate: [self.points]}
