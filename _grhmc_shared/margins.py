@@ -23,7 +23,7 @@ def are_units(cells: Sequence[str]) -> bool:
     """Whether most of the words in a row are units, or it has only dashes, which mean no unit."""
     filled = [fold(cell) for cell in cells if fold(cell) not in MISSING]
     if not filled:
-        return all(fold(cell) in ("", "-", "–", "—") for cell in cells)
+        return all(fold(cell) in ("", "-", "--") for cell in cells)
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in filled)
     return 2 * units > len(filled)
 

@@ -145,6 +145,7 @@ def as_bytes(write):
     ("content", "note"),
     [
         (TEXT.replace("load\n", "load\n[m],kN/m2\n"), "units on line 2"),
+        (TEXT.replace("load\n", "load\n-,-\n"), "units on line 2"),
         (TEXT + "Total,68.5\n", "totals on line 6"),
         (TEXT + "10.75,68.5\n", "totals on line 6"),
         (TEXT + "Sum,68.5\nMean,17.125\n", "totals on line 6, 7"),
@@ -152,7 +153,7 @@ def as_bytes(write):
         (as_bytes(FRAME.to_excel), None),
         (as_bytes(FRAME.to_parquet), None),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_other_forms_of_one_table(table, content, note):
     read = table(content)

@@ -45,7 +45,8 @@ def _reduction(update: str, clause: str, start: float) -> Callable[..., Value]:
 
     def kernel(f: Function, out: Result, x: Value, dim: Any = None, *_: Any, **__: Any) -> Value:
         axes = reduced_axes(dim, len(x.shape))
-        if out.dtype == torch.bool and x.dtype != torch.bool:
+        is_logical = out.dtype == torch.bool or clause in ("|", "&")  # `any` of uint8 is uint8
+        if is_logical and x.dtype != torch.bool:
             x = pointwise("_to_copy", [x], x.shape, torch.bool)
         kept = [1 if axis in axes else length for axis, length in enumerate(x.shape)]
         kind = storage_type(out.dtype)
@@ -231,7 +232,7 @@ def _bmm(f: Function, out: Result, a: Value, b: Value) -> Value:
 
     def cost(length: int, wanted: list[tuple[Value, int]], extra: float) -> float:
         copies = sum(x.size for x, axis in wanted if not runs_along(x, axis))
-        return batch * m * n * k * (1 / 8 + 1.5 / length) + 2 * copies + extra
+        return batch * m * n * k * (1 / 8 + 1.5 / max(length, 1)) + 2 * copies + extra
 
     costs = {
         "n": cost(n, [(b, 2)], 2 * batch * m * n * (m > n)),

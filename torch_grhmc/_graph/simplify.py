@@ -9,11 +9,12 @@ from torch.fx import Node
 
 from .internals import OpOverload, op_name, storage_id
 from .memory import layout_key
-from .nodes import Rule, call
+from .nodes import Rule, call, name_of
 from .recorder import LARGE, Recorder, tensors_in
 
 # Pointwise in effect, though torch does not tag them so.
 _UNTAGGED = {"_to_copy", "rsub", "hardswish", "floor_divide", "_prelu_kernel"}
+_NEED_EQUAL_SHAPES = {"gelu_backward"}  # its float32 kernel does not broadcast
 
 
 def is_pointwise(target: Any) -> bool:
@@ -60,6 +61,8 @@ def simplifying(recorder: Recorder, rule: Rule = call) -> Rule:
 
     def compute(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if not is_pointwise(node.target) or "shape" not in node.meta or tensors_in(kwargs):
+            return rule(node, args, kwargs)
+        if name_of(node) in _NEED_EQUAL_SHAPES:
             return rule(node, args, kwargs)
         small = tuple(compact(arg) if isinstance(arg, Tensor) else arg for arg in args)
         result = rule(node, small, kwargs)

@@ -222,7 +222,7 @@ class Lowering:
         return self.gt(x, 0).to(x.dtype) - self.lt(x, 0).to(x.dtype)
 
     def heaviside(self, x: Tensor, at_zero: Tensor) -> Tensor:
-        return torch.where(self.gt(x, 0), 1.0, torch.where(self.lt(x, 0), 0.0, at_zero))
+        return torch.where(self.gt(x, 0), 1.0, torch.where(self.ge(x, 0), at_zero, 0.0))
 
     @staticmethod
     def _nan_of(x: Tensor) -> Tensor:
@@ -305,11 +305,13 @@ class Lowering:
         return self.searchsorted(edges, x, **options)
 
     def argmax(self, x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
-        """A knock-out tournament, in which a tie goes to the earlier."""
+        """A knock-out tournament, in which NaN wins and a tie goes to the earlier."""
         values = x.reshape(-1) if dim is None or not x.ndim else x.movedim(dim, -1)
         places = torch.arange(values.shape[-1], device=x.device).expand(values.shape)
         while (paired := values.shape[-1] // 2 * 2) > 0:
-            later = self.gt(values[..., 1:paired:2], values[..., 0:paired:2])
+            first, second = values[..., 0:paired:2], values[..., 1:paired:2]
+            only_nan = self.recorder.record(gates.held, (second != second) & (first == first))
+            later = self.gt(second, first) | only_nan
             values, places = (
                 torch.cat(
                     [torch.where(later, v[..., 1:paired:2], v[..., :paired:2]), v[..., paired:]], -1

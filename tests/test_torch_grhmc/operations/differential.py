@@ -1,5 +1,6 @@
 """Compares both engines with plain torch, for several functions in one compiled library."""
 
+import dataclasses
 import math
 
 import torch
@@ -19,7 +20,6 @@ from torch_grhmc._regions.reference import rounding_noise
 from torch_grhmc._regions.target import trace
 
 PRECISION = {torch.float64: 1e-7, torch.float32: 2e-3}
-_TRAPPING = ("gcd", "lcm")  # torch's own kernels end the process on the integer that NaN becomes
 
 
 class Projection(nn.Module):
@@ -75,8 +75,9 @@ class Case:
         whole = any(kind in sample.name for kind in ("int64", "uint8", "bool"))
         self.precision = max(PRECISION[dtype], 1e-5 * whole)
         self.points = _points(model.target.position)
-        if sample.name.startswith(_TRAPPING):
-            self.points = self.points[self.points.isfinite().all(1)]
+        if whole:  # the integer that NaN or infinity becomes is undefined, and `lcm` traps on it
+            finite = self.points[self.points.isfinite().all(1)]
+            self.points = finite[[_plain(self.module, point)[0] is not None for point in finite]]
         self.bits = torch.stack([run(model.locate, [point])[1] for point in self.points])
         velocities = randn(*self.points.shape, seed=2).to(dtype)
         self.calls = {model.gradient: [self.points, self.bits], model.locate: [self.points]}
@@ -189,12 +190,23 @@ def _eager(graph, *args):
         return batched(graph, args)(*args)
 
 
+def _case(sample, dtype):
+    """Where an operation's indices are refused, its values are still compared."""
+    try:
+        return Case(sample, dtype)
+    except grhmc.TargetError:
+        first = dataclasses.replace(
+            sample, function=lambda *x: tree_leaves(sample.function(*x))[:1]
+        )
+        return Case(first, dtype)
+
+
 def compare(samples, dtype):
     """The faults found, and the samples that were compared. The others are refused."""
     faults, cases = [], []
     for sample in samples:
         try:
-            case = Case(sample, dtype)
+            case = _case(sample, dtype)
             faults += case.faults("eager", _eager)
             cases.append(case)
         except grhmc.TargetError:

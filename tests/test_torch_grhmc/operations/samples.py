@@ -122,6 +122,15 @@ def _own_samples():
         "negative put": lambda x: x.put(whole(x[0, :1]).clamp(-12, 11), x[1, :1]),
         "im2col": lambda x: F.unfold(x[None, None], 2),
         "slice_scatter": lambda x: x.slice_scatter(x[:1].sin(), 0, 1, 2),
+        "incomplete gammas": lambda x: [f(m.exp(), x.exp()) for f in (torch.igamma, torch.igammac)],
+        "empty product": lambda x: x[:, :0] @ x[:0] + (x[:0] @ x.T).sum() + x,
+        "step": lambda x: x.heaviside(m).detach(),
+        "summed gelu": lambda x: F.gelu(x).sum(),
+        "safe_softmax": lambda x: aten._safe_softmax(x.masked_fill(mask, -torch.inf), 0),
+        "all and any of uint8": lambda x: [
+            f(whole(x).to(torch.uint8), 0) for f in (torch.all, torch.any)
+        ],
+        "argmax": lambda x: [x.argmax(), x.argmin(1)],
         "no flip": lambda x: x.flip([]),
         "uint8": lambda x: whole(x).to(torch.uint8) * 100 - 7,
         "tails of ndtri": lambda x: torch.special.ndtri((-90 * x.square() - 1).exp()),
@@ -158,7 +167,8 @@ def samples_of(operation, most):
     using = [sample for sample in all_samples() if name in sample.operations]
     fewest = min((len(sample.operations) for sample in using), default=0)
     direct = [sample for sample in using if len(sample.operations) <= fewest + 2]
-    return direct[:: max(1, len(direct) // most)][:most]
+    own = [sample for sample in using if "-" not in sample.name]
+    return direct[:: max(1, len(direct) // most)][:most] + own[: most - 1]
 
 
 def own_samples():

@@ -17,6 +17,13 @@ ALL = bool(os.environ.get("GRHMC_ALL_OPERATIONS"))
 SAMPLES_EACH, GROUP = (6, 8) if ALL else (1, 12)
 CHOSEN = sorted(CATALOGUE) if ALL else random.Random(0).sample(sorted(CATALOGUE), 4 * GROUP)
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+# The answers are torch's in float64, and these turn on the precision itself: whole numbers are
+# poles of `polygamma`.
+_ONLY_DOUBLE = ("tails of ndtri", "ties", "resting quotient", "polygamma.polygamma_n_1-int64")
+
+
+def suited(samples, dtype):
+    return [s for s in samples if dtype == torch.float64 or not s.name.startswith(_ONLY_DOUBLE)]
 
 
 def test_every_operation_has_samples():
@@ -28,7 +35,7 @@ def test_every_operation_has_samples():
 def test_operations(first, dtype):
     by_operation = {name: samples_of(name, SAMPLES_EACH) for name in CHOSEN[first : first + GROUP]}
     samples = {sample.name: sample for each in by_operation.values() for sample in each}
-    faults, compared = compare(list(samples.values()), dtype)
+    faults, compared = compare(suited(samples.values(), dtype), dtype)
     assert faults == []
     if ALL:  # a refusal is no fault, but it is no test either
         names = {name: {sample.name for sample in each} for name, each in by_operation.items()}
@@ -37,9 +44,7 @@ def test_operations(first, dtype):
 
 @DTYPES
 def test_cases_that_torch_has_no_samples_for(dtype):
-    # The answers are torch's in float64, and these turn on the precision itself.
-    apart = ("tails of ndtri", "ties", "resting quotient") if dtype == torch.float32 else ()
-    samples = [sample for sample in own_samples() if sample.name not in apart]
+    samples = suited(own_samples(), dtype)
     faults, compared = compare(samples, dtype)
     assert faults == []
     assert len(compared) == len(samples)
