@@ -236,19 +236,26 @@ def _cholesky_solve(b: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
 
 def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
     def order(x: Tensor, dim: int, descending: bool) -> Tensor:
-        rows = (-x if descending else x).movedim(dim, -1).unsqueeze(-2)
+        if descending:  # by mirroring twice, so that NaN comes first and ties keep their order
+            return x.shape[dim] - 1 - order(x.flip(dim), dim, False).flip(dim)
+        rows = x.movedim(dim, -1).unsqueeze(-2)
         return recorder.record(argsort_rows, rows).squeeze(-2).movedim(-1, dim)  # type: ignore[no-any-return]
 
     def sort(x: Tensor, dim: int = -1, descending: bool = False, **_: Any) -> Any:
+        if not x.ndim:
+            return x, torch.zeros_like(x, dtype=torch.long)
         places = order(x, dim, descending)
         return x.gather(dim, places), places
 
     def topk(x: Tensor, k: int, dim: int = -1, largest: bool = True, *_: Any) -> Any:
-        return tuple(part.narrow(dim, 0, k) for part in sort(x, dim, largest))
+        parts = sort(x, dim, largest)
+        return tuple(part.narrow(dim, 0, k) for part in parts) if x.ndim else parts
 
     def median(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
         if dim is None:
             return median(x.reshape(-1), 0)[0]
+        if not x.ndim:
+            return sort(x)
         middle = [part.narrow(dim, (x.shape[dim] - 1) // 2, 1) for part in sort(x, dim)]
         middle[0] = (
             torch.where(x.isnan().any(dim, keepdim=True), math.nan, middle[0])

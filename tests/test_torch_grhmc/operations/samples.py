@@ -126,11 +126,13 @@ def _own_samples():
         "empty product": lambda x: x[:, :0] @ x[:0] + (x[:0] @ x.T).sum() + x,
         "step": lambda x: x.heaviside(m).detach(),
         "summed gelu": lambda x: F.gelu(x).sum(),
+        "soft margin": lambda x: F.soft_margin_loss(x, m.sign()),
         "safe_softmax": lambda x: aten._safe_softmax(x.masked_fill(mask, -torch.inf), 0),
         "all and any of uint8": lambda x: [
             f(whole(x).to(torch.uint8), 0) for f in (torch.all, torch.any)
         ],
         "argmax": lambda x: [x.argmax(), x.argmin(1)],
+        "largest few": lambda x: [x.topk(2).values, x.sort(0, True).values, x[0, 0].topk(1).values],
         "no flip": lambda x: x.flip([]),
         "uint8": lambda x: whole(x).to(torch.uint8) * 100 - 7,
         "tails of ndtri": lambda x: torch.special.ndtri((-90 * x.square() - 1).exp()),
