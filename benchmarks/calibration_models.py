@@ -119,7 +119,6 @@ class Jump(Model):
 
 class Wall(Model):
     priors: ClassVar = {"slope": dist.Exponential(1.0), "angle": dist.VonMises(math.pi / 2, 1.0)}
-    options: ClassVar = {"constraints": {"angle": "circular"}}
 
     def observations(self) -> dist.Distribution:
         return dist.Normal(self.slope * (X + self.angle).sin(), 1.0)

@@ -38,6 +38,8 @@ def check_proper(process: Process) -> None:
     if len(point) <= min(len(gradients), _SEARCHED_SIZE):
         directions.append(torch.linalg.svd(gradients[:_SEARCHED_ROWS], full_matrices=False).Vh[-1])
     floor = target.log_density(point) - _FALL
+    if floor == -torch.inf:  # the chain stands on a wall, and nothing can fall below that
+        return
     for direction in (sign * d / d.norm() for d in directions for sign in (1, -1)):
         if all(target.log_density(point + far * scale * direction) >= floor for far in _DISTANCES):
             raise improper(target.layout.name_at(int(direction.abs().argmax())))
