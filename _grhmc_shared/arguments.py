@@ -29,7 +29,7 @@ def parser(package: str, description: str) -> argparse.ArgumentParser:
     run.add_argument("--target-ess", type=float, metavar="N", help="stop at this effective size")
     run.add_argument("--max-seconds", type=float, metavar="S", help="stop with the draws so far")
     run.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
-    run.add_argument("--device", help="cpu (default) or cuda")
+    run.add_argument("--device", help="cpu (default), cuda or mps")
     run.add_argument("--dtype", choices=("float64", "float32"))
     reading = p.add_argument_group("reading a table")
     reading.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the first)")

@@ -49,7 +49,7 @@ class Squares(nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         prior = sum(p.square().sum() for p in self.parameters())
-        return -(prior + (self.net(x)[:, 0] - x[:, 0]).square().sum()) / 2
+        return -(prior + (self.net(x)[:, 0] - x.flatten(1)[:, 0]).square().sum()) / 2
 
 
 def speed(name: str, device: str) -> dict[str, Any]:

@@ -113,7 +113,6 @@ def fit(
     rows_at_once = batch_size or _plan.batch_size(size, len(targets))
     while True:
         target = NetworkTarget(network, model, priors, rows_at_once)
-        target.to(next(network.parameters()).device)
         try:
             result = fitted(grhmc.sample(target, inputs, targets, features, **options))
             break

@@ -31,7 +31,9 @@ class Prior(nn.Module):
         if not 0 < scale < math.inf:
             raise ValueError(f"prior_scale must be positive, not {scale}.")
         self.register_buffer("scale", torch.tensor(float(scale), dtype=torch.float64))
-        self._centres = {n: w.detach().double().clone() for n, w in weights.items() if centred}
+        self._centres = {
+            n: w.detach().cpu().double().clone() for n, w in weights.items() if centred
+        }
         self.choices: dict[str, Any] = dict.fromkeys(weights, "normal")
         patterns = prior if isinstance(prior, Mapping) else {"*": prior}
         for pattern in sorted(patterns, key=lambda pattern: pattern in weights):

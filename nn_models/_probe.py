@@ -103,7 +103,7 @@ def outputs_at_random_weights(network: Network, x: Inputs) -> Tensor:
                 for weight, noise in zip(weights, noises, strict=True):
                     weight.copy_(sign * size * noise)
                 with contextlib.suppress(RuntimeError, ValueError):  # as a factorisation may fail
-                    outputs.append(torch.atleast_1d(_run(network, few, features)).double().cpu())
+                    outputs.append(torch.atleast_1d(_run(network, few, features)).cpu().double())
     return torch.cat(outputs)
 
 

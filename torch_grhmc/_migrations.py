@@ -25,6 +25,7 @@ def from_version_1(kind: str, content: dict[str, Any]) -> dict[str, Any]:
 
 def _sampler_from_version_1(old: dict[str, Any], blocks: dict[str, Any]) -> dict[str, Any]:
     registers, identity = dict(old["registers"]), old["identity"]
+    registers["draw_bits"] = registers["bits"]
     if "draw_gradients" in registers:
         registers["draw_forces"] = _mixed(registers, registers["scale"], "draw_gradients")
     written = torch.arange(registers["draws"].shape[1]) < registers["slot"]

@@ -5,6 +5,7 @@ import difflib
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -119,8 +120,24 @@ def resolve_device(asked: str | torch.device | None, module: Any) -> torch.devic
         device = torch.device(asked)
     except RuntimeError:
         device = torch.device("meta")
-    if device.type not in ("cpu", "cuda"):
-        raise ValueError(f"device must be 'cpu' or 'cuda', not {asked!r}.")
+    if device.type not in ("cpu", "cuda", "mps"):
+        raise ValueError(f"device must be 'cpu', 'cuda' or 'mps', not {asked!r}.")
+    if device.type == "mps" and not torch.backends.mps.is_available():
+        raise ValueError("No MPS device is available; use device 'cpu' instead.")
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise ValueError(f"No CUDA device is available as '{asked}'; use device 'cpu' instead.")
     return device
+
+
+def resolve_dtype(asked: torch.dtype | None, device: torch.device) -> torch.dtype:
+    if device.type != "mps":
+        return asked or torch.float64
+    if asked == torch.float64:
+        raise ValueError("MPS has no float64. Leave out dtype, or use device 'cpu'.")
+    if asked is None:
+        warnings.warn(
+            "MPS has no float64, so this run samples in float32. Pass dtype=torch.float32 to "
+            "accept that, or device='cpu' for float64.",
+            stacklevel=4,
+        )
+    return torch.float32

@@ -1,4 +1,4 @@
-"""The compiled gradient over blocks of rows, against torch's on all rows at once."""
+"""The compiled gradient, over blocks of rows and from tables, against torch's."""
 
 import pytest
 import torch
@@ -17,8 +17,8 @@ from torch_grhmc._regions.target import trace
 ROWS = 1013  # a prime, so that a block is left over
 
 
-def compare(module, *args, single):
-    """Returns how many parts of the gradient run over blocks."""
+def compiled_gradient(module, *args, single):
+    """An engine that has been compared with autograd."""
     model = Frozen(trace(module, args), absorb=True)
     s = Chains.zeros(model.target.position[None])
 
@@ -32,7 +32,12 @@ def compare(module, *args, single):
     precision = 1e-4 if single else 1e-10
     assert abs(value - expected) < precision * abs(expected)
     assert (gradient[0] - slopes).norm() < precision * slopes.norm()
-    (subroutine,) = engine._program.subroutines
+    return engine
+
+
+def compare(module, *args, single):
+    """Returns how many parts of the gradient run over blocks."""
+    (subroutine,) = compiled_gradient(module, *args, single=single)._program.subroutines
     return sum(node.target is over_blocks for node in subroutine.graph.nodes)
 
 
@@ -75,3 +80,50 @@ def test_rows_that_depend_on_each_other_are_left_whole(name):
 def test_two_data_sets_each_get_their_blocks():
     module = Density(lambda q: (X @ q).sin().sum() + (X[:500] @ q).cos().sum(), randn(5, 3, seed=1))
     assert compare(module, single=True) == 2
+
+
+def by_rows(q, x):
+    return -((x @ q).tanh() - x[:, 0]).square().mean() * len(x) - len(x) * q.square().sum().sqrt()
+
+
+def test_one_more_row_needs_no_new_code():
+    module = Density(by_rows, randn(5, seed=1))
+    sources = {
+        compiled_gradient(module, X[:rows], single=False)._program.source for rows in (500, 501)
+    }
+    assert len(sources) == 1
+
+
+def garch(q, y):
+    variance, total = q[0].exp(), -q.square().sum()
+    for time, value in enumerate(y):
+        total = total - variance.log() - (value - q[3] * 0.01 * time) ** 2 / variance
+        variance = q[0].exp() + q[1].sigmoid() * value**2 + q[2].sigmoid() * variance
+    return total
+
+
+def hidden_states(q, y):
+    moves, forward = q.view(2, 2).log_softmax(1), torch.zeros(2)
+    for value in y:
+        forward = (forward[:, None] + moves).logsumexp(0) - (value - q[:2]) ** 2
+    return forward.logsumexp(0)
+
+
+def batches(q, y):
+    return sum((X[first:][:110, :4] @ q).sin().sum() * y[first] for first in range(len(y) // 4))
+
+
+def many_subjects(q, y):
+    state = X[:, 0]
+    for value in y:
+        state = state + 0.1 * (q[0] * state + q[1] * value).tanh()
+    return (state * q[2:].sum()).square().sum()
+
+
+@pytest.mark.parametrize("loop", [garch, hidden_states, batches, many_subjects])
+def test_a_longer_loop_has_about_as_much_code(loop):
+    module, lengths = Density(loop, randn(4, seed=1)), []
+    for steps in (80, 160):
+        engine = compiled_gradient(module, randn(steps, seed=2), single=False)
+        lengths.append(len(engine._program.source))
+    assert lengths[1] < 1.3 * lengths[0]

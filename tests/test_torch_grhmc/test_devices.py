@@ -1,9 +1,11 @@
 """What can be shown about CUDA without a GPU: fake tensors catch mixed devices and host reads."""
 
+import collections
+
 import pytest
 import torch
 from known_targets import TARGETS
-from support import Density, max_model
+from support import Density, assert_means, max_model, randn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -12,8 +14,10 @@ import torch_grhmc as grhmc
 from torch_grhmc._dynamics.leapfrog import Leapfrog
 from torch_grhmc._dynamics.state import Chains
 from torch_grhmc._dynamics.step import Step
+from torch_grhmc._engine.accelerator import Accelerator
 from torch_grhmc._engine.eager import EagerEngine
 from torch_grhmc._engine.replay import Replay
+from torch_grhmc._graph.nodes import constants, to_callable
 from torch_grhmc._options import Options
 from torch_grhmc._regions.frozen import Frozen
 from torch_grhmc._regions.target import moved, trace
@@ -41,11 +45,8 @@ def test_the_step_stays_on_a_fake_gpu(name, integrator, metric, dtype):
     # Autograd needs a real CUDA runtime, so the model is differentiated on the meta device.
     model = Frozen(trace(known.module, known.args), absorb=False)
     model.target = moved(model.target, dtype, torch.device("meta"))
-    graphs = [
-        model.gradient,
-        model.margins,
-        *([model.density, model.locate, model.normal] if model.has_jumps else []),
-    ]
+    graphs = [model.gradient, model.margins, model.locate]
+    graphs += [model.density, model.normal] if model.has_jumps else []
     with FakeTensorMode():
         for node in (node for graph in graphs for node in graph.nodes):
             if node.op == "get_attr":
@@ -155,6 +156,57 @@ def test_a_leapfrog_step_is_one_gradient_and_few_operations(may_read):
         engine.advance(s, 5)
     assert len(gradients) == s.steps.max() == 20
     assert counting.count <= 60 * len(gradients)
+
+
+@pytest.mark.parametrize("may_read", [True, False])
+@pytest.mark.parametrize("name", ["kinks_jumps_and_walls", "two_hidden_layers"])
+def test_no_runge_kutta_step_computes_more_than_four_gradients(name, may_read):
+    process = started(name, integrator="rkn43", kinks="exact")[1]
+    s, calls = process.chains, collections.Counter()
+    engine = EagerEngine(step_of(process), s, may_read)
+    for graph, function in engine.functions.items():
+        engine.functions[graph] = lambda *args, g=graph, f=function: calls.update([g]) or f(*args)
+    for _ in range(60):
+        calls.clear()
+        before = s.reflections + s.crossings + s.rejections
+        engine.advance(s, 1)
+        assert calls[process.model.gradient] <= 4
+        if (
+            may_read
+            and process.model.has_jumps
+            and (s.reflections + s.crossings + s.rejections == before).all()
+        ):
+            assert not calls[process.model.normal] and not calls[process.model.density]
+    assert s.slot.sum() > 0 and s.crossings.sum() > 0
+
+
+@pytest.mark.parametrize("streams", [False, True])
+def test_an_accelerator_gets_all_that_the_model_needs(streams):
+    x = randn(100_000, 3, seed=0)
+    model = Frozen(trace(Density(lambda q, x: -(x @ q).relu().sum(), 3), (x,), torch.float32), True)
+    Accelerator(torch.device("meta"), streams).place(model.gradient)
+    results = to_callable(model.gradient)(torch.zeros(3), torch.zeros(0))
+    assert [(r.device.type, r.dtype) for r in results] == [("meta", torch.float32)] * 2
+    assert any(value.is_cpu for value in constants(model.gradient)) == streams
+
+
+def test_mps_samples_in_float32_and_says_so(monkeypatch):
+    """The CPU stands in for the device, and must be given no float64."""
+    place = Accelerator.place
+
+    def place_on_cpu(self, graph):
+        assert torch.float64 not in {node.meta.get("dtype") for node in graph.nodes}
+        placed.append(place(Accelerator(torch.device("cpu")), graph))
+
+    monkeypatch.setattr(Accelerator, "place", place_on_cpu)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    placed, model = [], Density(lambda q: -(q - 1).square().sum() / 2, 2)
+    with pytest.warns(UserWarning, match="MPS has no float64, so this run samples in float32"):
+        posterior = grhmc.sample(model, device="mps", seed=0, warmup=60, draws=100)
+    assert placed and posterior["q"].dtype == torch.float32
+    assert_means(posterior["q"], [1.0, 1.0])
+    with pytest.raises(ValueError, match="MPS has no float64"):
+        grhmc.sample(model, device="mps", dtype=torch.float64)
 
 
 def test_autocast_lowers_nothing():

@@ -2,6 +2,9 @@
 
 A block's forward and backward passes then follow each other, and memory does not grow with the
 rows. A block may work in float32; the sums over blocks keep the graph's own precision.
+
+The last block is filled up with copies of the last row, which a mask keeps out of the sums. So its
+vectors are whole, and a few rows more or less need no new code.
 """
 
 import dataclasses
@@ -16,13 +19,14 @@ from torch.fx.node import map_arg
 
 from .._graph.nodes import name_of, prune
 from .._graph.simplify import compact
-from .rows import Rows, RowWise, row_wise_parts, shape_of
+from .rows import Rows, RowWise, operands_of, row_wise_parts, shape_of
 
 _TILE_ROWS = 48  # a whole number of `matrix.h`'s tiles, with vectors of any width
 _BLOCK_BYTES = 20_000  # of a block's largest array, so that it stays in the first-level cache
 # Below the first, the sums across vectors at the end of a block cost as much as the block. Past the
 # second, a block of a wide layer leaves the second-level cache.
 _BLOCK_ROWS = (96, 480)
+_PADDED_ROWS = 16  # the last block is a multiple of this: the widest vector
 _SHAPE_ARGUMENT = frozenset({"reshape", "expand", "unfold_backward"})
 
 
@@ -59,11 +63,47 @@ def _shortened(shape: tuple[int, ...], rows: Rows | None, total: int, size: int)
 def _cut(value: Tensor, rows: Rows, total: int, first: int, size: int, count: int) -> Tensor:
     """`count` blocks of `size` rows, from row `first` on, stacked along a new first axis."""
     axis = rows.axis + 1
-    cut = value.unflatten(rows.axis, (-1, total, rows.inner)).narrow(axis, first, size * count)
+    value, end = value.unflatten(rows.axis, (-1, total, rows.inner)), first + size * count
+    if end > total:
+        cut = value.index_select(axis, torch.arange(first, end).clamp(max=total - 1))
+    else:
+        cut = value.narrow(axis, first, size * count)
     return cut.unflatten(axis, (count, size)).movedim(axis, 0).flatten(axis, axis + 2)
 
 
-def _blocks(part: RowWise, first: int, size: int, count: int, real: torch.dtype) -> Blocks:
+def _real_rows(shape: torch.Size, rows: Rows, size: int, real_rows: int) -> Tensor:
+    """A mask that broadcasts to `shape`, whose axis of rows holds `size` of them."""
+    numbers = torch.arange(shape[rows.axis]) // rows.inner % size
+    return (numbers < real_rows).reshape(-1, *[1] * (len(shape) - 1 - rows.axis))
+
+
+def _mask(total: Node, operands: list[Rows | None], size: int, real_rows: int) -> None:
+    """Zero the terms of the sum `total` that come from padding."""
+    graph, sources = total.graph, operands_of(total)
+    choices = [at for at, rows in enumerate(operands) if rows]
+    # A product needs only one factor masked; `put` has its values last.
+    at = min(
+        choices, key=lambda at: sources[at].meta["shape"].numel() * (name_of(total) != "put") - at
+    )
+    source, rows = sources[at], operands[at]
+    assert rows is not None
+
+    def constant(value: Tensor) -> Node:
+        node = graph.get_attr("padding")
+        node.meta.update(value=value, shape=value.shape, dtype=value.dtype)
+        return node
+
+    with graph.inserting_before(total):
+        kept = constant(_real_rows(source.meta["shape"], rows, size, real_rows))
+        zero = constant(torch.zeros((), dtype=source.meta["dtype"]))
+        masked = graph.call_function(torch.ops.aten.where.self, (kept, source, zero))
+    masked.meta.update(shape=source.meta["shape"], dtype=source.meta["dtype"])
+    total.update_arg(at, masked)
+
+
+def _blocks(
+    part: RowWise, first: int, size: int, count: int, padded: bool, real: torch.dtype
+) -> Blocks:
     graph = Graph()
     copies: dict[Any, Node] = {}
 
@@ -93,6 +133,8 @@ def _blocks(part: RowWise, first: int, size: int, count: int, real: torch.dtype)
         copies[node] = described(copy, node, part.results[node])
         if name_of(node) in _SHAPE_ARGUMENT:
             copy.update_arg(1, list(shape_of(copy)))
+        if padded and part.results[node] is None:
+            _mask(copy, operands, size, part.count - first)
     graph.output([copies[node] for node in part.sums])
     return Blocks(graph, count, real)
 
@@ -128,10 +170,11 @@ def block_rows(graph: Graph, real: torch.dtype, single: bool) -> bool:
         whole, rest = divmod(part.count, size)
         # A block has its own type for truth values, so none may pass in or out.
         numbers = all(node.meta["dtype"] != torch.bool for node in (*part.inputs, *part.sums))
-        if numbers and (whole > 1 or working != real):
-            plans = [(0, size, whole), (whole * size, rest, 1)]
-            _replace(
-                graph, part, [_blocks(part, *plan, working) for plan in plans if all(plan[1:])]
-            )
+        if numbers:
+            parts = [_blocks(part, 0, size, whole, False, working)] if whole else []
+            if rest:
+                last = math.ceil(rest / _PADDED_ROWS) * _PADDED_ROWS
+                parts.append(_blocks(part, whole * size, last, 1, True, working))
+            _replace(graph, part, parts)
             lowered |= working != real
     return lowered

@@ -21,9 +21,7 @@ from .._files import replacing
 
 _FLAGS = "-std=c++17 -shared -w -fopenmp-simd -fno-exceptions".split()
 _FLAGS += "-fno-math-errno -fno-trapping-math -fno-strict-aliasing".split()
-_LONG_SOURCE = (
-    400_000  # characters, as from a long Python loop; full optimisation would take minutes
-)
+_LONG_SOURCE = 400_000  # characters, on which full optimisation would take minutes
 _CHECKSUM_BYTES = 32
 
 

@@ -1,6 +1,7 @@
 """The statements and the memory of one generated C++ function."""
 
 import copy
+import itertools
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 from .._graph.internals import storage_id
 from .._graph.memory import layout_key
 from .._graph.simplify import compact
+from .memory import ALIGNMENT, SMALL, lay_out, lifetimes
+from .tables import Statement, bundles, renamed, tabulate
 from .values import (
     Array,
     Body,
@@ -22,9 +25,12 @@ from .values import (
     storage_type,
 )
 
-_STACK_ELEMENTS = 32  # smaller buffers are local arrays, which the compiler can keep in registers
-_ALIGNMENT = 64  # bytes: a cache line, and the widest vector
-_ALIGNED_ELEMENTS = _ALIGNMENT // 4
+_ALIGNED_ELEMENTS = ALIGNMENT // 4
+_LONG_CODE = 40_000  # characters, which take the compiler about a second
+
+
+def _aligned(elements: int) -> int:
+    return -(-elements // _ALIGNED_ELEMENTS) * _ALIGNED_ELEMENTS
 
 
 class Constants:
@@ -35,6 +41,7 @@ class Constants:
         self.used: dict[Buffer, int] = {}
         self.callbacks: list[object] = []  # their addresses are among the data
         self._known: dict[Hashable, tuple[Array, Tensor]] = {}
+        self._numbers: dict[Hashable, Array] = {}
 
     def working_in(self, real: torch.dtype) -> "Constants":
         """The same data, for code in another precision."""
@@ -57,12 +64,18 @@ class Constants:
             count, *shape = small.shape
             strides = strides or padded_strides(shape, natural_order(shape))
             size = extent(shape, strides)
-            flat = torch.zeros(count, -(-size // _ALIGNED_ELEMENTS) * _ALIGNED_ELEMENTS, dtype=kind)
+            flat = torch.zeros(count, _aligned(size), dtype=kind)
             flat.as_strided(small.shape, [flat.stride(0), *strides]).copy_(small)
             buffer = Buffer(f"c{len(self._known)}", tensor.dtype, size, flat)
             strides = [s if n > 1 else 0 for n, s in zip(shape, strides, strict=True)]
             self._known[key] = Array(buffer, blocks.shape[1:], strides), tensor
         return self._known[key][0]
+
+    def number(self, value: float, dtype: torch.dtype) -> Array:
+        key = repr(value), dtype
+        if key not in self._numbers:
+            self._numbers[key] = self.array(torch.tensor(value, dtype=dtype))
+        return self._numbers[key]
 
     def slot(self, buffer: Buffer) -> int:
         return self.used.setdefault(buffer, len(self.used))
@@ -88,13 +101,13 @@ class Function:
         self.constants = constants
         self.spare_bytes = 0  # that its statements use at `spare`
         self._prefix = prefix
-        self._statements: list[tuple[str, frozenset[Buffer]]] = []
+        self._statements: list[Statement] = []
         self._temporaries: list[Buffer] = []
         # A result can take the memory of an operand that it reads last, element by element.
         self._may_overwrite: dict[Buffer, list[Buffer]] = {}
 
     def add(self, code: str, values: Iterable[Value] = ()) -> None:
-        self._statements.append((code, frozenset().union(*(v.buffers for v in values))))
+        self._statements.append(Statement(code, frozenset().union(*(v.buffers for v in values))))
 
     def allocate(
         self, shape: Sequence[int], dtype: torch.dtype, strides: Sequence[int] | None = None
@@ -103,6 +116,20 @@ class Function:
         buffer = Buffer(f"{self._prefix}{len(self._temporaries)}", dtype, extent(shape, strides))
         self._temporaries.append(buffer)
         return Array(buffer, shape, strides)
+
+    def allocate_together(self, kinds: Sequence[tuple[Sequence[int], torch.dtype]]) -> list[Array]:
+        """Arrays of these shapes and dtypes in one buffer for each dtype, so that they differ only
+        in their offsets, which a table can hold."""
+        pools: dict[torch.dtype, Buffer] = {}
+        arrays = []
+        for shape, dtype in kinds:
+            if dtype not in pools:
+                pools[dtype] = self.allocate([0], dtype).buffer
+                pools[dtype].size = 0
+            pool, strides = pools[dtype], padded_strides(shape, natural_order(shape))
+            arrays.append(Array(pool, shape, strides, pool.size))
+            pool.size += _aligned(extent(shape, strides))
+        return arrays
 
     def for_each(
         self,
@@ -154,50 +181,45 @@ class Function:
     def contiguous(self, value: Value) -> Array:
         return self.array(value, dense_strides(value.shape))
 
-    def render(self) -> tuple[str, int]:
-        """The body, and the bytes that it needs at `work`. Callees get the memory at `spare`."""
-        first: dict[Buffer, int] = {}
-        last: dict[Buffer, int] = {}
-        for place, (_, buffers) in enumerate(self._statements):
-            for buffer in sorted(buffers, key=lambda buffer: buffer.name):
-                first.setdefault(buffer, place)
-                last[buffer] = place
-        temporaries = set(self._temporaries)
-        head, held, needed = [], list[tuple[int, int, Buffer]](), 0
-        for buffer, place in first.items():
+    def render(self, branches: bool = False) -> tuple[str, int]:
+        """The body, and the bytes that it needs at `work`. Callees get the memory at `spare`.
+
+        With `branches`, statements open and close blocks, so they must stay where they are.
+        """
+        statements, temporaries = self._statements, set(self._temporaries)
+        used = set().union(*(each.buffers for each in statements))
+        own = {b.name: b for b in used if b in temporaries or b.constant is not None}
+        prefix = self._prefix
+        is_long = not branches and sum(len(each.code) for each in statements) > _LONG_CODE
+        parts = bundles(statements, own, prefix) if is_long else [renamed(statements, own, prefix)]
+        spans = lifetimes(part.buffers.values() for part in parts)
+        local = {b for b in spans if b in temporaries and b.size <= SMALL and len({*spans[b]}) == 1}
+        lives = lifetimes((each.buffers & temporaries) - local for each in statements)
+        offsets, needed = lay_out(lives, self._may_overwrite)
+
+        def declaration(name: str, buffer: Buffer) -> str:
             kind = storage_type(buffer.dtype)
             if buffer.constant is not None:
                 slot = self.constants.slot(buffer)
                 block = f" + block * {buffer.constant.stride(0)}" * (len(buffer.constant) > 1)
-                head.append(f"const {kind}* {buffer.name} = (const {kind}*)data[{slot}]{block};")
-            elif buffer in temporaries and buffer.size <= _STACK_ELEMENTS:
-                head.append(f"{kind} {buffer.name}[{max(buffer.size, 1)}];")
-            elif buffer in temporaries:
-                held = sorted((h for h in held if last[h[2]] >= place), key=lambda h: h[0])
-                spent = [b for b in self._may_overwrite.get(buffer, ()) if last[b] == place]
-                size = aligned_bytes(buffer)
-                start = next((at for at, _, b in held if b in spent), _first_gap(held, size))
-                held.append((start, start + size, buffer))
-                needed = max(needed, start + size)
-                head.append(f"{kind}* {buffer.name} = ({kind}*)(work + {start});")
-        lines = [*head, f"char* spare = work + {needed};", *(code for code, _ in self._statements)]
-        return "\n".join(lines), needed + self.spare_bytes
+                return f"const {kind}* {name} = (const {kind}*)data[{slot}]{block};"
+            if buffer in local:  # the space keeps its length from being taken for an offset
+                return f"{kind} {name}[{max(buffer.size, 1)} ];"
+            return f"{kind}* {name} = ({kind}*)(work + {offsets[buffer]});"
 
+        blocks = [
+            "\n".join([*itertools.starmap(declaration, part.buffers.items()), part.code])
+            for part in parts
+        ]
+        code = self._tabulated(blocks) if is_long else blocks[0]
+        return f"char* spare = work + {needed};\n{code}", needed + self.spare_bytes
 
-def _first_gap(held: Sequence[tuple[int, int, Buffer]], size: int) -> int:
-    start = 0
-    for begin, end, _ in held:
-        if begin - start >= size:
-            break
-        start = max(start, end)
-    return start
+    def _tabulated(self, blocks: list[str]) -> str:
+        code, table = tabulate(blocks, self._prefix)
+        slot = self.constants.slot(self.constants.array(torch.tensor(table)).buffer)
+        return f"const i64* row = (const i64*)data[{slot}];\n{code}"
 
 
 def flag_type(real: torch.dtype) -> str:
     """Declares `flag`, as `Constants.stored` has it."""
     return f"typedef {'long long' if real == torch.float64 else 'int'} flag;"
-
-
-def aligned_bytes(buffer: Buffer) -> int:
-    size = buffer.size * (4 if buffer.dtype == torch.float32 else 8)
-    return -(-size // _ALIGNMENT) * _ALIGNMENT

@@ -12,7 +12,8 @@ from torch.fx import Graph, Node
 
 from .._dynamics.state import Chains, Machine
 from . import statements
-from .function import Constants, Function, aligned_bytes, flag_type
+from .function import Constants, Function, flag_type
+from .memory import aligned_bytes
 from .pointwise import filled
 from .statements import Arithmetic
 from .translate import Translator
@@ -152,7 +153,7 @@ def write_program(
     constants = Constants(real)
     translator = _StepTranslator(graph, chains, constants)
     translator.translate(graph, [])
-    body, size = translator.function.render()
+    body, size = translator.function.render(branches=True)
 
     # A thread works on its own copy of the registers that it writes: neighbouring chains share
     # cache lines.

@@ -1,6 +1,7 @@
 """Translates a graph node by node, fusing pointwise operations into the loops that use them."""
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,14 +17,17 @@ from .callbacks import call_back
 from .function import Function, flag_type
 from .kernels import KERNELS, Result
 from .masks import is_zero
+from .memory import SMALL
 from .values import Array, Value, view, view_array
 
 _LONGEST_FORMULA = 64  # this also bounds the depth of recursion when a formula is written out
 _RECOMPUTED = 2  # a formula this cheap is evaluated at each use, to save a pass over memory
+_ARITHMETIC = frozenset("add sub rsub mul div".split())
+_FOLDED = (0, 0.5, 1, 2)  # with these numbers in the code, the compiler saves an operation
 
 
-def _summed_in(share: Value, function: Function) -> torch.dtype:
-    return function.constants.real if share.dtype.is_floating_point else share.dtype
+def _in_precision(value: Value, real: torch.dtype) -> Result:
+    return Result(value.shape, real if value.dtype.is_floating_point else value.dtype)
 
 
 class Translator:
@@ -73,6 +77,8 @@ class Translator:
             args = [
                 0 if is_zero(source) else arg for source, arg in zip(node.args, args, strict=True)
             ]
+        if name in _ARITHMETIC and out and out.dtype.is_floating_point:
+            args = [self._as_data(arg, out) for arg in args]
         if name in pointwise.NAMES and out:
             return pointwise.pointwise(name, [self._for_reuse(a, out) for a in args], *out)
         return call_back(self.function, node, args, kwargs)
@@ -80,18 +86,18 @@ class Translator:
     def _over_blocks(self, node: Node, *given: Value) -> list[Array]:
         outer = self.function
         parts: list[Blocks] = node.meta["blocks"]
-        inputs = []
-        for value in given:
-            dtype = parts[0].real if value.dtype.is_floating_point else value.dtype
-            inputs.append(outer.assign(outer.allocate(value.shape, dtype), value))
+        inputs = outer.allocate_together([_in_precision(v, parts[0].real) for v in given])
+        for array, value in zip(inputs, given, strict=True):
+            outer.assign(array, value)
         totals: list[Array] = []
         for part in parts:
             inner = Function(outer.constants.working_in(part.real), "k")
             shares = Translator(inner).translate(part.graph, inputs)
             if not totals:
-                totals = [
-                    outer.copy(pointwise.filled(0, s.shape, _summed_in(s, outer))) for s in shares
-                ]
+                real = outer.constants.real
+                totals = outer.allocate_together([_in_precision(s, real) for s in shares])
+                for total in totals:
+                    outer.assign(total, pointwise.filled(0, total.shape, total.dtype))
             for total, share in zip(totals, shares, strict=True):
                 inner.assign(total, share, "+=")
             body, size = inner.render()
@@ -100,6 +106,12 @@ class Translator:
             outer.add(code, [*inputs, *totals])
             outer.spare_bytes = max(outer.spare_bytes, size)
         return totals
+
+    def _as_data(self, value: Any, out: Result) -> Any:
+        """A Python number, such as a count of rows or a time, can then change with no new code."""
+        if isinstance(value, Value) or abs(value) in _FOLDED or math.prod(out.shape) > SMALL:
+            return value
+        return self.function.constants.number(value, out.dtype)
 
     def _for_reuse(self, value: Any, out: Result) -> Any:
         """Evaluate a formula that is about to be broadcast."""

@@ -6,11 +6,14 @@ from .state import Machine
 
 
 def record(s: Machine, point: Tensor, force: Tensor, log_density: Tensor) -> None:
-    """Write the next row of the block, and start the wait for the following draw."""
+    """Write the next row of the block."""
     s.write_row("draws", point)
     s.write_row("draw_forces", force)
     s.write_row("draw_densities", log_density)
     s.slot = s.slot + 1
+
+
+def wait_for_next(s: Machine) -> None:
     s.until_draw = s.until_draw + s.spacing
     s.steps_in_draw = 0
 

@@ -115,3 +115,4 @@ def _draw(s: Machine) -> None:
     s.truncations = s.truncations + (s.until_draw > 0)
     s.until_draw = s.until_draw.clamp(max=0.0)
     draws.record(s, metric.to_parameters(s, s.position), s.force, s.log_density)
+    draws.wait_for_next(s)

@@ -76,6 +76,11 @@ class Registers:
     draw_forces: Register
     draw_densities: Register
     last_draw: Register
+    # 1 when a Runge-Kutta step has passed a draw that is not yet written, and what it was there.
+    draw_due: Register
+    draw_position: Register
+    draw_bits: Register
+    draw_heat: Register
 
     # Running totals.
     gradients: Register
@@ -100,9 +105,10 @@ class Registers:
 
 TOTALS = tuple(Registers.__annotations__)[tuple(Registers.__annotations__).index("gradients") :]
 _DOUBLES = (*TOTALS, "energy")
-_INTEGERS = ("stale", "steps_in_draw", "outbound", "key", "counter", "fault", "surface")
-_INTEGERS += ("step_cap", "slot", "quota")  # type: ignore[assignment]
-_VECTORS = ("position", "momentum", "force", "anchor", "center", "scale", "last_draw")
+_INTEGERS = (
+    "stale steps_in_draw outbound key counter fault surface step_cap slot quota draw_due".split()
+)
+_VECTORS = "position momentum force anchor center scale last_draw draw_position".split()
 
 
 class Chains(Registers):
@@ -119,7 +125,7 @@ class Chains(Registers):
         chains, size = like.shape
         shapes: dict[str, tuple[int, ...]] = {
             **dict.fromkeys(_VECTORS, (size,)),
-            **dict.fromkeys(("bits", "margins", "rates", "stretch"), (0,)),
+            **dict.fromkeys(("bits", "draw_bits", "margins", "rates", "stretch"), (0,)),
             **dict.fromkeys(("mixing", "basis", "draws", "draw_forces"), (0, size)),
             "draw_densities": (0, 1),
         }

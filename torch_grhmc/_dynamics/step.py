@@ -37,7 +37,13 @@ class Step:
         self._tie = torch.finfo(self.model.target.position.dtype).eps ** 0.7
 
     def __call__(self, s: Machine) -> None:
-        s.when(s.stale > 0, self._evaluate)
+        """Beside its pair's three gradients a step has one more, for all chains: at a draw that
+        the last step passed, or else at a stale position. A chain that needs both waits a step."""
+        drawing, stale = s.draw_due > 0, s.stale > 0
+        s.when(drawing | stale, self._evaluate, drawing)
+        s.when(~(drawing & (stale | (s.slot >= s.quota))), self._advance)
+
+    def _advance(self, s: Machine) -> None:
         self._track_energy(s)
         s.when(s.until_refresh <= 0, self._refresh)
         if self.model.surfaces:
@@ -59,9 +65,15 @@ class Step:
         margins, rates = s.call(self.model.margins, point, velocity, s.bits)
         return margins, rates
 
-    def _evaluate(self, s: Machine) -> None:
-        s.log_density, s.force = metric.field(s, self.model, s.position)
+    def _evaluate(self, s: Machine, drawing: Tensor) -> None:
+        point = metric.to_parameters(s, torch.where(drawing, s.draw_position, s.position))
+        bits = torch.where(drawing, s.draw_bits, s.bits)
+        value, gradient = s.call(self.model.gradient, point, bits)
+        force = metric.to_force(s, gradient)
         s.gradients = s.gradients + 1
+        s.log_density = torch.where(drawing, s.log_density, value)
+        s.force = torch.where(drawing, s.force, force)
+        s.when(drawing, self._record_draw, point, value, force)
 
     def _measure(self, s: Machine) -> None:
         s.margins, s.rates = self._margins(s, s.position, s.momentum)
@@ -186,7 +198,7 @@ class Step:
         s.when(usable, arrive)
 
     def _move(self, s: Machine, arc: Arc, elapsed: Tensor, z: Tensor, p: Tensor) -> None:
-        s.when(s.until_draw <= elapsed, self._draw, arc)
+        s.when(s.until_draw <= elapsed, self._pass_draw, arc)
         s.until_draw = s.until_draw - elapsed
         s.until_refresh = s.until_refresh - elapsed
         s.time = s.time + elapsed
@@ -196,11 +208,14 @@ class Step:
         s.outbound = torch.where(turned, 0, s.outbound)
         s.position, s.momentum = z, p
 
-    def _draw(self, s: Machine, arc: Arc) -> None:
-        """Record the position at the draw's own time. A step's end would be a biased draw."""
+    def _pass_draw(self, s: Machine, arc: Arc) -> None:
+        """Note the position at the draw's own time. A step's end would be a biased draw."""
         z, p = arc.at(s.until_draw / arc.h)
-        point = metric.to_parameters(s, z)
-        value, force = metric.field(s, self.model, z)
+        s.draw_due, s.draw_position, s.draw_bits, s.draw_heat = 1, z, s.bits, dot(p, p)
+        draws.wait_for_next(s)
+        s.stall_checked = s.until_draw
+
+    def _record_draw(self, s: Machine, point: Tensor, value: Tensor, force: Tensor) -> None:
         if self.model.bits:  # interpolation can put a draw a hair beyond a surface
             true_value, _ = s.call(self.model.locate, point)
             agrees = (true_value - value).abs() < _SAME_DENSITY[0] + _SAME_DENSITY[1] * value.abs()
@@ -212,9 +227,8 @@ class Step:
             )
             s.last_draw = point
         draws.record(s, point, force, value)
-        draws.measure_temperatures(s, dot(p, p), -dot(z, force), s.spacing)
-        s.gradients = s.gradients + 1
-        s.stall_checked = s.until_draw
+        draws.measure_temperatures(s, s.draw_heat, -dot(s.draw_position, force), s.spacing)
+        s.draw_due = 0
 
 
 def _energy(s: Machine) -> Tensor:

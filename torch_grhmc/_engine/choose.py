@@ -14,6 +14,7 @@ from .._dynamics.leapfrog import Leapfrog
 from .._dynamics.state import Chains
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line, raise_if_out_of_memory
+from .accelerator import Accelerator
 from .eager import EagerEngine
 from .native import NativeEngine
 from .verify import engine_fault
@@ -25,6 +26,9 @@ AnyStep = Step | Leapfrog
 _LARGE_GRADIENT = 0.005
 # The engines round differently, so the clock's noise must seldom decide between them.
 _TIMINGS, _CLEAR_GAIN = 2, 1.2
+# On a GPU, skipping a branch means waiting for the device, and giving up the CUDA graph. That costs
+# a step a few milliseconds, so it pays once a pass of the model takes this many seconds.
+_WORTH_A_WAIT = 0.002
 
 
 def warn_of_slow_engine(reason: str) -> None:
@@ -44,12 +48,17 @@ def _native(step: AnyStep, chains: Chains, single: bool, probes: Tensor) -> Nati
     return engine
 
 
-def _eager(step: AnyStep, chains: Chains, probes: Tensor, optimise: bool = False) -> EagerEngine:
+def _eager(
+    step: AnyStep, chains: Chains, probes: Tensor, optimise: bool, accelerator: Accelerator | None
+) -> EagerEngine:
     # A module that is called as it is runs in Python, which a CUDA graph would leave out.
     may_read = None if step.model.target.is_traced else True
-    engine = EagerEngine(step, chains, may_read, optimise)
+    engine = EagerEngine(step, chains, may_read, optimise, accelerator)
     if fault := engine_fault(engine, step.model, probes):
         raise RuntimeError(f"torch.vmap changes its {fault}")
+    branches_run = isinstance(step, Step) and not chains.position.is_cpu
+    if branches_run and _gradient_seconds(engine, step, chains) > _WORTH_A_WAIT:
+        engine.skip_branches()
     return engine
 
 
@@ -57,7 +66,7 @@ def _gradient_seconds(engine: Engine, step: AnyStep, s: Chains) -> float:
     points, times = metric.to_parameters(s, s.position), []
     for _ in range(_TIMINGS):
         started = time.perf_counter()
-        engine.call(step.model.gradient, points, s.bits)
+        engine.call(step.model.gradient, points, s.bits)[0].cpu()  # which waits for a device
         times.append(time.perf_counter() - started)
     return min(times)
 
@@ -76,7 +85,12 @@ def _faster(native: NativeEngine, step: AnyStep, chains: Chains, probes: Tensor)
 
 
 def make_engine(
-    step: AnyStep, chains: Chains, compile: bool | str, single: bool, probes: Tensor
+    step: AnyStep,
+    chains: Chains,
+    compile: bool | str,
+    single: bool,
+    probes: Tensor,
+    accelerator: Accelerator | None,
 ) -> Engine:
     """An engine that agrees with torch at the points `probes`. "auto" takes the faster."""
     if compile and chains.position.is_cpu:
@@ -92,7 +106,8 @@ def make_engine(
             reason = f"the step could not be translated ({first_line(error)})"
         warn_of_slow_engine(reason)
     try:
-        return _eager(step, chains, probes, optimise=compile is True and not chains.position.is_cpu)
+        optimise = compile is True and not chains.position.is_cpu
+        return _eager(step, chains, probes, optimise, accelerator)
     except RuntimeError as error:
         raise_if_out_of_memory(error)
         raise TargetError(

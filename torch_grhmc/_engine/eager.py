@@ -15,6 +15,7 @@ from .._errors import first_line
 from .._graph.nodes import over_rows, run, to_callable
 from .._graph.recorder import Recorder, record
 from .._graph.simplify import simplifying
+from .accelerator import Accelerator
 from .replay import Replay
 
 # Chains go through the model in groups whose intermediate values hold about this many elements:
@@ -27,7 +28,9 @@ def _in_turn(function: Callable[..., Sequence[Tensor]], *args: Tensor) -> list[T
     return [torch.stack(parts).reshape(len(parts), -1) for parts in zip(*results, strict=True)]
 
 
-def batched(graph: Graph, examples: Sequence[Tensor]) -> Callable[..., Sequence[Tensor]]:
+def batched(
+    graph: Graph, examples: Sequence[Tensor], accelerator: Accelerator | None = None
+) -> Callable[..., Sequence[Tensor]]:
     """`graph` over a leading axis of chains, traced once: `vmap` is slow to call."""
     if any(node.meta.get("opaque") for node in graph.nodes):
         return functools.partial(_in_turn, to_callable(graph))
@@ -42,9 +45,8 @@ def batched(graph: Graph, examples: Sequence[Tensor]) -> Callable[..., Sequence[
 
     few = [example[:group] for example in examples]
     traced, recorder = record(function, *few), Recorder()
-    forward = to_callable(
-        record(lambda *args: run(traced, args, simplifying(recorder)), *few, by=recorder)
-    )
+    simple = record(lambda *args: run(traced, args, simplifying(recorder)), *few, by=recorder)
+    forward = accelerator.running(simple) if accelerator else to_callable(simple)
     if group == chains:
         return forward
 
@@ -60,13 +62,11 @@ class _Masked(Machine):
 
     _tensors: dict[str, Tensor]
     _masks: list[Tensor | None]
-    _functions: dict[Graph, Callable[..., Sequence[Tensor]]]
+    _call: Callable[..., Sequence[Tensor]]
     _may_read: bool
 
-    def __init__(self, chains: Chains, functions: dict[Graph, Any], may_read: bool) -> None:
-        vars(self).update(
-            _tensors=chains.tensors, _masks=[None], _functions=functions, _may_read=may_read
-        )
+    def __init__(self, chains: Chains, call: Callable[..., Any], may_read: bool) -> None:
+        vars(self).update(_tensors=chains.tensors, _masks=[None], _call=call, _may_read=may_read)
 
     def __getattr__(self, name: str) -> Tensor:
         return self._tensors[name]
@@ -87,9 +87,7 @@ class _Masked(Machine):
             self._masks.pop()
 
     def call(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
-        if graph not in self._functions:
-            self._functions[graph] = batched(graph, args)
-        return self._functions[graph](*args)
+        return self._call(graph, *args)
 
     def rarely(self, mask: Tensor, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
         if not self._may_read:
@@ -109,7 +107,8 @@ class _Masked(Machine):
 
 
 class EagerEngine:
-    """On the CPU it skips the branches that no chain takes. Elsewhere it never reads a value.
+    """If it `may_read` values, as on the CPU, it skips the branches that no chain takes. If not,
+    it runs them all, and on CUDA is captured as a graph.
 
     With `optimise`, the functions of the model go through `torch.compile`.
     """
@@ -122,19 +121,28 @@ class EagerEngine:
         chains: Chains,
         may_read: bool | None = None,
         optimise: bool = False,
+        accelerator: Accelerator | None = None,
     ) -> None:
-        self._step, self._chains = step, len(chains)
+        self._step, self._chains, self._accelerator = step, len(chains), accelerator
         self.functions: dict[Graph, Any] = {}  # of the model, batched
         self._may_read = chains.position.is_cpu if may_read is None else may_read
         self._replay: Replay | None = None
         self._replays = chains.position.is_cuda and may_read is None
         # A step with every branch taken for no chain traces all of the model's functions.
         with torch.no_grad():
-            idle = _Masked(Chains(dict(chains.tensors)), self.functions, may_read=False)
+            idle = _Masked(Chains(dict(chains.tensors)), self._apply, may_read=False)
             idle.when(torch.zeros_like(chains.slot, dtype=torch.bool), step)
         if optimise:
             for graph, function in self.functions.items():
                 self.functions[graph] = torch.compile(function, dynamic=False)
+
+    def skip_branches(self) -> None:
+        self._may_read, self._replays = True, False
+
+    def _apply(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
+        if graph not in self.functions:
+            self.functions[graph] = batched(graph, args, self._accelerator)
+        return self.functions[graph](*args)  # type: ignore[no-any-return]
 
     def call(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
         """Apply one of the step's functions of the model to each row of `args`."""
@@ -159,7 +167,7 @@ class EagerEngine:
         (self._replay.advance if self._replay else self._advance)(chains, steps)
 
     def _advance(self, chains: Chains, steps: int) -> None:
-        machine = _Masked(chains, self.functions, self._may_read)
+        machine = _Masked(chains, self._apply, self._may_read)
         with torch.no_grad():
             for _ in range(steps):
                 running = (chains.slot < chains.quota) & (chains.fault == 0)

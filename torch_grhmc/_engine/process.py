@@ -13,8 +13,9 @@ from .._dynamics.state import Chains, Fault
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
 from .._graph.nodes import call, origin_of, run
-from .._regions.frozen import Frozen
+from .._regions.frozen import Frozen, frozen
 from .._regions.target import Target
+from .accelerator import Accelerator
 from .choose import AnyStep, Engine, make_engine
 from .verify import check_trace, unlike_points
 
@@ -37,16 +38,17 @@ class Process:
         adaptive: bool = True,
         single: bool = False,
         in_legs: bool = True,
+        accelerator: Accelerator | None = None,
     ) -> None:
         self.target = target
         self.integrator = integrator
         self.compile_seconds = 0.0
-        self.compile = compile  # "auto" until the first engine is chosen
+        self.accelerator = accelerator
+        self.compile = not accelerator and compile  # "auto" until the first engine is chosen
         self.single = single  # whether the leapfrog may work its sums over rows in float32
         self._reflection, self._adaptive, self._in_legs = reflection, adaptive, in_legs
         self._engine: Engine | None = None
         self._form: object = None
-        self._models: dict[bool, Frozen] = {}
         self.chains = s = Chains.zeros(starts)
         s.key = keys
         s.drift_limit = s.stall_checked = torch.inf
@@ -58,9 +60,7 @@ class Process:
 
     @property
     def model(self) -> Frozen:
-        if self.absorb not in self._models:
-            self._models[self.absorb] = Frozen(self.target, self.absorb)
-        return self._models[self.absorb]
+        return frozen(self.target, self.absorb)
 
     @property
     def leaps(self) -> bool:
@@ -74,7 +74,7 @@ class Process:
         """Put the chains at rest there, with unit scales."""
         s = self.chains
         s.center = s.last_draw = points
-        s.position = s.momentum = s.force = s.anchor = s.fault = s.reversals = 0.0
+        s.position = s.momentum = s.force = s.anchor = s.fault = s.reversals = s.draw_due = 0.0
         s.scale, s.step_size, s.energy = 1.0, _FIRST_STEP, torch.nan
         self.set_kinks(self.absorb)
         self.update_resolution()
@@ -86,10 +86,11 @@ class Process:
         self.absorb, s = absorb, self.chains
         for name in ("margins", "rates"):
             s.resize(name, self.model.surfaces)
-        s.resize("bits", self.model.bits)
+        for name in ("bits", "draw_bits"):
+            s.resize(name, self.model.bits)
         if self.model.bits:
             s.bits = torch.stack([run(self.model.locate, [q])[1] for q in self.parameters()])
-        s.stale = 1
+        s.draw_bits, s.stale = s.bits, 1
 
     def update_resolution(self) -> None:
         s = self.chains
@@ -117,7 +118,9 @@ class Process:
         form = self.integrator, self.absorb, single, s.mixing.shape, s.basis.shape
         if self._engine is None or form != self._form or self._engine.compiled > bool(self.compile):
             started = time.perf_counter()
-            self._engine = make_engine(self._step(), s, self.compile, single, self.probes)
+            self._engine = make_engine(
+                self._step(), s, self.compile, single, self.probes, self.accelerator
+            )
             self._form = form
             if s.position.is_cpu:
                 self.compile = self._engine.compiled

@@ -18,7 +18,8 @@ def convert(tensor: Tensor, dtype: torch.dtype, device: torch.device | None) -> 
     """A copy of `tensor` on `device`, in `dtype` if it holds real numbers."""
     kind = dtype if tensor.is_floating_point() else tensor.dtype
     layout = torch.contiguous_format if tensor.layout == torch.strided else torch.preserve_format
-    return tensor.detach().to(device, kind, copy=True, memory_format=layout)
+    source = tensor.cpu() if tensor.is_mps else tensor  # MPS cannot even convert to float64
+    return source.detach().to(device or tensor.device, kind, copy=True, memory_format=layout)
 
 
 def convert_arguments(args: Any, dtype: torch.dtype, device: torch.device | None) -> Any:

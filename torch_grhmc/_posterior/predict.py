@@ -61,8 +61,8 @@ def at_each_draw(
 ) -> Any:
     """`function(*args)` with `parameters`, which belong to `owner`, set to each draw in turn."""
     first = next(iter(values.values()))
-    leading, dtype = first.shape[:2], first.dtype
     device = next(iter(parameters.values())).device
+    leading, dtype = first.shape[:2], torch.float32 if device.type == "mps" else first.dtype
     args = convert_arguments(arrays_as_tensors(args), dtype, device)
     draws = [values[name] for name in parameters]
 
@@ -96,9 +96,10 @@ def _in_batches(
     parameters: Mapping[str, nn.Parameter],
     draws: list[Tensor],
 ) -> list[Any]:
-    recorder = Capture(owner, draws[0].dtype)
+    like = next(iter(parameters.values()))
+    recorder = Capture(owner, like.dtype)
     for parameter in parameters.values():
-        device = recorder.input(parameter).device
+        recorder.input(parameter)
     leaves, structure = tree_flatten(recorder.trace(lambda: function(*args)))
     if not all(isinstance(leaf, Tensor) for leaf in leaves):
         raise NotImplementedError
@@ -108,9 +109,8 @@ def _in_batches(
     batched = over_rows(graph)
     chains, count = draws[0].shape[:2]
     results = []
-    for rows in torch.arange(chains * count).split(
-        batch
-    ):  # mapped draws are read a batch at a time
-        parts = (column[rows // count, rows % count].to(device) for column in draws)
+    # Mapped draws are read a batch at a time.
+    for rows in torch.arange(chains * count).split(batch):
+        parts = (column[rows // count, rows % count].to(like) for column in draws)
         results.append(structure.unflatten([leaf.cpu() for leaf in batched(*parts)]))
     return results

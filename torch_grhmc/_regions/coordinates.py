@@ -205,8 +205,7 @@ class Layout:
     def start(self, parameters: Mapping[str, Tensor]) -> Tensor:
         """The module's own values. One outside its constraint starts in the middle of it."""
         parts = []
-        for name, parameter in parameters.items():
-            value = parameter.detach().double()
+        for name, value in parameters.items():
             free = self.release(name, value)
             parts.append(value.new_zeros(self.shapes[name]) if free is None else free)
         return torch.cat([part.reshape(-1) for part in parts])

@@ -164,6 +164,14 @@ class Frozen:
         return value, [(site, margin) for site in self.sites for margin in margins[site.node]]
 
 
+def frozen(target: Target, absorb: bool) -> Frozen:
+    """Made once for each target, since its graphs are slow to record."""
+    if absorb not in target.models:
+        target.models[absorb] = Frozen(target, absorb)
+    model: Frozen = target.models[absorb]
+    return model
+
+
 def outcomes_at(target: Target, position: Tensor) -> tuple[Tensor, dict[Node, Tensor]]:
     """The log density at `position`, and the outcome of every gate there."""
     outcomes = {}

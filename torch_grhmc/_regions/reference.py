@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._graph.borrow import borrowed, convert_arguments, plain_kernels
+from .._graph.borrow import borrowed, convert, convert_arguments, plain_kernels
 from .._graph.capture import Widening
 from .coordinates import Layout
 
@@ -16,7 +16,7 @@ Result = tuple[Tensor, Tensor | None]  # a log density and its gradient, in floa
 
 
 class Reference:
-    """`args` are in float64, beside the module. A call leaves the module as it was."""
+    """It is called at `home`, where `args` lie in float64. A call leaves the module as it was."""
 
     def __init__(
         self,
@@ -24,19 +24,23 @@ class Reference:
         parameters: dict[str, nn.Parameter],
         args: tuple[Any, ...],
         layout: Layout,
+        home: torch.device,
     ) -> None:
+        self._home = home
         self.module, self.parameters, self.args, self.layout = module, parameters, args, layout
         self.needs_autograd = False  # `forward` takes derivatives itself
         self.widens = True
 
+    def own_values(self) -> dict[str, Tensor]:
+        return {n: convert(p, torch.float64, self._home) for n, p in self.parameters.items()}
+
     @contextlib.contextmanager
     def holding(self, values: Mapping[str, Tensor]) -> Iterator[tuple[Any, ...]]:
         """Within this block the module holds `values`. Gives arguments that it may change."""
-        home = next(iter(self.parameters.values())).device
-        with plain_kernels(), borrowed(self.module, torch.float64, home):
+        with plain_kernels(), borrowed(self.module, torch.float64, self._home):
             for name, parameter in self.parameters.items():
                 parameter.data.copy_(values[name])
-            yield convert_arguments(self.args, torch.float64, home)
+            yield convert_arguments(self.args, torch.float64, self._home)
 
     def evaluate(self, point: Tensor, gradient: bool) -> Result:
         """At free coordinates, with their Jacobian."""

@@ -34,6 +34,7 @@ class Target:
     reference: Reference
     has_supports: bool = False  # whether the module or its distributions put -inf anywhere
     is_traced: bool = True  # or else the graph is one call of the module
+    models: dict[bool, Any] = dataclasses.field(default_factory=dict, init=False)  # see `frozen`
 
     def log_density(self, position: Tensor) -> Tensor:
         value: Tensor = run(self.graph, list(self.layout.split(position).values()))
@@ -61,23 +62,24 @@ def trace(
     constraints: Mapping[str, Any] | None = None,
     automatic: bool = False,
     recorded: bool = True,
+    home: torch.device | None = None,
 ) -> Target:
-    """Trace `module(*args)` in double precision where it lies, then move it as asked.
+    """Trace `module(*args)` in double precision, at `home` or where it lies; then move it.
 
     With `automatic`, a parameter also takes the constraint of a distribution that scores it.
     Without `recorded`, the module is left as it is, to be called for each gradient.
     """
     parameters, chosen = _check_module(module, constraints or {}), dict(constraints or {})
-    home = next(iter(parameters.values())).device
+    home = home or next(iter(parameters.values())).device
     args = convert_arguments(arrays_as_tensors(args), torch.float64, home)
     with plain_kernels():
         layout = Layout.of(parameters, chosen)
-        reference, has_supports = Reference(module, parameters, args, layout), False
+        reference, has_supports = Reference(module, parameters, args, layout, home), False
         if recorded:
             raw = _capture(reference, chosen, automatic)
             reference.layout = layout = Layout.of(parameters, chosen)
             has_supports = bool(wall_conditions(raw))
-        position = layout.start(parameters)
+        position = layout.start(reference.own_values())
         start = list(layout.split(position).values())
         graph = _lower(raw, reference, start) if recorded else opaque_graph(reference, position)
         digests = {name: _digest(value) for name, value in _data(module, args)}
@@ -89,7 +91,7 @@ def trace(
 def _capture(reference: Reference, chosen: dict[str, Any], automatic: bool) -> Graph:
     """Adds the constraints that it finds to `chosen`."""
     module, parameters = reference.module, reference.parameters
-    values = reference.layout.values(reference.layout.start(parameters))
+    values = reference.layout.values(reference.layout.start(reference.own_values()))
 
     def attempt() -> Graph:
         with reference.holding(values) as data, torch.set_grad_enabled(reference.needs_autograd):

@@ -17,9 +17,10 @@ from torch import Tensor, nn
 
 from .._dynamics import random
 from .._dynamics.state import TOTALS
+from .._engine.accelerator import find_accelerator
 from .._engine.process import Process
 from .._graph.borrow import full_precision
-from .._options import Options, resolve_device
+from .._options import Options, resolve_device, resolve_dtype
 from .._regions.target import trace
 from .._tuning import checks
 from .._tuning.choices import first_method
@@ -48,6 +49,7 @@ class Driver:
         self.options = options
         self.ranks = Ranks(resolve_device(options.device, module))
         self._module, self._args = module, args
+        self._dtype = resolve_dtype(options.dtype, self.ranks.device)
         self.seed = self.ranks.gather(
             secrets.randbits(63) if options.seed is None else options.seed
         )[0]
@@ -65,14 +67,17 @@ class Driver:
     def _build(self, automatic: bool) -> None:
         """`automatic` lets the target's distributions give constraints to its parameters."""
         options, self._automatic = self.options, automatic
+        accelerator = find_accelerator(self.ranks.device, self._args)
+        host = torch.device("cpu") if accelerator else None
         self.target = trace(
             self._module,
             self._args,
-            options.dtype or torch.float64,
-            self.ranks.device,
+            self._dtype,
+            host or self.ranks.device,
             options.constraints,
             automatic,
             options.trace,
+            host,
         )
         self.target.check_all_used()
         share = self.ranks.share(options.chains)
@@ -91,6 +96,7 @@ class Driver:
             absorb=absorb,
             single=options.dtype is None,
             compile=options.trace and options.compile,
+            accelerator=accelerator,
         )
         self._audit = Audit(self.process)
         self.warmup = Warmup(self.process, options)

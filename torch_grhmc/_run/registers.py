@@ -9,11 +9,9 @@ from .._dynamics.state import Chains
 from .._engine.process import Process
 from .._graph.nodes import run
 
-_REGION = ("bits", "margins", "rates")
-_SAME_DENSITY = (
-    1e-5,
-    0.05,
-)  # relative and absolute: a kink is crossed only as exactly as it is found
+_REGION = ("bits", "draw_bits", "margins", "rates")
+# Relative and absolute: a kink is crossed only as exactly as it is found.
+_SAME_DENSITY = 1e-5, 0.05
 _ROUNDING = 1e-4  # between a margin of the engine and of torch, in float32 too
 
 
@@ -66,6 +64,6 @@ def install(process: Process, chains: Chains, absorb: bool) -> None:
                 continue
             margins, _ = run(process.model.margins, [point, point, bits])
             if not torch.allclose(margins, chains.margins[chain], _ROUNDING, _ROUNDING, True):
-                kept = ["bits"]
+                kept = ["bits", "draw_bits"]
         for name in kept:
             s.tensors[name][chain] = chains.tensors[name][chain]

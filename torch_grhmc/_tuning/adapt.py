@@ -8,7 +8,7 @@ from torch import Tensor
 from .._dynamics import metric as coordinates
 from .._engine.process import Process
 from .._graph.nodes import name_of
-from .._regions.frozen import Frozen
+from .._regions.frozen import frozen
 from .._regions.target import Target
 from . import estimators
 from .estimators import RANK, Metric
@@ -82,7 +82,7 @@ class Window:
         what all chains share, such as an input in other units, is worth a scale of its own.
         """
         if len(self.draws) == 1:
-            return bool(Frozen(self._process.target, absorb=False).soft)
+            return bool(frozen(self._process.target, absorb=False).soft)
         logs = self.gradients.square().mean(1).clamp(min=1e-300).log() / 2
         logs = logs - estimators.by_tensor(logs, self._sizes)
         shared = logs.mean(0).square().mean() - logs.var(0).mean() / len(logs)

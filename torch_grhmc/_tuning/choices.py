@@ -5,7 +5,7 @@ import warnings
 from .._dynamics import metric
 from .._engine.process import Process
 from .._options import Options
-from .._regions.frozen import Frozen, outcomes_at
+from .._regions.frozen import Frozen, frozen, outcomes_at
 from .._regions.target import Target
 from .adapt import operations
 from .rates import Totals
@@ -29,9 +29,9 @@ _MOSTLY_JUMPS, _LONG_DRAW = 0.5, 100
 
 def first_method(target: Target, options: Options) -> tuple[str, bool]:
     """The integrator, and whether kinks are absorbed."""
-    kinks = Frozen(target, absorb=False).soft
+    kinks = frozen(target, absorb=False).soft
     absorb = options.kinks == "absorb" or (options.kinks == "auto" and kinks > _FEW_KINKS)
-    model = Frozen(target, absorb=True)
+    model = frozen(target, absorb=True)
     if options.integrator == "leapfrog":
         if not model.bits:
             return "leapfrog", True

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._engine.eager import batched
 from .._engine.process import Process
-from .._regions.frozen import Frozen
+from .._regions.frozen import frozen
 from .adapt import operations
 
 _LEARNING_RATE, _DECAYS = 0.01, (0.9, 0.999)  # Adam's usual decays; a full batch allows this rate
@@ -22,10 +22,14 @@ def _gradient(process: Process, points: Tensor) -> Callable[[Tensor], Sequence[T
     if not process.model.bits:
         engine = process.prepare()
         return lambda points: engine.call(process.model.gradient, points, process.chains.bits)
-    model = Frozen(process.target, absorb=True)
+    model = frozen(process.target, absorb=True)
     bits = points.new_zeros(len(points), model.bits)
-    gradient = batched(model.gradient, [points, bits])
-    locate = batched(model.locate, [points]) if model.bits else lambda _: [bits, bits]
+    gradient = batched(model.gradient, [points, bits], process.accelerator)
+    locate = (
+        batched(model.locate, [points], process.accelerator)
+        if model.bits
+        else lambda _: [bits, bits]
+    )
     return lambda points: gradient(points, locate(points)[1])
 
 

@@ -28,7 +28,7 @@ def find_starts(target: Target, init: str | Mapping[str, Any], keys: Tensor) -> 
     """One point with a finite density for each key."""
     points = target.position.expand(len(keys), -1)
     if init == "current":  # this refuses values outside their constraints
-        init = {name: p.detach().double() for name, p in target.reference.parameters.items()}
+        init = target.reference.own_values()
     if init != "auto":
         points = points if isinstance(init, str) else target.layout.join(init, points, "init")
         for point in points.unique(dim=0):

@@ -1,0 +1,94 @@
+"""The last layer of a pretrained ResNet-18 on 1,000 digits, beside its trained weights and Laplace.
+
+Needs `transformers` and `laplace-torch`.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+from torch.distributions import Categorical
+from torch.nn.functional import cross_entropy, interpolate
+from torch.utils.data import DataLoader, TensorDataset
+from transformers import AutoModelForImageClassification
+
+import nn_models
+from _grhmc_shared.prediction import Prediction
+
+from . import harness
+
+_ROWS = 1000
+
+
+def _data() -> tuple[Tensor, Tensor]:
+    digits = load_digits()
+    order = torch.randperm(len(digits.target), generator=torch.Generator().manual_seed(0))
+    grey = torch.tensor(digits.images, dtype=torch.float32)[order, None] / 8 - 1
+    images = interpolate(grey, size=64, mode="bilinear").expand(-1, 3, -1, -1)
+    return images, torch.tensor(digits.target)[order]
+
+
+def _train(head: nn.Module, features: Tensor, labels: Tensor) -> None:
+    """To the mode of the posterior under standard normal weights."""
+    optimizer = torch.optim.LBFGS(head.parameters(), max_iter=1000, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        prior = sum(weight.square().sum() for weight in head.parameters()) / 2
+        total = cross_entropy(head(features), labels, reduction="sum") + prior
+        total.backward()
+        return total
+
+    optimizer.step(loss)
+
+
+def _laplace(head: nn.Module, features: Tensor, labels: Tensor, hessian: str) -> Any:
+    """With its prior precision tuned by the marginal likelihood, as its docs advise."""
+    from laplace import Laplace  # noqa: PLC0415
+
+    approximation = Laplace(nn.Sequential(head), "classification", "last_layer", hessian)
+    approximation.fit(DataLoader(TensorDataset(features, labels), batch_size=100))
+    approximation.optimize_prior_precision(pred_type="glm", method="marglik")
+    return approximation
+
+
+def main() -> None:
+    args = harness.parser(__doc__).parse_args()
+    torch.manual_seed(0)
+    images, labels = _data()
+    model = AutoModelForImageClassification.from_pretrained(
+        "microsoft/resnet-18", num_labels=10, ignore_mismatched_sizes=True
+    )
+    head, rows = model.classifier[-1], []
+    with torch.no_grad():
+        features = torch.cat([model.resnet(x).pooler_output.flatten(1) for x in images.split(100)])
+    training, held_out = (features[:_ROWS], labels[:_ROWS]), labels[_ROWS:]
+
+    def score(method: str, predictor: Callable[[], Callable[[Tensor], Tensor]]) -> None:
+        began = time.perf_counter()
+        predict = predictor()
+        seconds = time.perf_counter() - began
+        each = Categorical(predict(features[_ROWS:]).detach().double()[None])
+        scores = Prediction(lambda _: each, len(held_out), len(held_out)).scores(held_out)
+        rows.append({"method": method, **scores, "seconds": seconds})
+
+    score("trained weights", lambda: _train(head, *training) or (lambda x: head(x).softmax(1)))
+    for hessian in ("kron", "full"):
+        score(f"laplace-torch, {hessian}", lambda: _laplace(head, *training, hessian))  # noqa: B023
+
+    began = time.perf_counter()
+    fit = nn_models.fit(
+        model, images[:_ROWS], labels[:_ROWS], "categorical", parameters="last_layer", seed=0
+    )
+    seconds, table = time.perf_counter() - began, fit.summary()
+    mixing = {"worst R-hat": table["r_hat"].max(), "least ESS": table["ess_bulk"].min()}
+    scores = fit.score(images[_ROWS:], held_out)
+    rows.append({"method": "torch-grhmc", **scores, "seconds": seconds, **mixing})
+    harness.report(rows, args.out / "last_layer.md")
+
+
+if __name__ == "__main__":
+    main()
