@@ -7,6 +7,7 @@ keep the operation.
 import functools
 import itertools
 import math
+import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,8 +23,10 @@ from .._graph.simplify import simplifying
 from .._regions.layers import REWRITES, per_axis, windows
 from . import indexing, pointwise
 from .kernels import KERNELS, argsort_rows, eliminate
+from .memory import SMALL
 
 aten = torch.ops.aten
+_LONG_GRAPH = 2000  # operations, which take a third of a second to simplify
 _KEPT = pointwise.NAMES | VIEWS | set(KERNELS) | {"clone", "detach", "alias", "as_strided"}
 
 
@@ -53,9 +56,17 @@ class Decomposer(Recorder):
         return super().dispatch(op, args, kwargs)
 
 
+def _is_long_loop(graph: Graph) -> bool:
+    """Many operations on a few numbers each. A second pass would cost more than it saves."""
+    sizes = [node.meta["shape"].numel() for node in graph.nodes if "shape" in node.meta]
+    return len(sizes) > _LONG_GRAPH and statistics.mean(sizes) <= SMALL
+
+
 def decompose(graph: Graph, examples: Sequence[Tensor], exact: bool) -> Graph:
     first, second = Decomposer(exact), Recorder()
     plain = record(lambda *args: run(graph, args, simplifying(first)), *examples, by=first)
+    if _is_long_loop(plain):
+        return plain
 
     def replay(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         whole = node.target in (eliminate, argsort_rows)

@@ -12,7 +12,7 @@ from .._dynamics.leapfrog import LEG, Leapfrog
 from .._dynamics.state import Chains, Fault
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
-from .._graph.nodes import call, origin_of, run
+from .._graph.nodes import building_graphs, call, origin_of, run
 from .._regions.frozen import Frozen, frozen
 from .._regions.target import Target
 from .accelerator import Accelerator
@@ -118,9 +118,10 @@ class Process:
         form = self.integrator, self.absorb, single, s.mixing.shape, s.basis.shape
         if self._engine is None or form != self._form or self._engine.compiled > bool(self.compile):
             started = time.perf_counter()
-            self._engine = make_engine(
-                self._step(), s, self.compile, single, self.probes, self.accelerator
-            )
+            with building_graphs():
+                self._engine = make_engine(
+                    self._step(), s, self.compile, single, self.probes, self.accelerator
+                )
             self._form = form
             if s.position.is_cpu:
                 self.compile = self._engine.compiled

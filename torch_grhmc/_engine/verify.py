@@ -64,6 +64,8 @@ def check_trace(model: Frozen, points: Tensor) -> None:
     reference, allowed = model.target.reference, _ALLOWED[points.dtype]
     for point in points if model.target.is_traced else ():
         value, gradient = run(model.gradient, [point, _bits_at(model, point)])
+        if _plainly_agree((value, gradient), reference(point.double(), True, quick=True), allowed):
+            continue
         expected, slopes = reference(point.double(), gradient=True)
         if value == -math.inf and model.target.has_supports:
             continue  # torch.distributions need not say so itself
@@ -80,6 +82,15 @@ def check_trace(model: Frozen, points: Tensor) -> None:
             if differs.any() and not _is_slope(model, point, gradient, differs):
                 name = model.target.layout.name_at(int(differs.int().argmax()))
                 raise _untraceable(f"has another gradient for '{name}' than its trace")
+
+
+def _plainly_agree(found: Sequence[Tensor], expected: Sequence[Any], allowed: float) -> bool:
+    return all(
+        wanted is not None
+        and wanted.isfinite().all()
+        and (_excess(own, wanted, allowed) <= 0).all()
+        for own, wanted in zip(found, expected, strict=True)
+    )
 
 
 def _saturates(model: Frozen, point: Tensor) -> bool:

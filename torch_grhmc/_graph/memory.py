@@ -13,9 +13,8 @@ def layout_key(tensor: Tensor) -> Hashable:
     """Equal for two tensors on one storage when they show the same elements in the same shape."""
     shape, strides = tensor.shape, tensor.stride()
     if 1 in shape or 0 in shape:
-        strides = tuple(s if n > 1 else 0 for n, s in zip(shape, strides, strict=True))
-    lazy = tensor.is_conj(), tensor.is_neg()
-    return tensor.storage_offset(), shape, strides, tensor.dtype, lazy
+        strides = tuple([s if n > 1 else 0 for n, s in zip(shape, strides, strict=True)])
+    return tensor.storage_offset(), shape, strides, tensor.dtype, tensor.is_conj(), tensor.is_neg()
 
 
 class Layout(NamedTuple):

@@ -4,7 +4,9 @@ A graph is a `torch.fx.Graph` of functional ATen operations. Each node's `meta` 
 `dtype` and `origin`; a constant is a `get_attr` node with its tensor in `meta["value"]`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+import contextlib
+import gc
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +16,7 @@ from torch.fx.node import map_arg
 from .internals import op_name
 
 Rule = Callable[[Node, tuple[Any, ...], dict[str, Any]], Any]
+_RARE_COLLECTIONS = 1000  # a full one for each seven million objects made
 
 
 class Origin(NamedTuple):
@@ -33,6 +36,18 @@ class Origin(NamedTuple):
         if not self.file:
             return f" in module '{self.module}'" if self.module else ""
         return f" at {self.file}, line {self.line}" + (f" (`{self.code}`)" if self.code else "")
+
+
+@contextlib.contextmanager
+def building_graphs() -> Iterator[None]:
+    """Graphs are many small objects that stay. Python's full collections, which then find no
+    garbage, would take a fifth of the time."""
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, max(old, _RARE_COLLECTIONS))
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, middle, old)
 
 
 def name_of(node: Node) -> str:

@@ -45,9 +45,9 @@ def tensors_in(*trees: Any) -> list[Tensor]:
     for tree in trees:
         if isinstance(tree, Tensor):
             found.append(tree)
-        elif isinstance(tree, list | tuple):
+        elif isinstance(tree, (list, tuple)):
             found.extend(tensors_in(*tree))
-        elif isinstance(tree, dict):
+        elif isinstance(tree, dict) and tree:
             found.extend(tensors_in(*tree.values()))
     return found
 
@@ -93,8 +93,10 @@ class Recorder(DispatchMode):
         return self.graph
 
     def is_live(self, *trees: Any) -> bool:
-        dense = (tensor for tensor in tensors_in(*trees) if tensor.layout == torch.strided)
-        return any(storage_id(tensor) in self._memories for tensor in dense)
+        for tensor in tensors_in(*trees):
+            if tensor.layout == torch.strided and storage_id(tensor) in self._memories:
+                return True
+        return False
 
     def node(self, tensor: Tensor) -> Node:
         with suspended():
@@ -198,7 +200,7 @@ class Recorder(DispatchMode):
     def _nodes(self, tree: Any) -> Any:
         if isinstance(tree, Tensor):
             return self._node(tree)
-        if isinstance(tree, list | tuple):
+        if isinstance(tree, (list, tuple)):
             return (tuple if isinstance(tree, tuple) else list)(map(self._nodes, tree))
         if isinstance(tree, dict):
             return {key: self._nodes(item) for key, item in tree.items()}
@@ -239,8 +241,12 @@ class Recorder(DispatchMode):
 
     def _add(self, target: Any, args: Any, kwargs: dict[str, Any]) -> Node:
         node = self.graph.create_node(
-            "call_function", target, tuple(args), kwargs, name=f"value_{len(self.graph.nodes)}"
+            "call_function", target, name=f"value_{len(self.graph.nodes)}"
         )
+        # Given to `create_node`, they would be searched for symbols, which is five times as slow.
+        node.args = tuple(args)
+        if kwargs:
+            node.kwargs = kwargs
         node.meta["origin"] = self.origin
         return node
 

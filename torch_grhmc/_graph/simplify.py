@@ -1,5 +1,6 @@
 """Replays a functional graph without repeated work."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -17,6 +18,7 @@ _UNTAGGED = {"_to_copy", "rsub", "hardswish", "floor_divide", "_prelu_kernel"}
 _NEED_EQUAL_SHAPES = {"gelu_backward"}  # its float32 kernel does not broadcast
 
 
+@functools.lru_cache(1024)
 def is_pointwise(target: Any) -> bool:
     return isinstance(target, OpOverload) and (
         torch.Tag.pointwise in target.tags or op_name(target) in _UNTAGGED
@@ -25,8 +27,8 @@ def is_pointwise(target: Any) -> bool:
 
 def compact(tensor: Tensor) -> Tensor:
     """`tensor` with length one along every axis that merely repeats it."""
-    for axis, (length, stride) in enumerate(zip(tensor.shape, tensor.stride(), strict=True)):
-        if length > 1 and stride == 0:
+    for axis, stride in enumerate(tensor.stride()):
+        if stride == 0 and tensor.shape[axis] > 1:
             tensor = tensor.narrow(axis, 0, 1)
     return tensor
 
@@ -36,7 +38,7 @@ def _signature(tree: Any) -> Hashable:
         return storage_id(tree), layout_key(tree)
     if isinstance(tree, dict):
         return _signature(sorted(tree.items()))
-    if isinstance(tree, list | tuple):
+    if isinstance(tree, (list, tuple)):
         return tuple(map(_signature, tree))
     return repr(tree)
 
@@ -51,7 +53,7 @@ def simplifying(recorder: Recorder, rule: Rule = call) -> Rule:
 
     def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         recorder.origin = node.meta.get("origin")
-        key = (node.target, _signature(args), _signature(kwargs))
+        key = (node.target, _signature(args), _signature(kwargs) if kwargs else ())
         if key in known:
             return known[key][0]
         result = compute(node, args, kwargs)

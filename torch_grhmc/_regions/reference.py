@@ -42,13 +42,14 @@ class Reference:
                 parameter.data.copy_(values[name])
             yield convert_arguments(self.args, torch.float64, self._home)
 
-    def evaluate(self, point: Tensor, gradient: bool) -> Result:
-        """At free coordinates, with their Jacobian."""
+    def evaluate(self, point: Tensor, gradient: bool, widens: bool) -> Result:
+        """At free coordinates, with their Jacobian. `widens` brings what `forward` makes in float32
+        to float64, which takes time at each operation."""
         with torch.inference_mode(False), torch.set_grad_enabled(gradient):
             free = point.detach().clone().requires_grad_(gradient)
             values = self.layout.values(free)
             jacobian = self.layout.log_jacobian(self.layout.split(free)) + 0 * free[0]
-            widening = Widening(torch.float64) if self.widens else contextlib.nullcontext()
+            widening = Widening(torch.float64) if widens else contextlib.nullcontext()
             autograd = gradient or self.needs_autograd
             with self.holding(values) as args, widening, torch.set_grad_enabled(autograd):
                 value = self.module(*args).reshape(())
@@ -60,14 +61,14 @@ class Reference:
             outer = [torch.ones_like(jacobian), *(slope.to(free) for slope in slopes)]
             return total, torch.autograd.grad([jacobian, *values.values()], free, outer)[0]
 
-    def __call__(self, point: Tensor, gradient: bool = False) -> Result:
+    def __call__(self, point: Tensor, gradient: bool = False, quick: bool = False) -> Result:
         """NaN where the module raises, as a distribution does outside its support. The gradient
-        is None if it is not asked for, or autograd cannot give it."""
+        is None if it is not asked for, or autograd cannot give it. A `quick` call never widens."""
         for wanted in dict.fromkeys((gradient, False)):
             with contextlib.suppress(
                 ValueError, RuntimeError, IndexError, ArithmeticError, AssertionError
             ):
-                return self.evaluate(point, wanted)
+                return self.evaluate(point, wanted, self.widens and not quick)
         return point.new_full((), math.nan), None
 
 

@@ -44,10 +44,9 @@ def opaque_gradient(reference: Reference) -> Graph:
 def _check_call(reference: Reference, start: Tensor) -> None:
     """Later, an error in the module only rejects a step. So here is where it must be shown."""
     results: list[Any] = []
-    # Bringing every tensor to float64 takes time at each operation, so only if it is needed.
     for reference.widens in (False, True):
         try:
-            results = [reference.evaluate(start, gradient=True) for _ in range(2)]
+            results = [reference.evaluate(start, True, reference.widens) for _ in range(2)]
             break
         except ValueError:
             return  # a start outside the support; the search for a better one will tell

@@ -20,6 +20,7 @@ from .._dynamics.state import TOTALS
 from .._engine.accelerator import find_accelerator
 from .._engine.process import Process
 from .._graph.borrow import full_precision
+from .._graph.nodes import building_graphs
 from .._options import Options, resolve_device, resolve_dtype
 from .._regions.target import trace
 from .._tuning import checks
@@ -53,7 +54,7 @@ class Driver:
         self.seed = self.ranks.gather(
             secrets.randbits(63) if options.seed is None else options.seed
         )[0]
-        with full_precision(self.ranks.device):
+        with full_precision(self.ranks.device), building_graphs():
             self._build(automatic=True)
         self.seconds = {"compile": time.perf_counter() - started, "warmup": 0.0, "sampling": 0.0}
         self.in_block = False
