@@ -110,7 +110,8 @@ def fit(
     options.setdefault("monitor", lambda posterior: fitted(posterior).monitored())
     if isinstance(options["max_seconds"], int | float):
         options["max_seconds"] -= min(time.perf_counter() - began, options["max_seconds"] / 2)
-    rows_at_once = batch_size or _plan.batch_size(size, len(targets))
+    on_cpu = str(options.get("device") or next(network.parameters()).device) == "cpu"
+    rows_at_once = batch_size or _plan.batch_size(count, size, len(targets), on_cpu)
     while True:
         target = NetworkTarget(network, model, priors, rows_at_once)
         try:

@@ -11,7 +11,7 @@ from ._probe import Size
 _TARGET_ESS = 400  # enough for a mean to within a twentieth of its standard deviation
 _CORE_SECONDS = 100.0  # the nominal work of a run that has no time budget and does not converge
 _BACKSTOP_SECONDS = 900.0
-_STORED_NUMBERS, _DRAWS = 60_000_000, (20, 10_000)  # over all draws; and for each chain
+_STORED_NUMBERS, _DRAWS = 60_000_000, (10, 10_000)  # over all draws; and for each chain
 # A network's predictions change within a few hundred steps, and its chains find their level within
 # a hundred such draws, or else the warm-up goes on for longer.
 _DRAW_STEPS, _WARMUP_DRAWS = 256, 100
@@ -22,12 +22,16 @@ _STEPS_TO_CONVERGE, _STEPS_TO_PREDICT = 500_000, 15_000
 # Nominal seconds on one core: a step, a product, an activation and a weight.
 _STEP, _PRODUCT, _ACTIVATION, _WEIGHT = 3e-7, 6e-11, 3e-10, 3e-9
 
-_BATCH_ACTIVATIONS = 20_000_000  # in one batch of rows: a few hundred MB with its gradient
+# In one batch of rows, by whether it is on the CPU. There, larger arrays come fresh from the system
+# each time, which is several times slower. A GPU needs more to keep it busy.
+_BATCH_ACTIVATIONS = {True: 2_000_000, False: 20_000_000}
+_ACTIVATIONS_PER_WEIGHT = 2  # at the least, since each batch also adds up a whole gradient
 MOST_BATCHES = 64  # each is traced apart
 
 
-def batch_size(size: Size, rows: int) -> int:
-    batches = math.ceil(rows * size.activations / _BATCH_ACTIVATIONS)
+def batch_size(weights: int, size: Size, rows: int, on_cpu: bool) -> int:
+    wanted = max(_BATCH_ACTIVATIONS[on_cpu], _ACTIVATIONS_PER_WEIGHT * weights)
+    batches = math.ceil(rows * size.activations / wanted)
     return math.ceil(rows / min(max(batches, 1), MOST_BATCHES))
 
 

@@ -26,6 +26,7 @@ AnyStep = Step | Leapfrog
 _LARGE_GRADIENT = 0.005
 # The engines round differently, so the clock's noise must seldom decide between them.
 _TIMINGS, _CLEAR_GAIN = 2, 1.2
+_CLEAR_SECONDS = 1.0  # one timing this long is not much swayed by a first call's set-up
 # On a GPU, skipping a branch means waiting for the device, and giving up the CUDA graph. That costs
 # a step a few milliseconds, so it pays once a pass of the model takes this many seconds.
 _WORTH_A_WAIT = 0.002
@@ -68,6 +69,8 @@ def _gradient_seconds(engine: Engine, step: AnyStep, s: Chains) -> float:
         started = time.perf_counter()
         engine.call(step.model.gradient, points, s.bits)[0].cpu()  # which waits for a device
         times.append(time.perf_counter() - started)
+        if times[-1] > _CLEAR_SECONDS:
+            break
     return min(times)
 
 

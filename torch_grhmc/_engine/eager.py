@@ -128,10 +128,7 @@ class EagerEngine:
         self._may_read = chains.position.is_cpu if may_read is None else may_read
         self._replay: Replay | None = None
         self._replays = chains.position.is_cuda and may_read is None
-        # A step with every branch taken for no chain traces all of the model's functions.
-        with torch.no_grad():
-            idle = _Masked(Chains(dict(chains.tensors)), self._apply, may_read=False)
-            idle.when(torch.zeros_like(chains.slot, dtype=torch.bool), step)
+        self._trace_functions(chains)
         if optimise:
             for graph, function in self.functions.items():
                 self.functions[graph] = torch.compile(function, dynamic=False)
@@ -139,9 +136,20 @@ class EagerEngine:
     def skip_branches(self) -> None:
         self._may_read, self._replays = True, False
 
+    def _trace_functions(self, chains: Chains) -> None:
+        """By a step with every branch taken for no chain. Only the shapes of results matter."""
+
+        def trace(graph: Graph, *args: Tensor) -> list[Tensor]:
+            if graph not in self.functions:
+                self.functions[graph] = batched(graph, args, self._accelerator)
+            outputs = next(reversed(graph.nodes)).args[0]
+            return [args[0].new_zeros(len(chains), node.meta["shape"].numel()) for node in outputs]
+
+        with torch.no_grad():
+            idle = _Masked(Chains(dict(chains.tensors)), trace, may_read=False)
+            idle.when(torch.zeros_like(chains.slot, dtype=torch.bool), self._step)
+
     def _apply(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:
-        if graph not in self.functions:
-            self.functions[graph] = batched(graph, args, self._accelerator)
         return self.functions[graph](*args)  # type: ignore[no-any-return]
 
     def call(self, graph: Graph, *args: Tensor) -> Sequence[Tensor]:

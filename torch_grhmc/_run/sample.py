@@ -27,7 +27,7 @@ from .store import Store
 # A time budget is overrun, if need be, for this many draws, which are cut short to fit this share.
 _LEAST_DRAWS, _OVERRUN = 8, 0.1
 _FIRST_BLOCK = 200  # draws. Blocks then double, so the checks between them come early and seldom
-_COPIES = 3  # of the draws, while they are joined or saved
+_COPIES = 3  # of the draws, while they are judged or saved
 
 
 def sample(target: nn.Module, *args: Any, **options: Any) -> Posterior:

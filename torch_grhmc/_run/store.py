@@ -71,5 +71,17 @@ class Store:
             kind, shape = f"f{s.draws.itemsize}", (count, len(s), s.draws.shape[2])
             draws = torch.from_numpy(np.memmap(self._path, kind, "r+", shape=shape)).transpose(0, 1)
         else:
-            draws = torch.cat([*self._blocks["draws"], s.draws[:, rest].cpu()], 1)
+            draws = self._joined(s.draws[:, rest])
         return draws[:, :count], densities[:, :count, 0]
+
+    def _joined(self, rest: Tensor) -> Tensor:
+        """Each block is freed once it is copied, so the draws are never held twice."""
+        blocks, first = self._blocks["draws"], 0
+        joined = rest.new_empty(len(rest), self.count + rest.shape[1], rest.shape[2], device="cpu")
+        while blocks:
+            rows = blocks[0].shape[1]
+            joined[:, first : first + rows] = blocks.pop(0)
+            first += rows
+        joined[:, first:] = rest
+        blocks.append(joined[:, :first])
+        return joined

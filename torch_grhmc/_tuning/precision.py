@@ -1,7 +1,5 @@
 """Gives up float32 sums over rows as soon as their rounding could matter."""
 
-import torch
-
 from .._dynamics import metric
 from .._engine.process import Process
 from .._graph.nodes import run
@@ -17,14 +15,11 @@ def check_precision(process: Process) -> None:
     s, graph = process.chains, process.model.gradient
     points = process.parameters()
     values, gradients = process.prepare().call(graph, points, s.bits)
-    true_values, true_gradients = values.clone(), gradients.clone()
+    forces = metric.to_force(s, gradients).norm(dim=1).clamp(min=1.0)
     for chain in range(min(_CHAINS, len(s))):
-        true_values[chain], true_gradients[chain] = run(graph, [points[chain], s.bits[chain]])
-    missed, force = (
-        metric.to_force(s, v).norm(dim=1) for v in (gradients - true_gradients, gradients)
-    )
-    errors = torch.maximum(
-        ((values - true_values).abs() / (_ENERGY_SHARE * s.tolerance)).flatten(),
-        missed / (_FORCE_SHARE * force.clamp(min=1.0)),
-    )
-    process.single = bool((errors[:_CHAINS] < 1).any())
+        value, gradient = run(graph, [points[chain], s.bits[chain]])
+        missed = metric.to_force(s, gradients - gradient)[chain].norm()
+        energy_is_right = (values[chain] - value).abs() < _ENERGY_SHARE * s.tolerance[chain]
+        if energy_is_right and missed < _FORCE_SHARE * forces[chain]:
+            return
+    process.single = False

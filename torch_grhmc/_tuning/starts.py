@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.fx import Node
 
+from .._engine.process import Process
 from .._errors import TargetError
 from .._graph.catalogue import MOVES
 from .._graph.nodes import Origin, call, name_of, origin_of, run
 from .._regions import gates
-from .._regions.frozen import Frozen
 from .._regions.surfaces import wall_conditions
 from .._regions.target import Target
 
@@ -176,9 +176,9 @@ def _is_mask(value: Any) -> bool:
     return isinstance(value, Tensor) and value.dtype == torch.bool
 
 
-def first_scales(model: Frozen, starts: Tensor, bits: Tensor) -> Tensor:
+def first_scales(process: Process) -> Tensor:
     """1 / sqrt|gradient|, which is right for a Gaussian at unit distance from its mean."""
-    pairs = list(zip(starts, bits, strict=True))[:_CHAINS_FOR_SCALES]
-    slopes = torch.stack([run(model.gradient, pair)[1] for pair in pairs])
+    starts, bits = process.chains.center[:_CHAINS_FOR_SCALES], process.chains.bits
+    _, slopes = process.prepare().call(process.model.gradient, starts, bits[: len(starts)])
     typical = slopes.abs().nan_to_num(0.0, 0.0).mean(0)
     return typical.clamp(1.0, math.sqrt(torch.finfo(starts.dtype).max)).rsqrt()

@@ -28,6 +28,7 @@ _METHOD_WINDOW = 3  # the metric is then good enough to judge the method, and on
 _HALFWAY_WINDOWS = (3, 4)  # they end either side of half the warm-up
 _LEAST_ROWS = 6  # of a window, for a variance to mean anything
 _WINDOW_ELEMENTS = 20_000_000  # the draws of one window, in numbers, which bounds its memory
+_FEWEST_ROWS = 3  # even so. A model of millions of weights then pools them, tensor by tensor
 
 # A settling window is a few hundred steps, since its metric may be wrong by orders of magnitude.
 _SETTLING_ROWS, _SETTLING_STEPS, _SETTLING_WINDOWS = 8, 24, (3, 40)
@@ -42,7 +43,7 @@ _UNTUNED_TOLERANCE = 1 / 30  # of the first one, since with no warm-up nothing w
 
 
 def most_rows(process: Process) -> int:
-    return max(_LEAST_ROWS, _WINDOW_ELEMENTS // process.chains.position.numel())
+    return max(_FEWEST_ROWS, _WINDOW_ELEMENTS // process.chains.position.numel())
 
 
 @dataclasses.dataclass
@@ -94,8 +95,7 @@ class Warmup:
         process = self._process
         adapt.set_form(process, self.progress.metric)
         if self.progress.metric != "identity":
-            s = process.chains
-            s.scale = first_scales(process.model, s.center, s.bits)
+            process.chains.scale = first_scales(process)
             process.update_resolution()
 
     def cut_short(self, totals: Totals) -> None:
@@ -126,12 +126,11 @@ class Warmup:
             share = _SHARES[state.window]
             steps = affordable_steps * share / sum(_SHARES[state.window :])
             affordable = steps / min(state.steps_per_draw, state.max_steps)
-            planned = min(share * self._options.warmup, affordable, most_rows(process))
-            rows = max(_LEAST_ROWS, round(planned))
+            rows = max(_LEAST_ROWS, round(min(share * self._options.warmup, affordable)))
             # Once the metric is fixed, draws average `max_steps`, and a cap there would cut half.
             s.step_cap = state.max_steps * (1 if state.window < len(_METRIC_SHARES) else 2)
         s.steps_in_draw = 0
-        process.begin_block(rows)
+        process.begin_block(min(rows, most_rows(process)))
 
     def end_window(self, totals: Totals, hurried: bool) -> None:
         """`hurried` says that half of the warm-up's time has gone."""
