@@ -2,18 +2,15 @@
 
 import math
 import sys
-import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 
 import torch_grhmc as grhmc
 
-from . import harness
-from .network_tasks import perceptron
+from . import harness, steps
 from .speed import Flat
 from .speed_targets import gaussian, max_model, unit_circle
 
@@ -24,8 +21,6 @@ _CHECKS = [
     (unit_circle, "rk32"),
 ]
 _STANDARD_ERRORS = 4.5  # a false alarm in a thousand runs, over these few hundred means
-_NETWORKS = {"8-50-1": (8, 50, 1), "8-312-312-1": (8, 312, 312, 1)}
-_ROWS, _CHAINS, _STEPS = 2000, 2, 100
 
 
 def check(problem: Any, integrator: str, device: str, dtype: torch.dtype) -> dict[str, Any]:
@@ -42,36 +37,21 @@ def check(problem: Any, integrator: str, device: str, dtype: torch.dtype) -> dic
     return row | {"largest error, MCSE": float(errors.abs().max())}
 
 
-class Squares(nn.Module):
-    def __init__(self, net: nn.Module) -> None:
-        super().__init__()
-        self.net = net
-
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        prior = sum(p.square().sum() for p in self.parameters())
-        return -(prior + (self.net(x)[:, 0] - x.flatten(1)[:, 0]).square().sum()) / 2
-
-
 def speed(name: str, device: str) -> dict[str, Any]:
-    """Milliseconds for one chain: a leapfrog step on the torch engine, and a bare gradient."""
-    torch.manual_seed(0)
-    model, x = (
-        Squares(perceptron(*_NETWORKS[name])).to(device),
-        torch.randn(_ROWS, 8, device=device),
-    )
+    """Milliseconds for one chain in float32: a step on the torch engine, and a bare gradient."""
+    model, x = (part.to(device) for part in steps.problem(name))
 
-    def bare() -> float:
-        began = time.perf_counter()
-        for _ in range(_STEPS):
+    def bare(repeats: int) -> float:
+        for _ in range(repeats):
             slopes = torch.autograd.grad(model(x), list(model.parameters()))
         slopes[0].cpu()  # waits for the device
-        return 1000 * (time.perf_counter() - began) / _STEPS
+        return repeats
 
-    options = {"warmup": 0, "draws": _STEPS // 4, "spacing": 1e-4, "chains": _CHAINS}
-    before = bare()
-    stats = grhmc.sample(model, x, dtype=torch.float32, compile=False, **options).stats
-    step, plain = 1000 * stats.seconds["sampling"] / int(stats.steps.sum()), min(before, bare())
-    return {"network": name, "a step, ms": step, "bare gradient, ms": plain, "ratio": step / plain}
+    work, _ = steps.stepper(model, x, dtype=torch.float32, compile=False)
+    step, plain = steps.milliseconds(work), steps.milliseconds(bare)
+    weights = sum(parameter.numel() for parameter in model.parameters())
+    row = {"network": name, "weights": f"{weights:,}", "a step, ms": step}
+    return row | {"bare gradient, ms": plain, "ratio": step / plain}
 
 
 def main() -> int:
@@ -79,10 +59,12 @@ def main() -> int:
     parser.add_argument("--device", default="cuda")
     args = parser.parse_args()
     warnings.simplefilter("ignore", grhmc.SamplingWarning)  # the chains are many and short
-    dtypes = torch.float64, torch.float32
+    dtypes = [torch.float32] if args.device == "mps" else [torch.float64, torch.float32]
     checks = [check(*each, args.device, dtype) for each in _CHECKS for dtype in dtypes]
     harness.report(checks, args.out / "device_checks.md")
-    harness.report([speed(name, args.device) for name in _NETWORKS], args.out / "device_speed.md")
+    harness.report(
+        [speed(name, args.device) for name in steps.NETWORKS], args.out / "device_speed.md"
+    )
     passed = all(row["largest error, MCSE"] < _STANDARD_ERRORS for row in checks)
     print("Every check passed." if passed else "A check FAILED. Please report it.")
     return int(not passed)

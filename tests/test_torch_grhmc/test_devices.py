@@ -5,7 +5,9 @@ import collections
 import pytest
 import torch
 from known_targets import TARGETS
-from support import Density, assert_means, max_model, randn
+from support import Density, assert_means, max_model, randn, seeded
+from test_networks import ARCHITECTURES, Squares
+from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -16,6 +18,7 @@ from torch_grhmc._dynamics.state import Chains
 from torch_grhmc._dynamics.step import Step
 from torch_grhmc._engine.accelerator import Accelerator
 from torch_grhmc._engine.eager import EagerEngine
+from torch_grhmc._engine.functions import Functions
 from torch_grhmc._engine.replay import Replay
 from torch_grhmc._graph.nodes import constants, to_callable
 from torch_grhmc._options import Options
@@ -33,6 +36,10 @@ def started(name, **options):
     driver.warm_up_a_little()
     driver.warmup.begin_window(1e9)
     return known, driver.process
+
+
+def functions_of(process):
+    return Functions(process.model, process.chains)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
@@ -58,7 +65,7 @@ def test_the_step_stays_on_a_fake_gpu(name, integrator, metric, dtype):
                 node.update_kwarg("device", torch.device(GPU))
         registers = process.chains.tensors.items()
         chains = Chains({n: torch.empty(t.shape, dtype=t.dtype, device=GPU) for n, t in registers})
-        EagerEngine(Step(model, integrator, "sparse"), chains).advance(chains, 2)
+        EagerEngine(Step(model, integrator, "sparse"), Functions(model, chains)).advance(chains, 2)
     for name, tensor in process.chains.tensors.items():
         after = chains.tensors[name]
         assert (after.device.type, after.dtype, after.shape) == (GPU, tensor.dtype, tensor.shape)
@@ -69,7 +76,7 @@ def test_the_step_without_host_reads_gives_the_same_chains():
     for may_read in (True, False):
         process = started("kinks_jumps_and_walls")[1]
         step = Step(process.model, "rk32", "randomized")
-        EagerEngine(step, process.chains, may_read).advance(process.chains, 60)
+        EagerEngine(step, functions_of(process), may_read).advance(process.chains, 60)
         results.append(process.chains.tensors)
     assert results[0]["crossings"].sum() > 0
     torch.testing.assert_close(*results, equal_nan=True)
@@ -127,7 +134,7 @@ def step_of(process):
 )
 def test_a_recorded_block_replays_the_eager_steps(name, integrator):
     first, second = (started(name, integrator=integrator)[1] for _ in range(2))
-    engine = EagerEngine(step_of(first), first.chains, may_read=False)
+    engine = EagerEngine(step_of(first), functions_of(first), may_read=False)
     replay = Replay(engine.advance, second.chains, taped)
     addresses = [buffer.data_ptr() for buffer in replay.buffers.values()]
     engine.advance(first.chains, 24)
@@ -141,9 +148,9 @@ def test_a_recorded_block_replays_the_eager_steps(name, integrator):
 def test_a_leapfrog_step_is_one_gradient_and_few_operations(may_read):
     process = started("two_hidden_layers", integrator="leapfrog", metric="layer")[1]
     s = process.chains
-    engine, gradients = EagerEngine(step_of(process), s, may_read), []
+    engine, gradients = EagerEngine(step_of(process), functions_of(process), may_read), []
     result = engine.call(process.model.gradient, s.center, s.bits)
-    engine.functions[process.model.gradient] = lambda *_: gradients.append(1) or result
+    engine.functions.batched[process.model.gradient] = lambda *_: gradients.append(1) or result
 
     class Counting(TorchDispatchMode):
         count = 0
@@ -163,9 +170,11 @@ def test_a_leapfrog_step_is_one_gradient_and_few_operations(may_read):
 def test_no_runge_kutta_step_computes_more_than_four_gradients(name, may_read):
     process = started(name, integrator="rkn43", kinks="exact")[1]
     s, calls = process.chains, collections.Counter()
-    engine = EagerEngine(step_of(process), s, may_read)
-    for graph, function in engine.functions.items():
-        engine.functions[graph] = lambda *args, g=graph, f=function: calls.update([g]) or f(*args)
+    engine = EagerEngine(step_of(process), functions_of(process), may_read)
+    for graph, function in engine.functions.batched.items():
+        engine.functions.batched[graph] = lambda *args, g=graph, f=function: (
+            calls.update([g]) or f(*args)
+        )
     for _ in range(60):
         calls.clear()
         before = s.reflections + s.crossings + s.rejections
@@ -223,3 +232,30 @@ def test_autocast_lowers_nothing():
         plain = grhmc.sample(known.module, *known.args, **options)
         with torch.autocast("cpu"):
             assert grhmc.sample(known.module, *known.args, **options) == plain
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("name", ARCHITECTURES)
+def test_the_fused_gradient_is_autograds(name, single):
+    x, layers = ARCHITECTURES[name]
+    x = x.double() if x.is_floating_point() else x
+    module = seeded(lambda: Squares(nn.Sequential(*layers(), nn.Linear(4, 2)))).double().eval()
+    model = Frozen(trace(module, (x,)), absorb=True)
+    s = Chains.zeros(model.target.position[None])
+    functions = Functions(model, s, fused=True, single=single)
+    _, found = functions.call(model.gradient, model.target.position[None], s.bits)
+    slopes = torch.cat([g.flatten() for g in torch.autograd.grad(module(x), module.parameters())])
+    assert found.dtype == torch.float64
+    assert (found[0] - slopes).norm() < (1e-4 if single else 1e-10) * slopes.norm()
+
+
+def test_a_large_network_keeps_torchs_own_layers():
+    layers = nn.Conv2d(1, 8, 3), nn.ReLU(), nn.Conv2d(8, 2, 3), nn.Flatten()
+    module, x = seeded(lambda: Squares(nn.Sequential(*layers))), randn(100, 1, 12, 12, seed=0)
+    process = Driver(module, (x,), Options(seed=0, chains=1, compile=False)).process
+    engine = process.prepare()
+    with Tape() as tape:
+        engine.call(process.model.gradient, process.parameters(), process.chains.bits)
+    names = collections.Counter(op.__name__.partition(".")[0] for op, *_ in tape.calls)
+    assert (names["convolution"], names["convolution_backward"], names["relu"]) == (2, 2, 1)
+    assert engine.single

@@ -16,6 +16,7 @@ from .._dynamics.step import Step
 from .._errors import TargetError, first_line, raise_if_out_of_memory
 from .accelerator import Accelerator
 from .eager import EagerEngine
+from .functions import Functions, is_large
 from .native import NativeEngine
 from .verify import engine_fault
 
@@ -24,8 +25,9 @@ AnyStep = Step | Leapfrog
 
 # Seconds for the gradients of all chains. Under this, the torch engine's overhead alone is more.
 _LARGE_GRADIENT = 0.005
+_TORCH_SECONDS_PER_WEIGHT = 2e-8  # what the rest of a step takes there, beyond a compiled one
 # The engines round differently, so the clock's noise must seldom decide between them.
-_TIMINGS, _CLEAR_GAIN = 2, 1.2
+_TIMINGS, _CLEAR_GAIN = 2, 1.1
 _CLEAR_SECONDS = 1.0  # one timing this long is not much swayed by a first call's set-up
 # On a GPU, skipping a branch means waiting for the device, and giving up the CUDA graph. That costs
 # a step a few milliseconds, so it pays once a pass of the model takes this many seconds.
@@ -50,16 +52,29 @@ def _native(step: AnyStep, chains: Chains, single: bool, probes: Tensor) -> Nati
 
 
 def _eager(
-    step: AnyStep, chains: Chains, probes: Tensor, optimise: bool, accelerator: Accelerator | None
+    step: AnyStep, chains: Chains, single: bool, probes: Tensor, accelerator: Accelerator | None
 ) -> EagerEngine:
-    # A module that is called as it is runs in Python, which a CUDA graph would leave out.
-    may_read = None if step.model.target.is_traced else True
-    engine = EagerEngine(step, chains, may_read, optimise, accelerator)
-    if fault := engine_fault(engine, step.model, probes):
+    """The fastest form of the model's functions that agrees with torch."""
+    model = step.model
+    if not model.target.is_traced:  # it runs in Python, which a CUDA graph would leave out
+        return EagerEngine(step, Functions(model, chains), may_read=True)
+    fusible = is_large(model) and not model.bits
+    for in_single in dict.fromkeys([single, False]) if fusible else ():
+        with contextlib.suppress(TargetError, NotImplementedError):
+            engine = EagerEngine(step, Functions(model, chains, accelerator, True, in_single))
+            if not engine_fault(engine, model, probes):
+                return engine
+    engine = EagerEngine(step, Functions(model, chains, accelerator))
+    if fault := engine_fault(engine, model, probes):
         raise RuntimeError(f"torch.vmap changes its {fault}")
-    branches_run = isinstance(step, Step) and not chains.position.is_cpu
-    if branches_run and _gradient_seconds(engine, step, chains) > _WORTH_A_WAIT:
-        engine.skip_branches()
+    return engine
+
+
+def _for_device(engine: EagerEngine, step: AnyStep, chains: Chains, optimise: bool) -> EagerEngine:
+    if optimise:
+        engine.functions.optimise()
+    if isinstance(step, Step) and _gradient_seconds(engine, step, chains) > _WORTH_A_WAIT:
+        return EagerEngine(step, engine.functions, may_read=True)
     return engine
 
 
@@ -74,15 +89,17 @@ def _gradient_seconds(engine: Engine, step: AnyStep, s: Chains) -> float:
     return min(times)
 
 
-def _faster(native: NativeEngine, step: AnyStep, chains: Chains, probes: Tensor) -> Engine:
+def _faster(
+    native: NativeEngine, step: AnyStep, chains: Chains, single: bool, probes: Tensor
+) -> Engine:
     """The BLAS beats our kernels on large products, and can give one chain every core."""
     seconds = _gradient_seconds(native, step, chains)
-    if seconds < _LARGE_GRADIENT:
+    rest_of_step = _TORCH_SECONDS_PER_WEIGHT * chains.position.numel()
+    if seconds < max(_LARGE_GRADIENT, 2 * rest_of_step):
         return native
     with contextlib.suppress(RuntimeError):
-        eager = EagerEngine(step, chains)
-        is_faster = _CLEAR_GAIN * _gradient_seconds(eager, step, chains) < seconds
-        if is_faster and not engine_fault(eager, step.model, probes):
+        eager = _eager(step, chains, single, probes, None)
+        if _CLEAR_GAIN * (_gradient_seconds(eager, step, chains) + rest_of_step) < seconds:
             return eager
     return native
 
@@ -99,7 +116,7 @@ def make_engine(
     if compile and chains.position.is_cpu:
         try:
             native = _native(step, chains, single, probes)
-            return _faster(native, step, chains, probes) if compile == "auto" else native
+            return _faster(native, step, chains, single, probes) if compile == "auto" else native
         except BuildError as error:
             reason = str(error)
         except UnsupportedError as error:
@@ -109,8 +126,10 @@ def make_engine(
             reason = f"the step could not be translated ({first_line(error)})"
         warn_of_slow_engine(reason)
     try:
-        optimise = compile is True and not chains.position.is_cpu
-        return _eager(step, chains, probes, optimise, accelerator)
+        engine = _eager(step, chains, single, probes, accelerator)
+        return (
+            engine if chains.position.is_cpu else _for_device(engine, step, chains, compile is True)
+        )
     except RuntimeError as error:
         raise_if_out_of_memory(error)
         raise TargetError(

@@ -64,19 +64,17 @@ def borrowed(module: nn.Module, dtype: torch.dtype, device: torch.device | None)
 
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off autocast, and TF32 or bfloat16 in float32 products, which a script may have on."""
+    """Switch off autocast, and TF32 or bfloat16 in float32 products and convolutions."""
     backends: Any = torch.backends
-    products = backends.cuda.matmul if device.type == "cuda" else backends.mkldnn.matmul
-    before = products.fp32_precision
-    lowered = before not in ("none", "ieee")
-    try:
-        if lowered:
-            products.fp32_precision = "ieee"
-        with torch.autocast(device.type, enabled=False):
-            yield
-    finally:
-        if lowered:
-            products.fp32_precision = before
+    kernels = [backends.mkldnn.matmul, backends.mkldnn.conv]
+    if device.type == "cuda":
+        kernels = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+    with contextlib.ExitStack() as stack, torch.autocast(device.type, enabled=False):
+        for kind in kernels:
+            if kind.fp32_precision not in ("none", "ieee"):
+                stack.callback(setattr, kind, "fp32_precision", kind.fp32_precision)
+                kind.fp32_precision = "ieee"
+        yield
 
 
 def _uncompiled() -> Any:

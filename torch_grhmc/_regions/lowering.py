@@ -23,10 +23,13 @@ _MOST_RESULTS = 4  # of any operation in `layers.REWRITES`
 
 
 class Lowering:
-    """Each method named in `LOWERED` takes the arguments of the ATen operation of that name."""
+    """Each method named in `LOWERED` takes the arguments of the ATen operation of that name.
 
-    def __init__(self) -> None:
-        self.recorder = Recorder()
+    The operations named in `kept` are left as they are.
+    """
+
+    def __init__(self, kept: frozenset[str] = frozenset()) -> None:
+        self.recorder, self._kept = Recorder(), kept
         self._facts = Facts()
         self._index_guards: list[Tensor] = []
 
@@ -41,6 +44,9 @@ class Lowering:
 
     def _rule(self, node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = name_of(node)
+        updates_statistics = name == "native_batch_norm" and args[5]
+        if name in self._kept and not updates_statistics:
+            return call(node, args, kwargs)
         if name == "where" and not self.recorder.is_live(args[0]) and args[0].all():
             return args[1].to(node.meta["dtype"])  # a wall that was proved out of reach
         if name in _INDEXED:

@@ -26,21 +26,21 @@ class Reference:
         layout: Layout,
         home: torch.device,
     ) -> None:
-        self._home = home
+        self.home = home
         self.module, self.parameters, self.args, self.layout = module, parameters, args, layout
         self.needs_autograd = False  # `forward` takes derivatives itself
         self.widens = True
 
     def own_values(self) -> dict[str, Tensor]:
-        return {n: convert(p, torch.float64, self._home) for n, p in self.parameters.items()}
+        return {n: convert(p, torch.float64, self.home) for n, p in self.parameters.items()}
 
     @contextlib.contextmanager
     def holding(self, values: Mapping[str, Tensor]) -> Iterator[tuple[Any, ...]]:
         """Within this block the module holds `values`. Gives arguments that it may change."""
-        with plain_kernels(), borrowed(self.module, torch.float64, self._home):
+        with plain_kernels(), borrowed(self.module, torch.float64, self.home):
             for name, parameter in self.parameters.items():
                 parameter.data.copy_(values[name])
-            yield convert_arguments(self.args, torch.float64, self._home)
+            yield convert_arguments(self.args, torch.float64, self.home)
 
     def evaluate(self, point: Tensor, gradient: bool, widens: bool) -> Result:
         """At free coordinates, with their Jacobian. `widens` brings what `forward` makes in float32

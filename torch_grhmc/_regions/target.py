@@ -33,8 +33,12 @@ class Target:
     data_digests: dict[str, Tensor]  # of the arguments and buffers
     reference: Reference
     has_supports: bool = False  # whether the module or its distributions put -inf anywhere
-    is_traced: bool = True  # or else the graph is one call of the module
+    unlowered: Graph | None = None  # in float64; None if `graph` is just one call of the module
     models: dict[bool, Any] = dataclasses.field(default_factory=dict, init=False)  # see `frozen`
+
+    @property
+    def is_traced(self) -> bool:
+        return self.unlowered is not None
 
     def log_density(self, position: Tensor) -> Tensor:
         value: Tensor = run(self.graph, list(self.layout.split(position).values()))
@@ -75,16 +79,21 @@ def trace(
     with plain_kernels():
         layout = Layout.of(parameters, chosen)
         reference, has_supports = Reference(module, parameters, args, layout, home), False
+        raw = None
         if recorded:
             raw = _capture(reference, chosen, automatic)
             reference.layout = layout = Layout.of(parameters, chosen)
             has_supports = bool(wall_conditions(raw))
         position = layout.start(reference.own_values())
         start = list(layout.split(position).values())
-        graph = _lower(raw, reference, start) if recorded else opaque_graph(reference, position)
+        if raw is None:
+            graph = opaque_graph(reference, position)
+        else:
+            raw = _made_safe(raw, reference, start)
+            graph = Lowering().lower(raw, start)
         digests = {name: _digest(value) for name, value in _data(module, args)}
         suspect = _describe(module, args, torch.isinf, "infinite")
-    target = Target(graph, layout, position, suspect, digests, reference, has_supports, recorded)
+    target = Target(graph, layout, position, suspect, digests, reference, has_supports, raw)
     return moved(target, dtype, device or home)
 
 
@@ -109,7 +118,8 @@ def _capture(reference: Reference, chosen: dict[str, Any], automatic: bool) -> G
     return attempt()
 
 
-def _lower(raw: Graph, reference: Reference, start: list[Tensor]) -> Graph:
+def _made_safe(raw: Graph, reference: Reference, start: list[Tensor]) -> Graph:
+    """In free coordinates, with stable logarithms, and with no NaN for missing data."""
     if reference.layout.constraints:
         raw = _in_free_coordinates(raw, reference.layout, start)
     stabilise(raw)
@@ -119,7 +129,7 @@ def _lower(raw: Graph, reference: Reference, start: list[Tensor]) -> Graph:
             "A value computed from the data alone is NaN. Look for 0/0 (a constant column "
             "being standardised) or the logarithm or root of a negative number."
         )
-    return Lowering().lower(raw, start)
+    return raw
 
 
 def _in_free_coordinates(raw: Graph, layout: Layout, start: list[Tensor]) -> Graph:

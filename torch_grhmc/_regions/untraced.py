@@ -37,9 +37,7 @@ def opaque_gradient(reference: Reference) -> Graph:
     position, _ = graph.placeholder("position"), graph.placeholder("bits")
     both = graph.call_function(module_and_gradient, (position,))
     both.meta["opaque"] = True
-    value, gradient = (graph.call_function(operator.getitem, (both, at)) for at in range(2))
-    value.meta["shape"], gradient.meta["shape"] = torch.Size(), torch.Size([reference.layout.size])
-    graph.output([value, gradient])
+    graph.output([graph.call_function(operator.getitem, (both, at)) for at in range(2)])
     return graph
 
 

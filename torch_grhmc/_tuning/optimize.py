@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._engine.eager import batched
+from .._engine.functions import batched
 from .._engine.process import Process
 from .._regions.frozen import frozen
 from .adapt import operations

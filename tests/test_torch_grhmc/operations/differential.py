@@ -12,7 +12,7 @@ import torch_grhmc as grhmc
 from torch_grhmc._codegen.statements import Arithmetic
 from torch_grhmc._codegen.values import UnsupportedError
 from torch_grhmc._dynamics.state import Chains
-from torch_grhmc._engine.eager import batched
+from torch_grhmc._engine.functions import batched
 from torch_grhmc._engine.native import NativeEngine
 from torch_grhmc._graph.nodes import run
 from torch_grhmc._regions.frozen import Frozen
