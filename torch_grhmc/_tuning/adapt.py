@@ -1,5 +1,6 @@
 """Fits each chain's metric to a window, and moves the chains into the new coordinates."""
 
+import functools
 import math
 
 import torch
@@ -20,9 +21,10 @@ _FEW_ROWS = 16  # of each chain, which give a typical force to within a tenth
 _CLEAR_GAIN = 1.5  # for a correlated metric to be taken: the estimates are this noisy
 # In passes over one element: a term of a product with the metric, and a step for each coordinate.
 _PRODUCT_COST, _STEP_COST = 1 / 4, 20
-# The variance of the log scales within tensors, as far as all chains share it, up to which one
-# scale serves a tensor. Standardised networks stay under half of this.
-_SHARED_VARIANCE = 0.5
+# Variances of the log scales within tensors. Past the first between chains, a weight's own scale is
+# a passing one; a window's noise alone gives a quarter of it. Under the second in common, one scale
+# serves a tensor; standardised networks stay under half of that.
+_OWN_VARIANCE, _SHARED_VARIANCE = 0.4, 0.5
 
 
 class Window:
@@ -48,8 +50,12 @@ class Window:
         old = self._process.chains.scale[group].double().log().mean(0).exp()
         if kind == "identity":
             return Metric.diagonal(torch.ones_like(old))
-        if kind == "layer":
-            scale = estimators.layer_scale(draws, gradients, self._walls, self._sizes)
+        if kind in ("layer", "shared"):
+            stiffness = self._shared_stiffness if kind == "shared" else 1.0
+            scale = estimators.layer_scale(
+                draws * stiffness, gradients / stiffness, self._walls, self._sizes
+            )
+            scale = scale / stiffness
             old = estimators.by_tensor(old.log(), self._sizes).exp()
         else:
             scale = estimators.diagonal_scale(kind, draws, gradients, self._walls)
@@ -75,18 +81,36 @@ class Window:
         pays = plain.condition(*unseen) > _CLEAR_GAIN * slowdown * mixed.condition(*unseen)
         return kind if pays else diagonal
 
+    @functools.cached_property
+    def _log_stiffness(self) -> Tensor:
+        """(chains, size): the size of each gradient, relative to the rest of its tensor."""
+        logs = self.gradients.square().mean(1).clamp(min=1e-300).log() / 2
+        return logs - estimators.by_tensor(logs, self._sizes)
+
+    @functools.cached_property
+    def _shared_stiffness(self) -> Tensor:
+        """What all chains have of that, such as an input in other units or an output that matters
+        more. In each tensor it is trusted as far as it stands out from their differences."""
+        logs = self._log_stiffness
+        if len(logs) == 1:
+            return torch.ones_like(logs[0])
+        mean = logs.mean(0)
+        found = estimators.by_tensor(mean.square(), self._sizes)
+        chance = estimators.by_tensor(logs.var(0), self._sizes) / len(logs)
+        return (mean * (1 - chance / found).nan_to_num(0.0).clamp(min=0.0)).exp()
+
     def suits_layers(self) -> bool:
         """Whether the chains are in different modes, which differ in which weights are stiff.
 
-        A network's units come and go, so a weight's own scale is out of date when it is used. Only
-        what all chains share, such as an input in other units, is worth a scale of its own.
+        A network's units come and go, so a weight's own scale is out of date when it is used.
         """
         if len(self.draws) == 1:
             return bool(frozen(self._process.target, absorb=False).soft)
-        logs = self.gradients.square().mean(1).clamp(min=1e-300).log() / 2
-        logs = logs - estimators.by_tensor(logs, self._sizes)
-        shared = logs.mean(0).square().mean() - logs.var(0).mean() / len(logs)
-        return len(self.groups) > len(logs) / 2 and bool(shared < _SHARED_VARIANCE)
+        logs = self._log_stiffness
+        own = logs.var(0).mean()
+        shared = logs.mean(0).square().mean() - own / len(logs)
+        apart = len(self.groups) > len(logs) / 2
+        return bool(own > _OWN_VARIANCE or (apart and shared < _SHARED_VARIANCE))
 
     def typical_width(self) -> float:
         """A standard deviation in the present coordinates, over the draws of all chains.

@@ -161,7 +161,7 @@ class Warmup:
         state, s = self.progress, self._process.chains
         before = s.scale.log().mean(0)
         self._choose_layers(window)
-        kind = state.metric if state.metric in ("identity", "layer") else "diagonal"
+        kind = self._kind if state.metric in ("identity", "layer") else "diagonal"
         window.install(kind, state.metric)
         changes = (s.scale.log().mean(0) - before).abs()
         change = float(changes.kthvalue(math.ceil(_SETTLED_SHARE * len(changes))).values)
@@ -213,7 +213,13 @@ class Warmup:
         self._choose_layers(window)
         if options.metric == "auto" and self._metric_is_open(process.chains.draws.shape[1]):
             state.metric = window.best_kind("diagonal")
-        window.install(state.metric, state.metric)
+        window.install(self._kind, state.metric)
+
+    @property
+    def _kind(self) -> str:
+        """Left to "auto", a layer's scale is corrected by what all chains share within it."""
+        metric = self.progress.metric
+        return "shared" if (metric, self._options.metric) == ("layer", "auto") else metric
 
     def _choose_layers(self, window: adapt.Window) -> None:
         state = self.progress
