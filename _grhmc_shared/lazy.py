@@ -1,6 +1,8 @@
 """A package's public names, imported when first used, so that `--help` need not wait for torch."""
 
+import gc
 import importlib
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,3 +17,14 @@ def lazy_names(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]
         return getattr(importlib.import_module(f"{package}.{homes[name]}"), name)
 
     return find
+
+
+def run_command(package: str, args: Any) -> int:
+    """Import the package's `_command`, which takes seconds, and run it."""
+    if "torch" not in sys.modules:
+        # Imports make no garbage, and looking for some, then and at exit, takes half a second.
+        gc.disable()
+        importlib.import_module(f"{package}._command")
+        gc.freeze()
+        gc.enable()
+    return int(importlib.import_module(f"{package}._command").run(args))

@@ -61,6 +61,7 @@ class Prediction:
         """`distribution(rows)` has the batch shape (draws, rows, ...)."""
         self._compute = distribution
         self._last: dict[tuple[int, int], Any] = {}
+        self._intervals: dict[float, Tensor] = {}
         self._chunks = [(at, at + rows_at_once) for at in range(0, rows, rows_at_once)]
         self._read_y = read_y or _read_numbers
         first = self._distribution(self._chunks[0])
@@ -131,7 +132,9 @@ class Prediction:
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
         tails = (1 - level) / 2, (1 + level) / 2
-        low, high = self._map(lambda each, _: self._quantiles(each, tails)).unbind(-1)
+        if level not in self._intervals:
+            self._intervals[level] = self._map(lambda each, _: self._quantiles(each, tails))
+        low, high = self._intervals[level].clone().unbind(-1)
         return low, high
 
     def _samples(self, each: Any) -> Tensor:

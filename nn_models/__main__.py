@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from _grhmc_shared import arguments
+from _grhmc_shared.lazy import run_command
 
 from ._names import LIKELIHOODS, PRIORS
 
@@ -37,10 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     p.add_argument(
         "--prior-scale", type=float, default=1.0, metavar="S", help="default: %(default)s"
     )
-    args = p.parse_args(argv)
-    from ._command import run  # noqa: PLC0415  (torch takes seconds to import)
-
-    return run(args)
+    return run_command("nn_models", p.parse_args(argv))
 
 
 if __name__ == "__main__":

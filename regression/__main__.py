@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from _grhmc_shared import arguments
+from _grhmc_shared.lazy import run_command
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,10 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--slab-variance", type=float, default=1.0, metavar="V", help="default: %(default)s"
     )
     p.add_argument("--path", action="store_true", help="also fit the shrinkage path over 11 priors")
-    args = p.parse_args(argv)
-    from ._command import run  # noqa: PLC0415  (torch takes seconds to import)
-
-    return run(args)
+    return run_command("regression", p.parse_args(argv))
 
 
 if __name__ == "__main__":

@@ -35,7 +35,9 @@ def plot_draws(values: Mapping[str, Tensor]) -> "Figure":
         trace.plot(shown, draws[:_MOST_CHAINS, shown].T, linewidth=0.5, alpha=0.7)
         trace.set_title(label, loc="left", fontsize=10, parse_math=False)
         trace.margins(x=0)
-        histogram.hist(draws.ravel(), bins=40, orientation="horizontal", color="0.4")
+        histogram.hist(
+            draws.ravel(), bins=40, histtype="stepfilled", orientation="horizontal", color="0.4"
+        )
         histogram.set_xticks([])
     axes[-1, 0].set_xlabel("draw (one colour for each chain)")
     return figure

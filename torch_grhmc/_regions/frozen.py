@@ -64,7 +64,7 @@ class Frozen:
             with recorder.forgetting_saved_tensors():
                 value, _ = self._evaluate(leaves, bits, guard=True)
             forward.update(recorder.graph.nodes)
-            return value.detach(), _flat_gradient(value, leaves, torch.ones_like(value))
+            return value.detach(), _flat_gradient(value, leaves)
 
         graph = self._record(function, self.target.position, self._zeros(self.bits), by=recorder)
         hoist(graph, next(node for node in graph.nodes if node not in forward))
@@ -185,7 +185,7 @@ def outcomes_at(target: Target, position: Tensor) -> tuple[Tensor, dict[Node, Te
     return run(target.graph, list(target.layout.split(position).values()), rule), outcomes
 
 
-def _flat_gradient(output: Tensor, leaves: list[Tensor], weights: Tensor) -> Tensor:
+def _flat_gradient(output: Tensor, leaves: list[Tensor], weights: Tensor | None = None) -> Tensor:
     if not output.requires_grad:
         return torch.cat([torch.zeros_like(leaf).reshape(-1) for leaf in leaves])
     parts = torch.autograd.grad(output, leaves, weights, materialize_grads=True)

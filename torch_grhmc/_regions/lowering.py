@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.fx import Graph, Node
@@ -180,7 +181,9 @@ class Lowering:
             or self._equals(b, -math.inf)
         ):
             tensors = tensors_in(a, b)
-            shape = torch.broadcast_shapes(*(tensor.shape for tensor in tensors))
+            shape = np.broadcast_shapes(
+                *(tensor.shape for tensor in tensors)
+            )  # torch's needs SymPy
             return torch.ones(shape, dtype=torch.bool, device=tensors[0].device)
         side: Tensor = self.recorder.record(gates.jump, self._minus(a, b), inclusive)
         return side

@@ -58,8 +58,9 @@ class Reference:
                     return total, None
                 leaves = list(self.parameters.values())
                 slopes = torch.autograd.grad(value, leaves, materialize_grads=True)
-            outer = [torch.ones_like(jacobian), *(slope.to(free) for slope in slopes)]
-            return total, torch.autograd.grad([jacobian, *values.values()], free, outer)[0]
+            pairs = zip(values.values(), slopes, strict=True)
+            linear = jacobian + sum((value * slope.to(free)).sum() for value, slope in pairs)
+            return total, torch.autograd.grad(linear, free)[0]
 
     def __call__(self, point: Tensor, gradient: bool = False, quick: bool = False) -> Result:
         """NaN where the module raises, as a distribution does outside its support. The gradient

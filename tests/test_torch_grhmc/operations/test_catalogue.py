@@ -27,7 +27,11 @@ def suited(samples, dtype):
 
 
 def test_every_operation_has_samples():
-    assert [name for name in sorted(CATALOGUE) if not samples_of(name, 1)] == []
+    present = [
+        name for name in sorted(CATALOGUE) if name == "getitem" or hasattr(torch.ops.aten, name)
+    ]
+    assert set(CATALOGUE) - set(present) <= {"cholesky"}  # which torch 2.14 has removed
+    assert [name for name in present if not samples_of(name, 1)] == []
 
 
 @DTYPES
