@@ -3,6 +3,7 @@
 Needs `transformers` and `laplace-torch`.
 """
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +21,8 @@ from _grhmc_shared.prediction import Prediction
 
 from . import harness
 
-_ROWS = 1000
+Rows = tuple[Tensor, Tensor]
+_TRAINING, _VALIDATION, _TEST = slice(1000), slice(1000, 1200), slice(1200, None)
 
 
 def _data() -> tuple[Tensor, Tensor]:
@@ -45,13 +47,14 @@ def _train(head: nn.Module, features: Tensor, labels: Tensor) -> None:
     optimizer.step(loss)
 
 
-def _laplace(head: nn.Module, features: Tensor, labels: Tensor, hessian: str) -> Any:
-    """With its prior precision tuned by the marginal likelihood, as its docs advise."""
+def _laplace(head: nn.Module, training: Rows, validation: Rows, method: str) -> Any:
+    """Kronecker-factored, with its prior precision tuned in either way that its docs advise."""
     from laplace import Laplace  # noqa: PLC0415
 
-    approximation = Laplace(nn.Sequential(head), "classification", "last_layer", hessian)
-    approximation.fit(DataLoader(TensorDataset(features, labels), batch_size=100))
-    approximation.optimize_prior_precision(pred_type="glm", method="marglik")
+    train, held_out = (DataLoader(TensorDataset(*rows), 100) for rows in (training, validation))
+    approximation = Laplace(nn.Sequential(head), "classification", "all", "kron")
+    approximation.fit(train)
+    approximation.optimize_prior_precision("glm", method, val_loader=held_out, grid_size=20)
     return approximation
 
 
@@ -65,27 +68,31 @@ def main() -> None:
     head, rows = model.classifier[-1], []
     with torch.no_grad():
         features = torch.cat([model.resnet(x).pooler_output.flatten(1) for x in images.split(100)])
-    training, held_out = (features[:_ROWS], labels[:_ROWS]), labels[_ROWS:]
+    training, validation = ((features[at], labels[at]) for at in (_TRAINING, _VALIDATION))
+    held_out = labels[_TEST]
 
     def score(method: str, predictor: Callable[[], Callable[[Tensor], Tensor]]) -> None:
         began = time.perf_counter()
         predict = predictor()
         seconds = time.perf_counter() - began
-        each = Categorical(predict(features[_ROWS:]).detach().double()[None])
+        each = Categorical(predict(features[_TEST]).detach().double()[None])
         scores = Prediction(lambda _: each, len(held_out), len(held_out)).scores(held_out)
         rows.append({"method": method, **scores, "seconds": seconds})
 
     score("trained weights", lambda: _train(head, *training) or (lambda x: head(x).softmax(1)))
-    for hessian in ("kron", "full"):
-        score(f"laplace-torch, {hessian}", lambda: _laplace(head, *training, hessian))  # noqa: B023
+    for method in ("marglik", "gridsearch"):
+        score(
+            f"laplace-torch, {method}",
+            functools.partial(_laplace, head, training, validation, method),
+        )
 
     began = time.perf_counter()
     fit = nn_models.fit(
-        model, images[:_ROWS], labels[:_ROWS], "categorical", parameters="last_layer", seed=0
+        model, images[_TRAINING], labels[_TRAINING], "categorical", parameters="last_layer", seed=0
     )
     seconds, table = time.perf_counter() - began, fit.summary()
     mixing = {"worst R-hat": table["r_hat"].max(), "least ESS": table["ess_bulk"].min()}
-    scores = fit.score(images[_ROWS:], held_out)
+    scores = fit.score(images[_TEST], held_out)
     rows.append({"method": "torch-grhmc", **scores, "seconds": seconds, **mixing})
     harness.report(rows, args.out / "last_layer.md")
 

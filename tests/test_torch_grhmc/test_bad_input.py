@@ -11,6 +11,9 @@ from torch import distributions as dist
 from torch import nn
 
 import torch_grhmc as grhmc
+from torch_grhmc._options import Options
+from torch_grhmc._run.driver import Driver
+from torch_grhmc._tuning.checks import check_proper
 
 INF = math.inf
 
@@ -99,6 +102,17 @@ def test_unused_parameter():
     module.spare = nn.Parameter(torch.zeros(1))
     with pytest.raises(grhmc.TargetError, match="'spare', so it is improper"):
         grhmc.sample(module)
+
+
+def test_a_chain_on_a_wall_does_not_make_the_density_improper():
+    module = Density(lambda q: torch.where(q[0] > 0, prior(q), -INF), [1.0, 1.0])
+    driver = Driver(module, (), Options(seed=0, chains=2, warmup=50))
+    while not driver.warmed_up:
+        driver.warm_up_a_little()
+    s = driver.process.chains
+    s.center = s.position = 0.0
+    assert driver.target.log_density(driver.process.parameters()[0]) == -INF
+    check_proper(driver.process)
 
 
 def test_a_given_start_beyond_a_wall():

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,10 +38,11 @@ def _parts(values: Mapping[str, Tensor]) -> Iterator[Tensor]:
         flat = value.detach().reshape(*value.shape[:2], value.shape[2:].numel())
         for part in flat.split(max(1, _NUMBERS_AT_ONCE // max(value.shape[:2].numel(), 1)), 2):
             if part.shape[2]:
-                yield part.permute(2, 0, 1).to("cpu", torch.float64).contiguous()
+                yield part.permute(2, 0, 1)
 
 
 def _statistics(draws: Tensor) -> dict[str, Tensor]:
+    draws = draws.to("cpu", torch.float64).contiguous()
     mixing = Mixing(draws)
     return {
         "mean": draws.mean((1, 2)),
@@ -62,6 +64,7 @@ def summarize(values: Mapping[str, Tensor]) -> "pd.DataFrame":
         for name, value in values.items()
         for index in itertools.product(*map(range, value.shape[2:]))
     ]
-    parts = [_statistics(part) for part in _parts(values)]
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:  # NumPy's sorts use one core each
+        parts = list(pool.map(_statistics, _parts(values)))
     columns = {name: torch.cat([part[name] for part in parts]).numpy() for name in parts[0]}
     return pd.DataFrame(columns, index=labels)
