@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 CORES = sorted(os.sched_getaffinity(0))
+_SHOWN = 240  # characters of each result, as it comes
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -56,7 +57,7 @@ def side_by_side(work: Callable[[Any, int], Any], jobs: Iterable[Any]) -> list[A
         core = free.get()
         try:
             result = work(job, core)
-            print(job, result, file=sys.stderr, flush=True)
+            print(job, str(result)[:_SHOWN], file=sys.stderr, flush=True)
             return result
         finally:
             free.put(core)
