@@ -36,27 +36,29 @@ def size(name: str, seconds: float) -> dict[str, Any]:
     stats = nn_models.fit(
         perceptron(*widths), x, y, seed=0, chains=2, max_seconds=seconds
     ).posterior.stats
-    return {
-        "seconds": time.perf_counter() - began,
-        "steps": int(stats.steps.sum()),
-        "ms a step": 1000
-        * (stats.seconds["warmup"] + stats.seconds["sampling"])
-        / int(stats.steps.sum()),
-        "compile, s": stats.seconds["compile"],
-    }
+    return {"seconds": time.perf_counter() - began, "compile, s": stats.seconds["compile"]}
+
+
+def step(name: str) -> dict[str, Any]:
+    rows, widths = _SIZES[name]
+    torch.manual_seed(0)
+    work, compiled = steps.stepper(steps.Squares(perceptron(*widths)), torch.randn(rows, widths[0]))
+    return {"ms a step": steps.milliseconds(work), "compiled": compiled}
 
 
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--seconds", type=float, default=90)
     args = parser.parse_args()
-    for table, names, function, given in (
-        ("engines", steps.NETWORKS, "large:engines", ()),
-        ("large", _SIZES, "large:size", (args.seconds,)),
-    ):
-        chosen = [name for name in names if name in (args.only or [name])]
-        if rows := [{"name": n} | harness.isolated(function, n, *given) for n in chosen]:
-            harness.report(rows, args.out / f"{table}.md")
+    rows = []
+    for name in (name for name in steps.NETWORKS if name in (args.only or [name])):
+        rows.append({"network": name} | harness.isolated("large:engines", name))
+    harness.report(rows, args.out / "engines.md")
+    rows = []
+    for name in (name for name in _SIZES if name in (args.only or [name])):
+        run = harness.isolated("large:size", name, args.seconds)
+        rows.append({"size": name} | harness.isolated("large:step", name) | run)
+    harness.report(rows, args.out / "large.md")
 
 
 if __name__ == "__main__":

@@ -42,7 +42,11 @@ class Window:
         self.groups = estimators.agreeing_groups(self.draws)
 
     def pooled(self, group: Tensor, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
-        draws, gradients = (v[group, rows].flatten(0, 1) for v in (self.draws, self.gradients))
+        first, last = int(group[0]), int(group[-1])
+        chains = (
+            slice(first, last + 1) if last - first < len(group) else group
+        )  # a slice is no copy
+        draws, gradients = (v[chains, rows].flatten(0, 1) for v in (self.draws, self.gradients))
         return draws, estimators.tame(gradients) if self._walls else gradients
 
     def fit(self, kind: str, group: Tensor, rows: slice = slice(None)) -> Metric:
@@ -52,10 +56,7 @@ class Window:
             return Metric.diagonal(torch.ones_like(old))
         if kind in ("layer", "shared"):
             stiffness = self._shared_stiffness if kind == "shared" else 1.0
-            scale = estimators.layer_scale(
-                draws * stiffness, gradients / stiffness, self._walls, self._sizes
-            )
-            scale = scale / stiffness
+            scale = estimators.layer_scale(draws, gradients, self._walls, self._sizes, stiffness)
             old = estimators.by_tensor(old.log(), self._sizes).exp()
         else:
             scale = estimators.diagonal_scale(kind, draws, gradients, self._walls)
@@ -84,7 +85,7 @@ class Window:
     @functools.cached_property
     def _log_stiffness(self) -> Tensor:
         """(chains, size): the size of each gradient, relative to the rest of its tensor."""
-        logs = self.gradients.square().mean(1).clamp(min=1e-300).log() / 2
+        logs = estimators.mean_squares(self.gradients, 1).clamp_(min=1e-300).log_().div_(2)
         return logs - estimators.by_tensor(logs, self._sizes)
 
     @functools.cached_property

@@ -97,10 +97,18 @@ def by_tensor(values: Tensor, sizes: list[int]) -> Tensor:
     return torch.cat([part.mean(-1, keepdim=True).expand_as(part) for part in parts], -1)
 
 
-def layer_scale(draws: Tensor, gradients: Tensor, walls: bool, sizes: list[int]) -> Tensor:
-    """ISG, with one scale for each parameter tensor."""
-    squares, variance = (by_tensor(v, sizes) for v in (gradients.square().mean(0), draws.var(0)))
-    return (squares + _FLOOR[walls] / variance).rsqrt()
+def mean_squares(values: Tensor, axis: int) -> Tensor:
+    """With no copy of `values`, which for a large network is most of a run's memory."""
+    return torch.linalg.vector_norm(values, dim=axis).square_().div_(values.shape[axis])  # type: ignore[no-any-return]
+
+
+def layer_scale(
+    draws: Tensor, gradients: Tensor, walls: bool, sizes: list[int], stiffness: Tensor | float
+) -> Tensor:
+    """ISG, with one scale for each parameter tensor, but for a known relative `stiffness`."""
+    squares = by_tensor(mean_squares(gradients, 0).div_(stiffness**2), sizes)
+    variance = by_tensor(draws.var(0).mul_(stiffness**2), sizes)
+    return squares.add_(_FLOOR[walls] / variance).rsqrt_().div_(stiffness)
 
 
 def tame(gradients: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._dynamics.state import TOTALS, Fault
 from .._engine.process import Process
+from .estimators import mean_squares
 from .starts import scatter_around
 
 _MOST_RESTARTS = 3  # of a chain that overflows. Past that, it is the target that has the fault
@@ -47,7 +48,7 @@ def restart_lagging(process: Process) -> None:
     """A broad mode has a lower density than a narrow one of the same mass, so its width counts."""
     s = process.chains
     levels = s.draw_densities[..., 0].double()
-    widths = -process.draw_gradients().double().square().mean(1).clamp(min=1e-12).log().sum(1) / 2
+    widths = -mean_squares(process.draw_gradients().double(), 1).clamp(min=1e-12).log().sum(1) / 2
     allowed = _GAP + _GAP_IN_SPREADS * levels.std(1).median()
     level, mass = levels.mean(1), levels.mean(1) + widths
     best = level.argmax()
