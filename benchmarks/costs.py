@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import statistics
 import subprocess
 import sys
@@ -24,7 +25,6 @@ from torch_grhmc._options import Options
 from torch_grhmc._run.driver import Driver
 
 from . import harness
-from .network_tasks import perceptron
 from .speed import Flat
 from .speed_targets import Problem, unit_circle
 
@@ -47,14 +47,8 @@ def adapter(name: str, rows: int, size: int) -> dict[str, float]:
     options = {"seed": 0, "chains": 1, "warmup": 50, "draws": 50}
     if name == "regression":
         fit: Any = regression.fit(*regression.simulate(rows, size), **options | {"draws": 1000})
-    elif name == "timeseries":
-        fit = timeseries.fit(timeseries.simulate(rows)["return"], **options, max_steps=32)
     else:
-        x = torch.randn(rows, 9, generator=torch.Generator().manual_seed(0))
-        net = perceptron(8, size, 1) if name == "network" else perceptron(8, size, size, 1)
-        steps = 4 if name == "deep network" else 100
-        options |= {"warmup": 0, "optimize": 0, "draws": steps, "spacing": 1e-9}
-        fit = nn_models.fit(net, x[:, :8], x[:, 8], **options)
+        fit = timeseries.fit(timeseries.simulate(rows)["return"], **options, max_steps=32)
     return _per_step(fit.posterior.stats)
 
 
@@ -117,11 +111,6 @@ def reflections(name: str) -> dict[str, float]:
     return {kind: statistics.median(efficiency(kind, seed) for seed in range(3)) for kind in kinds}
 
 
-def script(code: str) -> dict[str, float]:
-    exec(code)
-    return {}
-
-
 def _ranks(seed: int) -> float:
     launch = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2"
     code = f"from benchmarks.costs import *; print(json.dumps(two_neuron({seed})))"
@@ -132,9 +121,8 @@ def _ranks(seed: int) -> float:
 
 
 def _sizes() -> list[dict[str, Any]]:
-    jobs = [("deep network", 10_000, 312), ("timeseries", 945, 0), ("timeseries", 9450, 0)]
+    jobs = [("timeseries", 945, 0), ("timeseries", 9450, 0)]
     jobs += [("regression", 500, 13), ("regression", 5000, 13), ("regression", 500, 130)]
-    jobs += [("network", 1000, 50), ("network", 10_000, 50), ("network", 1000, 500)]
     results = harness.side_by_side(
         lambda job, core: harness.isolated("costs:adapter", *job, cores=[core]), jobs
     )
@@ -145,13 +133,23 @@ def _sizes() -> list[dict[str, Any]]:
 
 
 def _starts() -> list[dict[str, Any]]:
+    """Seconds for a whole process: with an empty compile cache, and the median of five after it."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        job = f"from nn_models.__main__ import main; main(['--out', {folder!r}])"
-        for what, code in (("first draw", _FIRST_DRAW), ("main job", job)):
-            for cache in ("cold", "warm"):
-                result = harness.isolated("costs:script", code, cache=str(Path(folder) / what))
-                rows.append({"what": what, "cache": cache} | result)
+        commands = {
+            "import torch": ["-c", "import torch"],
+            "first draw": ["-c", _FIRST_DRAW],
+            "main job": ["-m", "nn_models", "--out", folder],
+        }
+        for what, arguments in commands.items():
+            settings, times = os.environ | {"TORCH_GRHMC_CACHE": str(Path(folder) / what)}, []
+            for _ in range(6):
+                began = time.perf_counter()
+                subprocess.run(
+                    [sys.executable, *arguments], env=settings, capture_output=True, check=True
+                )
+                times.append(time.perf_counter() - began)
+            rows.append({"what": what, "cold": times[0], "warm": statistics.median(times[1:])})
     return rows
 
 
