@@ -1,7 +1,8 @@
 """Every private torch interface that the package uses."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -25,6 +26,7 @@ __all__ = [
     "keystr",
     "op_name",
     "primitive_operations",
+    "quiet_vmap",
     "storage_id",
     "suspended",
     "tree_flatten",
@@ -48,6 +50,16 @@ def enable_libraries(mkldnn: bool, cudnn: bool) -> None:
     """The public flags refuse to be set once torch's test suite has been imported."""
     torch._C._set_mkldnn_enabled(mkldnn)
     torch._C._set_cudnn_enabled(cudnn)
+
+
+@contextlib.contextmanager
+def quiet_vmap() -> Iterator[None]:
+    """Where it loops for want of a rule, it would print a request to report that to torch."""
+    torch._C._functorch._set_vmap_fallback_warning_enabled(False)
+    try:
+        yield
+    finally:
+        torch._C._functorch._set_vmap_fallback_warning_enabled(True)
 
 
 def storage_id(tensor: torch.Tensor) -> int:

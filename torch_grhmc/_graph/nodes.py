@@ -13,7 +13,7 @@ import torch
 from torch.fx import Graph, Node
 from torch.fx.node import map_arg
 
-from .internals import op_name
+from .internals import op_name, quiet_vmap
 
 Rule = Callable[[Node, tuple[Any, ...], dict[str, Any]], Any]
 _RARE_COLLECTIONS = 1000  # a full one for each seven million objects made
@@ -112,7 +112,7 @@ def over_rows(graph: Graph) -> Callable[..., tuple[torch.Tensor, ...]]:
             return torch.where(chosen, value, x)
         return call(node, args, kwargs)
 
-    return torch.vmap(lambda *one: tuple(run(graph, one, rule)))
+    return quiet_vmap()(torch.vmap(lambda *one: tuple(run(graph, one, rule))))
 
 
 def prune(graph: Graph) -> None:
