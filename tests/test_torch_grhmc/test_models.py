@@ -50,8 +50,10 @@ def test_a_missing_jacobian_would_be_caught(monkeypatch):
         assert_means(draws(dist.Dirichlet(COUNTS + 1).log_prob, 3), (COUNTS + 1) / 11)
 
 
-def test_a_log_prob_that_was_bound_earlier_keeps_its_wall():
-    assert_means(draws(dist.HalfNormal(1.0).log_prob, 1.0), [math.sqrt(2 / math.pi)])
+@pytest.mark.parametrize("validate", [True, False])
+def test_a_log_prob_that_was_bound_earlier_keeps_its_wall_or_constraint(validate):
+    assert_means(draws(dist.Exponential(2.0, validate).log_prob, 1.0), [0.5])
+    assert_means(draws(dist.Gamma(0.5, 1.0, validate).log_prob, 1.0), [0.5])
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 from torch.fx import Graph, Node
 from torch.overrides import TorchFunctionMode
 
@@ -86,6 +87,7 @@ class Capture(Recorder):
     def __init__(self, module: nn.Module, dtype: torch.dtype) -> None:
         super().__init__()
         self.walls: list[Tensor] = []
+        self.watch_log_prob: Callable[[FrameType], None] | None = None
         self._names = {id(part): name for name, part in module.named_modules()}
         self._dtype = dtype
         self._entry: FrameType | None = None
@@ -108,6 +110,19 @@ class Capture(Recorder):
             frame = frame.f_back
         return _origin(operation, module or "", file, line)
 
+    def _report_log_prob(self) -> None:
+        frame: FrameType | None = sys._getframe(1)
+        outermost = None
+        while frame is not None and frame is not self._entry:
+            code = frame.f_code
+            if code.co_name == "log_prob" and code.co_argcount > 1:
+                outermost = (
+                    frame if isinstance(frame.f_locals.get("self"), Distribution) else outermost
+                )
+            frame = frame.f_back
+        if outermost and self.watch_log_prob:
+            self.watch_log_prob(outermost)
+
     def dispatch(self, op: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = op_name(op)
         live = self.is_live(args, kwargs)
@@ -121,6 +136,7 @@ class Capture(Recorder):
                 "as data."
             )
         if live:
+            self._report_log_prob()
             self.origin = self.locate(name.rstrip("_"))
             if name in READS:
                 return self._read(args[0])
@@ -258,7 +274,8 @@ def capture(
         recorder.input(parameter)
 
     def density() -> Tensor:
-        with supports_as_walls(recorder, recorder.walls, named, constraints, automatic):
+        with supports_as_walls(recorder, recorder.walls, named, constraints, automatic) as watch:
+            recorder.watch_log_prob = watch
             value = module(*args)
         _check_result(value)
         recorder.refuse_selection(value)

@@ -55,11 +55,12 @@ def enable_libraries(mkldnn: bool, cudnn: bool) -> None:
 @contextlib.contextmanager
 def quiet_vmap() -> Iterator[None]:
     """Where it loops for want of a rule, it would print a request to report that to torch."""
-    torch._C._functorch._set_vmap_fallback_warning_enabled(False)
+    enable = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
+    enable(False)
     try:
         yield
     finally:
-        torch._C._functorch._set_vmap_fallback_warning_enabled(True)
+        enable(True)
 
 
 def storage_id(tensor: torch.Tensor) -> int:

@@ -3,9 +3,9 @@
 import contextlib
 import functools
 import math
-import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
+from types import FrameType
 from typing import Any
 
 import torch
@@ -103,14 +103,15 @@ def supports_as_walls(
     parameters: Mapping[str, Tensor],
     chosen: dict[str, Any],
     automatic: bool,
-) -> Iterator[None]:
+) -> Iterator[Callable[[FrameType], None]]:
     """Within this block, `log_prob` of a live value is `-inf` outside the support, and each
     constraint on a live argument is appended to `walls`. Constant values are checked as usual.
 
     A parameter needs no wall for its `chosen` constraint. With `automatic`, one that a wall would
-    not serve is added to those.
+    not serve is added to those. Gives a function to call at each operation within a `log_prob`.
     """
     thread, scoring = threading.get_ident(), list[Distribution]()
+    watched: list[FrameType] = []
 
     def is_transformed(self: Any, value: Tensor) -> bool:
         name = next((name for name, parameter in parameters.items() if parameter is value), None)
@@ -147,14 +148,22 @@ def supports_as_walls(
         return None
 
     def validate(original: Callable[..., None], self: Any, value: Tensor) -> None:
-        inside = support(self, value)
-        if not recorder.is_live(value, inside):
-            return original(self, value)
-        # A `log_prob` that was bound before this block shows itself only here. torch would raise
-        # outside the support, so that is a wall, unless the distribution gives -inf itself.
-        unseen = sys._getframe(2).f_code.co_name == "log_prob" and not scoring
-        if unseen and not is_transformed(self, value) and recorder.is_live(inside):
-            walls.extend([] if isinstance(self, distributions.Uniform) else [inside.all()])  # type: ignore[union-attr]
+        if not recorder.is_live(value, support(self, value)):
+            original(self, value)
+
+    def watch(frame: FrameType) -> None:
+        """A `log_prob` that was bound before this block shows itself only by its operations."""
+        if frame in watched:
+            return
+        watched[:] = [frame]
+        self, value = (frame.f_locals.get(name) for name in frame.f_code.co_varnames[:2])
+        if scoring or not (isinstance(self, Distribution) and isinstance(value, Tensor)):
+            return
+        with recorder:
+            inside = None if is_transformed(self, value) else support(self, value)
+            gives_minus_infinity = isinstance(self, distributions.Uniform)
+            if inside is not None and recorder.is_live(inside) and not gives_minus_infinity:
+                walls.append(inside.all())
 
     def log_prob(original: Callable[..., Tensor], self: Any, value: Tensor) -> Tensor:
         scoring.append(self)
@@ -196,4 +205,4 @@ def supports_as_walls(
         for kind, name, replacement in patches:
             stack.callback(setattr, kind, name, vars(kind)[name])
             setattr(kind, name, patched(vars(kind)[name], replacement))
-        yield
+        yield watch
