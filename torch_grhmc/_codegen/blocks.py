@@ -80,11 +80,9 @@ def _real_rows(shape: torch.Size, rows: Rows, size: int, real_rows: int) -> Tens
 def _mask(total: Node, operands: list[Rows | None], size: int, real_rows: int) -> None:
     """Zero the terms of the sum `total` that come from padding."""
     graph, sources = total.graph, operands_of(total)
-    choices = [at for at, rows in enumerate(operands) if rows]
-    # A product needs only one factor masked; `put` has its values last.
-    at = min(
-        choices, key=lambda at: sources[at].meta["shape"].numel() * (name_of(total) != "put") - at
-    )
+    at = len(sources) - 1  # what `sum` and `put` add up
+    if name_of(total) == "bmm":  # either factor will do
+        at = min((0, 1), key=lambda factor: math.prod(shape_of(sources[factor])))
     source, rows = sources[at], operands[at]
     assert rows is not None
 

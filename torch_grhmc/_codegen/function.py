@@ -193,7 +193,8 @@ class Function:
         is_long = not branches and sum(len(each.code) for each in statements) > _LONG_CODE
         parts = bundles(statements, own, prefix) if is_long else [renamed(statements, own, prefix)]
         spans = lifetimes(part.buffers.values() for part in parts)
-        local = {b for b in spans if b in temporaries and b.size <= SMALL and len({*spans[b]}) == 1}
+        in_one_part = {buffer for buffer, (first, last) in spans.items() if first == last}
+        local = {buffer for buffer in in_one_part & temporaries if buffer.size <= SMALL}
         lives = lifetimes((each.buffers & temporaries) - local for each in statements)
         offsets, needed = lay_out(lives, self._may_overwrite)
 

@@ -114,11 +114,9 @@ class Capture(Recorder):
         frame: FrameType | None = sys._getframe(1)
         outermost = None
         while frame is not None and frame is not self._entry:
-            code = frame.f_code
-            if code.co_name == "log_prob" and code.co_argcount > 1:
-                outermost = (
-                    frame if isinstance(frame.f_locals.get("self"), Distribution) else outermost
-                )
+            is_method = frame.f_code.co_name == "log_prob" and frame.f_code.co_argcount > 1
+            if is_method and isinstance(frame.f_locals.get("self"), Distribution):
+                outermost = frame
             frame = frame.f_back
         if outermost and self.watch_log_prob:
             self.watch_log_prob(outermost)
