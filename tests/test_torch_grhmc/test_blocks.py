@@ -1,5 +1,7 @@
 """The compiled gradient, over blocks of rows and from tables, against torch's."""
 
+import tracemalloc
+
 import pytest
 import torch
 from support import Density, generator, randn, seeded
@@ -127,3 +129,13 @@ def test_a_longer_loop_has_about_as_much_code(loop):
         engine = compiled_gradient(module, randn(steps, seed=2), single=False)
         lengths.append(len(engine._program.source))
     assert lengths[1] < 1.3 * lengths[0]
+
+
+def test_a_loop_over_the_rows_of_a_result_is_traced_in_linear_memory():
+    module, peaks = Density(lambda q, y: sum(row.sin() for row in q * y), 1), []
+    for rows in (10, 200, 400):  # the first pays for imports
+        tracemalloc.start()
+        trace(module, (randn(rows, seed=0),))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 2.5 * peaks[1]

@@ -1,6 +1,7 @@
 """Replays a functional graph without repeated work."""
 
 import functools
+import operator
 from collections.abc import Hashable
 from typing import Any
 
@@ -52,6 +53,8 @@ def simplifying(recorder: Recorder, rule: Rule = call) -> Rule:
     known: dict[Hashable, tuple[Any, Any]] = {}
 
     def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if node.target is operator.getitem:  # a key for each of n rows would list all n
+            return call(node, args, kwargs)
         recorder.origin = node.meta.get("origin")
         key = (node.target, _signature(args), _signature(kwargs) if kwargs else ())
         if key in known:
