@@ -77,6 +77,8 @@ class Store:
     def _joined(self, rest: Tensor) -> Tensor:
         """Each block is freed once it is copied, so the draws are never held twice."""
         blocks, first = self._blocks["draws"], 0
+        if len(blocks) == 1 and not rest.shape[1]:
+            return blocks[0]  # type: ignore[no-any-return]
         joined = rest.new_empty(len(rest), self.count + rest.shape[1], rest.shape[2], device="cpu")
         while blocks:
             rows = blocks[0].shape[1]

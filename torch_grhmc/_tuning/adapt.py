@@ -126,8 +126,8 @@ class Window:
         """The root mean square of the force, in the chains' present coordinates."""
         s = self._process.chains
         rows = self.gradients.to(s.scale).unbind(1)[:: math.ceil(self.draws.shape[1] / _FEW_ROWS)]
-        forces = torch.stack([coordinates.to_force(s, row) for row in rows])
-        return max(float(forces.square().mean((0, 2)).median().sqrt()), 1e-6)
+        squares = [estimators.mean_squares(coordinates.to_force(s, row), 1) for row in rows]
+        return max(float(torch.stack(squares).mean(0).median().sqrt()), 1e-6)
 
     def install(self, kind: str, form: str) -> None:
         """Give every chain its group's metric of `kind`, in registers shaped for `form`."""

@@ -43,7 +43,7 @@ _UNTUNED_TOLERANCE = 1 / 30  # of the first one, since with no warm-up nothing w
 
 
 def most_rows(process: Process) -> int:
-    return max(_FEWEST_ROWS, _WINDOW_ELEMENTS // process.chains.position.numel())
+    return max(1, _WINDOW_ELEMENTS // process.chains.position.numel())
 
 
 @dataclasses.dataclass
@@ -130,7 +130,7 @@ class Warmup:
             # Once the metric is fixed, draws average `max_steps`, and a cap there would cut half.
             s.step_cap = state.max_steps * (1 if state.window < len(_METRIC_SHARES) else 2)
         s.steps_in_draw = 0
-        process.begin_block(min(rows, most_rows(process)))
+        process.begin_block(min(rows, max(_FEWEST_ROWS, most_rows(process))))
 
     def end_window(self, totals: Totals, hurried: bool) -> None:
         """`hurried` says that half of the warm-up's time has gone."""
