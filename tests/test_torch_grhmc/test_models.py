@@ -198,15 +198,28 @@ def test_an_untraced_jump_is_refused(size):
         draws(lambda q: -q * q / 2 + (size if q < 0 else 0.0), 0.5, trace=False, chains=2)
 
 
-def test_a_hand_written_bernoulli_likelihood():
-    x = 20 * randn(50, seed=0)
-    y = (x > 1).double()
+def from_probabilities(sigmoid):
+    return lambda z, y: y * sigmoid(z).log() + (1 - y) * (1 - sigmoid(z)).log()
+
+
+BERNOULLI = {
+    "sigmoid": from_probabilities(torch.sigmoid),
+    "reciprocal": from_probabilities(lambda z: 1 / (1 + torch.exp(-z))),
+    "odds": from_probabilities(lambda z: (z + 0).exp() / ((z + 0).exp() + 1)),
+    "log of one plus": lambda z, y: y * z - torch.log(1 + z.exp()),
+    "log1p": lambda z, y: y * z - z.exp().log1p(),
+}
+
+
+@pytest.mark.parametrize("form", BERNOULLI)
+def test_a_hand_written_bernoulli_likelihood(form):
+    x = 200 * randn(50, seed=0)  # exp overflows within the posterior's bulk
+    y = (x > 10).double()
 
     def density(q):
-        p = (q * x).sigmoid()
-        return (y * p.log() + (1 - y) * (1 - p).log()).sum() - q**2 / 2
+        return BERNOULLI[form](q * x, y).sum() - q**2 / 2
 
-    grid = torch.linspace(0, 8, 4001).double()
+    grid = torch.linspace(0, 8, 16001).double()
     stable = dist.Bernoulli(logits=grid[:, None] * x).log_prob(y).sum(1) - grid**2 / 2
     assert_means(draws(density, 0.0), [stable.softmax(0) @ grid])
 

@@ -14,6 +14,7 @@ from .._graph.nodes import name_of, prune
 
 aten = torch.ops.aten
 _ONE_SOURCE = MOVES - {"cat", "stack", "getitem", "split", "split_with_sizes", "unbind"}
+_DEPTH = 6  # operations: more than anyone writes out twice
 
 
 def _is_one(value: Any) -> bool:
@@ -31,6 +32,46 @@ def _subtracted_from_one(node: Node) -> Node | None:
     return other if _is_one(one) and isinstance(other, Node) else None
 
 
+def _exponent_in_one_plus(node: Any) -> Node | None:
+    """The z of a `node` that is 1 + exp(z)."""
+    if not isinstance(node, Node) or name_of(node) != "add" or node.kwargs.get("alpha", 1) != 1:
+        return None
+    for one, other in (node.args, node.args[::-1]):
+        if _is_one(one) and (z := _exponent(other)):
+            return z
+    return None
+
+
+def _exponent(node: Any) -> Node | None:
+    """The z of a `node` that is exp(z)."""
+    if not isinstance(node, Node) or name_of(node) != "exp":
+        return None
+    z: Any = node.args[0]
+    return z if z.meta["dtype"] == node.meta["dtype"] else None  # type: ignore[no-any-return]
+
+
+def _same(a: Any, b: Any, depth: int = _DEPTH) -> bool:
+    """Whether `a` and `b` are one expression, though perhaps written out twice."""
+    if not (isinstance(a, Node) and isinstance(b, Node)) or a is b:
+        return bool(a == b)
+    if not depth or a.op != "call_function" or (a.target, a.kwargs) != (b.target, b.kwargs):
+        return False
+    pairs = zip(a.args, b.args, strict=False)
+    return len(a.args) == len(b.args) and all(_same(*pair, depth - 1) for pair in pairs)
+
+
+def _quotient(node: Node) -> tuple[Any, Any]:
+    """The dividend and the divisor of `node`, or Nones. torch makes 1 / x as x.reciprocal() * 1."""
+    name, args = name_of(node), node.args
+    if name == "reciprocal" or (name == "pow" and args[1] == -1):
+        return 1, args[0]
+    if name == "div" and node.kwargs.get("rounding_mode") is None:
+        return args[0], args[1]
+    if name == "mul" and _is_one(args[1]) and isinstance(args[0], Node):
+        return _quotient(args[0])
+    return None, None
+
+
 class _Rewriter:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -40,6 +81,15 @@ class _Rewriter:
         node.meta.update(like.meta)
         return node
 
+    def _log_sigmoid(self, like: Node, z: Node, negated: bool) -> Node:
+        z = self._add(like, aten.neg.default, z) if negated else z
+        pair = self._graph.call_function(aten.log_sigmoid_forward.default, (z,))
+        pair.meta.update(origin=like.meta.get("origin"))
+        return self._add(like, operator.getitem, pair, 0)
+
+    def _log_one_plus_exp(self, like: Node, z: Node) -> Node:
+        return self._add(like, aten.neg.default, self._log_sigmoid(like, z, negated=True))
+
     def logarithm(self, node: Any, of_complement: bool = False) -> Node | None:
         """A node for log(node), or for log(1 - node), if it has a stable form."""
         if not isinstance(node, Node):
@@ -47,14 +97,19 @@ class _Rewriter:
         name = name_of(node)
         args: Any = node.args
         if name == "sigmoid":
-            z = self._add(node, aten.neg.default, *args) if of_complement else args[0]
-            pair = self._graph.call_function(aten.log_sigmoid_forward.default, (z,))
-            pair.meta.update(origin=node.meta.get("origin"))
-            return self._add(node, operator.getitem, pair, 0)
+            return self._log_sigmoid(node, args[0], negated=of_complement)
+        above, below = _quotient(node)
+        if z := _exponent_in_one_plus(below):
+            if _is_one(above):
+                return self._log_sigmoid(node, z, negated=not of_complement)
+            if _same(_exponent(above), z):
+                return self._log_sigmoid(node, z, negated=of_complement)
+        if (z := _exponent_in_one_plus(node)) and not of_complement:
+            return self._log_one_plus_exp(node, z)
         if name == "_softmax" and not of_complement:
             return self._add(node, aten._log_softmax.default, *args)
-        if name == "exp" and not of_complement and args[0].meta["dtype"] == node.meta["dtype"]:
-            return args[0]  # type: ignore[no-any-return]
+        if (z := _exponent(node)) and not of_complement:
+            return z
         if name == "_to_copy" and args[0].meta["dtype"] == node.meta["dtype"]:
             return self.logarithm(args[0], of_complement)
         if other := _subtracted_from_one(node):
@@ -70,6 +125,8 @@ class _Rewriter:
             return self.logarithm(args[0])
         if name == "log1p" and name_of(args[0]) == "neg":
             return self.logarithm(args[0].args[0], of_complement=True)
+        if name == "log1p" and (z := _exponent(args[0])):
+            return self._log_one_plus_exp(node, z)
         if name == "xlogy" and (logarithm := self.logarithm(args[1])):
             return self._add(node, aten.mul.Tensor, logarithm, args[0])
         return None
