@@ -97,13 +97,13 @@ class Prediction:
 
     @property
     def entropy(self) -> Tensor:
-        """Of the predicted classes, in nats, by row: all the doubt, from model and noise."""
-        return self._map(lambda each, _: self._by_row(_entropy(self._class_chances(each).mean(0))))
+        """Of the predicted classes, in nats, for each label: the doubt from model and noise."""
+        return self._map(lambda each, _: _entropy(self._class_chances(each).mean(0)))
 
     @property
     def mutual_information(self) -> Tensor:
         """The part of `entropy` on which the draws disagree. It is high far from the data."""
-        noise = self._map(lambda each, _: self._by_row(_entropy(self._class_chances(each)).mean(0)))
+        noise = self._map(lambda each, _: _entropy(self._class_chances(each)).mean(0))
         return (self.entropy - noise).clamp(min=0.0)
 
     def _class_chances(self, each: Any) -> Tensor:
@@ -111,10 +111,6 @@ class Prediction:
             raise AttributeError("Only classes have an entropy here; see std and model_std.")
         binary = isinstance(each, dist.Bernoulli)
         return torch.stack([1 - each.probs, each.probs], -1) if binary else each.probs  # type: ignore[no-any-return]
-
-    @staticmethod
-    def _by_row(values: Tensor) -> Tensor:
-        return values.reshape(len(values), -1).sum(1)
 
     def _map(self, function: Callable[[Any, slice], Tensor]) -> Tensor:
         return torch.cat([function(self._distribution(at), slice(*at)) for at in self._chunks])

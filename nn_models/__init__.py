@@ -7,7 +7,8 @@ from _grhmc_shared.lazy import lazy_names
 if TYPE_CHECKING:
     from ._estimators import GRHMCClassifier, GRHMCRegressor  # noqa: F401
     from ._fit import fit
-    from ._result import Fit, load
+    from ._loading import load
+    from ._result import Fit
     from ._two_neuron import TwoNeuron, simulate
 
 # The two estimators are public too. They need an extra, which `import *` must not.
@@ -16,7 +17,8 @@ __getattr__ = lazy_names(
     __name__,
     {
         "_fit": "fit",
-        "_result": "Fit load",
+        "_loading": "load",
+        "_result": "Fit",
         "_two_neuron": "TwoNeuron simulate",
         "_estimators": "GRHMCClassifier GRHMCRegressor",
     },

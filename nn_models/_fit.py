@@ -18,11 +18,13 @@ from _grhmc_shared.saved import given
 from . import _inputs, _outputs, _plan, _probe, _starts
 from ._data import Scaling, classes_of, read_y
 from ._inputs import Inputs
-from ._likelihoods import Likelihood, Own, make_likelihood, standard_name
+from ._likelihoods import Categorical, Likelihood, Own, make_likelihood, standard_name
 from ._loaders import unpack
-from ._network import Network, choose_parameters, copied
+from ._loading import describe_layers
+from ._network import Network, Reading, choose_parameters, copied
 from ._priors import Prior
-from ._result import Fit, describe_layers, separate_front
+from ._result import Fit, separate_front
+from ._size import Size, measure
 from ._target import NetworkTarget, weights_of
 
 _OPTIMIZER_STEPS = 1000  # of Adam: a chain then starts with a fair fit, for 1% of its steps
@@ -67,11 +69,14 @@ def fit(
         columns, rows, size = _read_rows(network, x, len(observed))
         if parameters is not None:
             choose_parameters(network.net, parameters, size.last_layer)
-            size = _probe.measure(network, rows)
+            size = measure(network, rows)
         if not weights_of(network, model):
             raise grhmc.TargetError(
                 "The network has nothing to sample: all its parameters are frozen."
             )
+        if isinstance(model, Categorical) and _probe.predicts_next_token(network, rows, observed):
+            network.reading = Reading(next_token=True)
+            observed = network.reading.aligned(observed)
         attrs = {
             "adapter": "nn_models",
             "likelihood": standard_name(likelihood) if isinstance(likelihood, str) else None,
@@ -112,13 +117,16 @@ def fit(
         options["max_seconds"] -= min(time.perf_counter() - began, options["max_seconds"] / 2)
     on_cpu = str(options.get("device") or next(network.parameters()).device) == "cpu"
     rows_at_once = batch_size or _plan.batch_size(count, size, len(targets), on_cpu)
+    if network.rows_interact:
+        rows_at_once = len(targets)
     while True:
         target = NetworkTarget(network, model, priors, rows_at_once)
         try:
             result = fitted(grhmc.sample(target, inputs, targets, features, **options))
             break
         except (MemoryError, torch.OutOfMemoryError):
-            if len(targets) > _plan.MOST_BATCHES * (rows_at_once := rows_at_once // 2):
+            rows_at_once //= 2
+            if network.rows_interact or len(targets) > _plan.MOST_BATCHES * rows_at_once:
                 raise
             warnings.warn(f"Out of memory: going on with batch_size={rows_at_once}.", stacklevel=2)
     _warn_of_no_noise(result)
@@ -143,18 +151,18 @@ def _likelihood(likelihood: Any, y: Tensor, classes: list[str]) -> Likelihood:
     return model
 
 
-def _read_rows(network: Network, x: Any, count: int) -> tuple[Columns, Inputs, _probe.Size]:
+def _read_rows(network: Network, x: Any, count: int) -> tuple[Columns, Inputs, Size]:
     """x as the network takes it. Missing values get indicators if it has the inputs for them."""
     several = _inputs.are_several(x, count)
     columns = Columns({}) if several else Columns.of(x, fill=True)
 
-    def attempt(columns: Columns) -> tuple[Columns, Inputs, _probe.Size]:
+    def attempt(columns: Columns) -> tuple[Columns, Inputs, Size]:
         rows = _inputs.read_several(x) if several else _one_input(network.net, columns.encode(x))
         if _inputs.count(rows) != count:
             raise grhmc.TargetError(
                 f"x has {_inputs.count(rows)} rows but y has {count}. Give one y for each row of x."
             )
-        return columns, rows, _probe.measure(network, rows)
+        return columns, rows, measure(network, rows)
 
     try:
         found = attempt(columns)
@@ -197,13 +205,14 @@ def _scale_x(
 
 
 def _read_outputs(
-    network: Network, model: Likelihood, size: _probe.Size, x: Inputs, y: Tensor, asked: bool | None
+    network: Network, model: Likelihood, size: Size, x: Inputs, y: Tensor, asked: bool | None
 ) -> tuple[Tensor, dict[str, Any]]:
     """Sets the network's reading. Returns y as the likelihood takes it, and what to store."""
     scaling, words = Scaling.none(), "as it is"
     if not isinstance(model, Own):
         trials = _probe.outputs_at_random_weights(network, x)
-        network.reading = _outputs.find_reading(model, size, y, trials)
+        found = _outputs.find_reading(model, size, y, trials)
+        network.reading = dataclasses.replace(found, next_token=network.reading.next_token)
         y = y.double().reshape(len(y), -1)
         if model.continuous:
             scaling, words = _outputs.scale_y(y, size, network.reading.apply(trials), asked)

@@ -153,7 +153,8 @@ def _unreached(net: nn.Module, run: Callable[[], Any]) -> dict[str, nn.Module]:
 
     with contextlib.ExitStack() as stack, torch.enable_grad():
         for module in net.modules():
-            stack.enter_context(module.register_forward_hook(note, with_kwargs=True))
+            if not isinstance(module, torch.jit.ScriptModule):  # it takes no hooks
+                stack.enter_context(module.register_forward_hook(note, with_kwargs=True))
         run()
     found: dict[str, nn.Module] = {}
     for name, module in net.named_modules():

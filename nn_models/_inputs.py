@@ -1,11 +1,13 @@
-"""A network's input: a tensor, or a tuple or dict of them, with the rows along each first axis."""
+"""A network's input: a tensor, or tuples and dicts of them, with the rows along each first axis."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from _grhmc_shared.features import as_tensor
 from torch_grhmc import TargetError
@@ -24,36 +26,38 @@ def are_several(x: Any, rows: int | None) -> bool:
 
 def read_several(x: Any) -> Inputs:
     """Values that are not arrays, such as flags, are passed to the network as they are."""
+    lengths: dict[str, int] = {}
 
-    def read(name: Any, value: Any) -> Any:
-        is_array = isinstance(value, list) or (isinstance(value, _ARRAYS) and value.ndim > 0)
-        return as_tensor(value, f"x[{name!r}]") if is_array else value
+    def read(value: Any, name: str) -> Any:
+        if isinstance(value, Mapping):
+            return {key: read(part, f"{name}[{key!r}]") for key, part in value.items()}
+        if isinstance(value, tuple) or value is x:
+            return tuple(read(part, f"{name}[{at}]") for at, part in enumerate(value))
+        if isinstance(value, list) or (isinstance(value, _ARRAYS) and value.ndim > 0):
+            lengths[name] = len(value := as_tensor(value, name))
+        return value
 
-    named: dict[Any, Any] = {
-        n: read(n, v) for n, v in (x.items() if isinstance(x, Mapping) else enumerate(x))
-    }
-    lengths = {name: len(value) for name, value in named.items() if _has_rows(value)}
+    parts: Inputs = read(x, "x")
     if len(set(lengths.values())) != 1:
-        raise TargetError(f"Each part of x needs the same number of rows, but they have {lengths}.")
-    return named if isinstance(x, Mapping) else tuple(named.values())
+        raise TargetError(
+            f"Each part of x needs the same number of rows, but they have {lengths}. Keep what "
+            "has no rows, such as a graph's edges, in the network as a buffer."
+        )
+    return parts
 
 
-def _has_rows(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.ndim > 0
-
-
-def mapped(function: Callable[[Tensor], Tensor], x: Inputs) -> Any:
-    def apply(value: Any) -> Any:
-        return function(value) if _has_rows(value) else value
-
+def mapped(function: Callable[[Tensor], Any], x: Any) -> Any:
     if isinstance(x, dict):
-        return {name: apply(value) for name, value in x.items()}
-    return tuple(map(apply, x)) if isinstance(x, tuple) else function(x)
+        return {name: mapped(function, value) for name, value in x.items()}
+    if isinstance(x, tuple):
+        return tuple(mapped(function, value) for value in x)
+    return function(x) if isinstance(x, Tensor) and x.ndim else x
 
 
 def tensors(x: Inputs) -> list[Tensor]:
-    values = x.values() if isinstance(x, dict) else x if isinstance(x, tuple) else [x]
-    return [value for value in values if _has_rows(value)]
+    found: list[Tensor] = []
+    mapped(found.append, x)
+    return found
 
 
 def count(x: Inputs) -> int:
@@ -69,8 +73,20 @@ def like(x: Inputs, weight: Tensor) -> Any:
     return mapped(lambda v: v.to(weight) if v.is_floating_point() else v.to(weight.device), x)
 
 
-def call(net: Callable[..., Any], x: Inputs) -> Any:
-    return net(**x) if isinstance(x, dict) else net(*x) if isinstance(x, tuple) else net(x)
+def call(net: nn.Module, x: Inputs, **more: Any) -> Any:
+    if isinstance(x, Tensor) or _takes_whole(net, x):
+        return net(x, **more)
+    return net(**x, **more) if isinstance(x, dict) else net(*x, **more)
+
+
+def _takes_whole(net: nn.Module, x: Inputs) -> bool:
+    """Whether `forward` has one argument for all the parts, as in forward(self, batch)."""
+    if isinstance(net, torch.jit.ScriptModule):
+        return False
+    taken = list(inspect.signature(net.forward).parameters.values())
+    if len(taken) != 1 or taken[0].kind in (taken[0].VAR_POSITIONAL, taken[0].VAR_KEYWORD):
+        return False
+    return list(x) != [taken[0].name] if isinstance(x, dict) else len(x) > 1
 
 
 def describe(x: Inputs) -> str:

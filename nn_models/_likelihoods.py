@@ -39,7 +39,8 @@ class Likelihood(nn.Module):
         if outputs != self.width:
             raise TargetError(
                 f"The network gives {outputs} outputs for each row, but y has {self.width}. Make "
-                f"its last layer {self.width} wide, or choose another likelihood."
+                f"its last layer {self.width} wide, or choose another likelihood, such as "
+                "'categorical' for classes."
             )
 
     def distribution(self, output: Tensor, values: Values) -> Any:

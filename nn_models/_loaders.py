@@ -1,6 +1,6 @@
 """Reads a `Dataset` or a `DataLoader`: each row that it can give, once."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import torch
@@ -11,6 +11,10 @@ from torch_grhmc import TargetError
 
 _BATCH = 1024  # rows read at once; the loader's own size only says how it was trained
 _LABELS = ("labels", "label")
+
+
+class _UnevenError(TargetError):
+    pass
 
 
 def unpack(x: Any, y: Any = None) -> tuple[Any, Any]:
@@ -59,15 +63,25 @@ def _read(loader: data.DataLoader[Any]) -> tuple[Any, Any]:
                 dataset = data.Subset(dataset, _indices(loader.batch_sampler or loader.sampler))
             else:  # the dataset takes a list of rows, and makes the batch itself
                 dataset = data.Subset(dataset, [_indices(loader.sampler)])  # type: ignore[list-item]
-        size = _BATCH if batched else None
-        batches = list(data.DataLoader(dataset, batch_size=size, collate_fn=loader.collate_fn))
-    if not batches:
-        raise TargetError("The dataset has no rows.")
-    whole = _joined(batches)
+        try:
+            whole = _collated(dataset, _BATCH if batched else None, loader.collate_fn)
+        except _UnevenError:
+            if not batched:
+                raise
+            # It pads each batch to its longest row, so it must have them all in one.
+            rows = len(dataset) if isinstance(dataset, Sized) else len(list(dataset))
+            whole = _collated(dataset, rows, loader.collate_fn)
     if not isinstance(whole, tuple):
         return whole, None
     *inputs, y = whole if len(whole) > 1 else (*whole, None)
     return inputs[0] if len(inputs) == 1 else tuple(inputs), y
+
+
+def _collated(dataset: data.Dataset[Any], size: int | None, collate: Any) -> Any:
+    batches = list(data.DataLoader(dataset, batch_size=size, collate_fn=collate))
+    if not batches:
+        raise TargetError("The dataset has no rows.")
+    return _joined(batches)
 
 
 def _joined(batches: list[Any], name: str = "") -> Any:
@@ -79,7 +93,7 @@ def _joined(batches: list[Any], name: str = "") -> Any:
     if not isinstance(first, Tensor):
         return [item for batch in batches for item in batch]
     if len({batch.shape[1:] for batch in batches}) > 1:
-        raise TargetError(
+        raise _UnevenError(
             f"The batches of {name or 'the loader'} have different lengths. Pad every row to one "
             "length, as a tokenizer does with padding='max_length'."
         )

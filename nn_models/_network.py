@@ -10,15 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from _grhmc_shared.prediction import IGNORED
 from torch_grhmc import TargetError
+from torch_grhmc._graph.borrow import full_precision
 
 from . import _inputs
 from ._front import Front
 from ._inputs import Inputs
 
-_TINY = (
-    1e-30  # keeps the logarithm of a probability that has rounded to zero finite, in float32 too
-)
+_TINY = 1e-30  # keeps finite the logarithm of a probability that rounds to zero, in float32 too
+_ALL = slice(None)
+
+Arguments = tuple[Inputs, Sequence[Tensor], slice]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,11 @@ class Reading:
     kind: str = "logits"  # or "probabilities", "log probabilities" or "rates"
     moved: tuple[int, int] = (0, 0)  # an axis of the output, and where it goes
     binary: bool = False
+    next_token: bool = False  # each place's output is scored against the label of the next
+
+    def aligned(self, y: Tensor) -> Tensor:
+        """y, with each label at the place of its output."""
+        return nn.functional.pad(y[..., 1:], (0, 1), value=IGNORED) if self.next_token else y
 
     def apply(self, output: Tensor) -> Tensor:
         output = output.movedim(*self.moved)
@@ -40,22 +48,41 @@ class Reading:
 
 
 class Network(nn.Module):
-    """Gives one tensor for `x` and its `features`, which are what `front` has computed of it."""
+    """Gives one tensor for `x` and its `features`, which are what `front` has computed of it.
+
+    If `rows_interact`, as in a graph network, a row's output needs all the other rows.
+    """
 
     def __init__(self, net: nn.Module, output: Callable[[Any], Tensor] | None = None) -> None:
         super().__init__()
         self.net, self.front, self.reading = net, Front(), Reading()
+        self.rows_interact = False
         self._choose = [output or _first_tensor]  # in a list, as a module here is not sampled
 
-    def forward(self, x: Inputs, features: Sequence[Tensor] = ()) -> Tensor:
-        with self.front.replaying(features, _inputs.count(x)):
+    def forward(self, x: Inputs, features: Sequence[Tensor] = (), kept: slice = _ALL) -> Tensor:
+        first = _inputs.tensors(x)[0]
+        with self.front.replaying(features, len(first)), full_precision(first.device):
             output = self._choose[0](_inputs.call(self.net, x))
         if not isinstance(output, Tensor):
             raise TargetError(
                 f"The network gives a {type(output).__name__}, not a tensor. Choose its part with "
                 "output=lambda out: ..."
             )
-        return self.reading.apply(output) if output.ndim else output
+        if not output.ndim:
+            return output
+        return self.reading.apply(output if kept == _ALL else output[kept])
+
+    def arguments(self, x: Inputs, features: Sequence[Tensor], rows: slice) -> Arguments:
+        """For `forward` to give the output for `rows` alone."""
+        if self.rows_interact:
+            return x, tuple(features), rows
+        return _inputs.take(x, rows), _inputs.take(tuple(features), rows), _ALL
+
+    def run(self, x: Inputs, features: Sequence[Tensor] = (), kept: slice = _ALL) -> Tensor:
+        """On copies in the network's own precision, since `forward` may make tensors of that."""
+        given = _inputs.mapped(torch.clone, (x, tuple(features)))
+        with torch.random.fork_rng(devices=[]):
+            return self(*_inputs.like(given, next(self.parameters())), kept)  # type: ignore[no-any-return]
 
     def sampled(self) -> dict[str, nn.Parameter]:
         return {name: p for name, p in self.net.named_parameters() if p.requires_grad}
@@ -83,7 +110,17 @@ def copied(module: Any, shared: Sequence[Any] = ()) -> Any:
     # The older `weight_norm` keeps a computed weight, which torch will not copy.
     held = (value for part in module.modules() for value in vars(part).values())
     computed = {id(v): v.detach().clone() for v in held if isinstance(v, Tensor) and not v.is_leaf}
-    return copy.deepcopy(module, computed | {id(part): part for part in shared})
+    result = copy.deepcopy(module, computed | {id(part): part for part in shared})
+    for parameter in result.parameters():
+        if not parameter.is_leaf:  # TorchScript's copy stays tied to the original by autograd
+            parameter.detach_().requires_grad_()
+    return result
+
+
+def own_parameters(layer: nn.Module) -> list[nn.Parameter]:
+    """With those from which a parametrization, such as `weight_norm`, makes its weight."""
+    held = dict(layer.named_children()).get("parametrizations", nn.Module())
+    return [*layer.parameters(recurse=False), *held.parameters()]
 
 
 def choose_parameters(net: nn.Module, wanted: str | Sequence[str], last_layer: nn.Module) -> None:
@@ -93,7 +130,7 @@ def choose_parameters(net: nn.Module, wanted: str | Sequence[str], last_layer: n
     for pattern in [wanted] if isinstance(wanted, str) else wanted:
         names = fnmatch.filter(named, pattern) or fnmatch.filter(named, f"{pattern}.*")
         if pattern == "last_layer":
-            chosen.update(map(id, last_layer.parameters(recurse=False)))
+            chosen.update(map(id, own_parameters(last_layer)))
         elif not names:
             raise ValueError(
                 f"parameters names {pattern!r}, which matches none of the network's. Its last ones "

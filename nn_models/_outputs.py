@@ -13,7 +13,7 @@ from torch_grhmc import TargetError
 from ._data import Scaling
 from ._likelihoods import Bernoulli, Categorical, Heteroscedastic, Likelihood, Own, Poisson
 from ._network import Reading
-from ._probe import Size
+from ._size import Size
 
 _ROUNDING = 1e-4  # of a float32 network's probabilities, summed over many classes
 _FREE = 100.0  # an output that large weights carry past this, both ways, has no bounds

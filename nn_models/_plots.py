@@ -1,6 +1,7 @@
 """The figure of a fitted network."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,9 +23,10 @@ class Overview:
     predict: Callable[[Any], Prediction]
     monitored: dict[str, Tensor]
     posterior: grhmc.Posterior
+    rows_interact: bool  # so that the network can take no other rows than all of x
 
     def draw(self, x: _inputs.Inputs, y: Tensor) -> Any:
-        rows = slice(None, None, -(-len(y) // _MOST_ROWS))
+        rows = slice(None, None, 1 if self.rows_interact else math.ceil(len(y) / _MOST_ROWS))
         x, y, data = _inputs.take(x, rows), y[rows], self.posterior.attrs
         prediction = self.predict(x)
         figure, (top, bottom) = figures.subplots(2, 3, figsize=(13, 7.5))
@@ -33,7 +35,8 @@ class Overview:
         else:
             figures.draw_predictions(top[0], prediction, y, data["target"][:40])
         is_table = isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point()
-        if is_table and not prediction.is_classes and "codes" not in data.get("x_words", ""):
+        takes_a_grid = not self.rows_interact and "codes" not in data.get("x_words", "")
+        if is_table and takes_a_grid and not prediction.is_classes:
             self._draw_band(top[1], x, y, prediction)
         else:
             _draw_doubt(top[1], prediction)
@@ -91,12 +94,15 @@ def _draw_confusion(axes: Any, prediction: Prediction, y: Tensor, classes: list[
     y = y.flatten()
     chances, y = prediction.mean.reshape(len(y), -1)[y != IGNORED], y[y != IGNORED]
     binary = chances.numel() == y.numel()
-    guess, count = ((chances > 0.5).long(), 2) if binary else (chances.argmax(1), chances.shape[1])
-    pairs = y.long().flatten() * count + guess.flatten()
+    guess = (chances > 0.5).long() if binary else chances.argmax(1)
+    # Only the classes that occur: a vocabulary has too many for a table.
+    seen, (row, column) = torch.stack([y.long(), guess.flatten()]).unique(return_inverse=True)
+    count = len(seen)
+    pairs = row * count + column
     table = pairs.bincount(minlength=count**2).reshape(count, count)
     axes.imshow(table, cmap="Blues", vmax=1.6 * float(table.max()), aspect="auto")
     if count <= 20:
-        labels = [name[:15] for name in classes] if len(classes) == count else range(count)
+        labels = [classes[n][:15] if n < len(classes) else n for n in seen.tolist()]
         axes.set_xticks(range(count), labels)
         axes.set_yticks(range(count), labels)
         for row, column in table.nonzero().tolist():

@@ -1,110 +1,95 @@
-"""Learns about a network by running it on a few rows: its cost, its range, and its use of x."""
+"""Learns about a network by running it on a few rows: its range, and its use of x and y."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn import functional
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
-from torch_grhmc import TargetError
+from _grhmc_shared.prediction import IGNORED
 
 from . import _inputs
 from ._inputs import Inputs
 from ._network import Network
 
-_ROWS = 2
+ROWS = 2
 # Of random weights: from where outputs are near their middle, to where they reach their bounds.
 _WEIGHT_SIZES = (0.1, 1.0, 1.0, 3.0, 10.0, 30.0, 1e3, 1e3, 1e3, 1e3)
-_GATES = 12  # a recurrent layer's activations, for each one that it gives out
-
-
-class Size(NamedTuple):
-    """Of the network, for one row. What no sampled weight reaches counts only as `frozen`."""
-
-    shape: tuple[int, ...]  # of the output
-    activations: float
-    products: float
-    frozen: float  # products
-    last_layer: nn.Module  # the last to be called that has parameters of its own
-    last_shape: tuple[int, ...]  # of its output
-
-
-def _run(network: Network, x: Inputs, features: Sequence[Tensor]) -> Tensor:
-    """In the network's own precision, since `forward` may make tensors of that."""
-    weight = next(network.parameters())
-    with torch.random.fork_rng(devices=[]):
-        return network(  # type: ignore[no-any-return]
-            _inputs.like(_inputs.mapped(torch.clone, x), weight),
-            _inputs.like(tuple(features), weight),
-        )
-
-
-def measure(network: Network, x: Inputs) -> Size:
-    rows = min(_ROWS, _inputs.count(x))
-    totals = {"activations": 0.0, "products": 0.0, "frozen": 0.0}
-    last: list[Any] = [network.net, ()]
-
-    def count(layer: nn.Module, _: Any, output: Any) -> None:
-        output = output[0] if isinstance(output, tuple) else output
-        own = list(layer.parameters(recurse=False))
-        if not isinstance(output, Tensor):
-            return
-        products = output.numel() * sum(p[0].numel() for p in own if p.ndim > 1 and len(p))
-        totals["products" if output.requires_grad else "frozen"] += products / rows
-        if output.requires_grad:
-            each = _GATES if isinstance(layer, nn.RNNBase) else 1
-            totals["activations"] += each * output.numel() / rows
-        # A module that holds layers ends after them, but is not the last layer.
-        if own and not (last[1] and any(part is last[0] for part in layer.modules())):
-            last[:] = layer, tuple(output.shape[1:]) or (1,)
-
-    try:
-        with contextlib.ExitStack() as stack, torch.enable_grad():
-            for layer in network.net.modules():
-                stack.enter_context(layer.register_forward_hook(count))
-            output = _run(network, _inputs.take(x, slice(rows)), ())
-    except TargetError:
-        raise
-    except (RuntimeError, IndexError, TypeError, ValueError) as error:
-        raise TargetError(
-            f"The network cannot take x, of {_inputs.describe(x)}: "
-            f"{str(error).splitlines()[0]}. Match its first layer to the data."
-        ) from error
-    if output.numel() % rows or output.shape[:1] not in ((rows,), ()):
-        raise TargetError(
-            f"The network must return a tensor with a row for each of x, not {tuple(output.shape)}."
-        )
-    return Size(tuple(output.shape[1:]), **totals, last_layer=last[0], last_shape=last[1])
 
 
 @contextlib.contextmanager
-def _kept_weights(network: Network) -> Iterator[list[nn.Parameter]]:
-    weights = list(network.sampled().values())
-    before = [weight.detach().clone() for weight in weights]
-    try:
-        yield weights
-    finally:
-        with torch.no_grad():
-            for weight, value in zip(weights, before, strict=True):
+def _restored(weights: Iterable[Tensor]) -> Iterator[None]:
+    before = [(weight, weight.detach().clone()) for weight in weights]
+    with torch.no_grad():
+        try:
+            yield
+        finally:
+            for weight, value in before:
                 weight.copy_(value)
+
+
+def _noise(weights: list[Any], generator: torch.Generator) -> list[Tensor]:
+    return [torch.randn(weight.shape, generator=generator, device="cpu") for weight in weights]
+
+
+def rows_interact(network: Network, x: Inputs) -> bool:
+    """Whether the outputs for some rows change when the rows are given in two parts."""
+    spread = _inputs.take(x, torch.linspace(0, _inputs.count(x) - 1, 2 * ROWS).long())
+    halves = [_inputs.take(spread, rows) for rows in (slice(ROWS), slice(ROWS, None))]
+    zeros = [weight for weight in network.sampled().values() if not weight.any()]
+    with _restored(zeros):  # a layer that starts at zero would hide all that comes before it
+        for weight, noise in zip(
+            zeros, _noise(zeros, torch.Generator().manual_seed(0)), strict=True
+        ):
+            weight.copy_(_WEIGHT_SIZES[0] * noise)
+        try:
+            together, apart = network.run(spread), torch.cat(list(map(network.run, halves)))
+            gap = (together - apart).nan_to_num(0.0, 0.0, 0.0).abs().max()
+        except (RuntimeError, IndexError, ValueError):
+            return True
+    rounding = torch.finfo(next(network.parameters()).dtype).eps ** 0.5
+    return bool(gap > rounding * together.nan_to_num(0.0, 0.0, 0.0).abs().max())
 
 
 def outputs_at_random_weights(network: Network, x: Inputs) -> Tensor:
     """(trials, *shape): what the network can give, however it makes it. Some may be NaN."""
-    few = _inputs.take(x, slice(_ROWS))
+    few, _, kept = network.arguments(x, (), slice(ROWS))
     features, generator = network.front.evaluate(few), torch.Generator().manual_seed(0)
-    outputs = []
-    with _kept_weights(network) as weights, torch.no_grad():
+    weights, outputs = list(network.sampled().values()), []
+    with _restored(weights):
         for size in _WEIGHT_SIZES:
-            noises = [torch.randn(w.shape, generator=generator, device="cpu") for w in weights]
+            noises = _noise(weights, generator)
             for sign in (1, -1):
                 for weight, noise in zip(weights, noises, strict=True):
                     weight.copy_(sign * size * noise)
                 with contextlib.suppress(RuntimeError, ValueError):  # as a factorisation may fail
-                    outputs.append(torch.atleast_1d(_run(network, few, features)).cpu().double())
+                    output = network.run(few, features, kept)
+                    outputs.append(torch.atleast_1d(output).cpu().double())
     return torch.cat(outputs)
+
+
+def predicts_next_token(network: Network, x: Inputs, y: Tensor) -> bool:
+    """Whether y repeats the tokens of x, and the network's own loss shifts such labels by a place,
+    as a causal language model's does."""
+    counted, parts = y != IGNORED, _inputs.tensors(x)
+    if y.ndim != 2 or not any(p.shape == y.shape and (p == y)[counted].all() for p in parts):
+        return False
+    weight, rows = next(network.parameters()), counted.sum(1).argsort(descending=True)[:ROWS]
+    few, labels = _inputs.take(x, rows), y[rows].long().to(weight.device)
+    with torch.no_grad():
+        try:
+            output = _inputs.call(network.net, _inputs.like(few, weight), labels=labels)
+            logits = network.run(few).float().mT
+            plain = functional.cross_entropy(logits, labels)
+            shifted = functional.cross_entropy(logits[..., :-1], labels[:, 1:])
+        except (TypeError, RuntimeError, ValueError, IndexError):
+            return False  # it takes no labels, or has no class for each place
+    losses = [leaf for leaf in tree_leaves(output) if isinstance(leaf, Tensor) and not leaf.ndim]
+    return any(abs(loss - shifted) < abs(loss - plain) for loss in losses[:1])
 
 
 class _Decisions(TorchFunctionMode):
@@ -129,7 +114,7 @@ def columns_used_as_codes(network: Network, table: Tensor) -> Tensor:
 
     def decisions(row: Tensor) -> list[Tensor]:
         with _Decisions() as mode, torch.enable_grad():
-            _run(network, row.expand(_ROWS, *row.shape), ())
+            network.run(row.expand(len(table) if network.rows_interact else ROWS, *row.shape))
         return mode.made
 
     base, used = decisions(low), torch.zeros(low.numel(), dtype=torch.bool)

@@ -2,26 +2,26 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 import torch_grhmc as grhmc
 from _grhmc_shared.features import Columns
 from _grhmc_shared.prediction import Prediction, log_density_of, sample_from
-from _grhmc_shared.saved import File, load_posterior
+from _grhmc_shared.saved import File
 
 from . import _inputs, _plots
 from ._data import Scaling, read_y
 from ._inputs import Inputs
-from ._likelihoods import Categorical, Likelihood, Own, make_likelihood
+from ._likelihoods import Categorical, Likelihood, Own
 from ._loaders import unpack
-from ._network import Network, Reading, copied
+from ._network import Arguments, Network
 from ._own import OwnDistribution
-from ._probe import Size, measure
+from ._size import Size
 
 _MOST_PREDICTIVE_DRAWS = 2000
 _MONITORED_ROWS = 20
@@ -29,7 +29,6 @@ _NUMBERS_AT_ONCE = 4_000_000
 # Products, over all rows. A smaller front is left to the tracer, which also evaluates it once, but
 # in float64 and again at each check.
 _LARGE_FRONT = 2e8
-_REBUILT = {layer.__name__: layer for layer in (nn.Linear, nn.ReLU, nn.Tanh, nn.Sigmoid, nn.SiLU)}
 _OUTPUTS = {"gaussian": "means", "student_t": "means", "heteroscedastic": "means and scales"}
 
 
@@ -73,6 +72,8 @@ class Fit:
             f"Fit({chains} chains x {draws} draws; over predictions, noise and log density, the "
             f"worst R-hat is {table.r_hat.max():.2f} and the least ESS {table.ess_bulk.min():.0f})"
             f"\n{len(data['y']):,} rows; x {x_words}; y {y_words}; outputs read as {kind}"
+            + " of the next token" * self._network.reading.next_token
+            + "; the rows interact, so they are never split" * self._network.rows_interact
         )
 
     @property
@@ -93,7 +94,7 @@ class Fit:
 
     def _find_monitored(self) -> dict[str, Tensor]:
         rows = slice(None, None, math.ceil(len(self.posterior.attrs["y"]) / _MONITORED_ROWS))
-        outputs = self._outputs(*self._training_rows(rows), thin=1)
+        outputs = self._outputs(self._training_rows(rows), thin=1)
         outputs = outputs.reshape(*outputs.shape[:3], -1)
         if isinstance(self._likelihood, Categorical):
             outputs = outputs[..., : outputs.shape[-1] // self._likelihood.width]
@@ -116,6 +117,9 @@ class Fit:
 
     def predict(self, x: Any) -> Prediction:
         """The predictive distribution at rows `x`, from up to 2,000 evenly spaced draws."""
+        return self._predict(x, self._read_y)
+
+    def _predict(self, x: Any, read_y: Callable[[Any], Tensor] | None = None) -> Prediction:
         rows = self._x_scaling.apply(self._read_x(x))
         thin = math.ceil(self.posterior.stats.log_density.numel() / _MOST_PREDICTIVE_DRAWS)
         return Prediction(
@@ -124,7 +128,7 @@ class Fit:
             ),
             _inputs.count(rows),
             self._rows_at_once,
-            functools.partial(read_y, classes=self.classes),
+            read_y,
         )
 
     def score(self, x: Any, y: Any = None) -> dict[str, float]:
@@ -134,11 +138,16 @@ class Fit:
 
     def plot(self, x: Any = None, y: Any = None) -> Any:
         """Predictions, calibration and traces, for the given rows or for the training rows."""
-        x, y = (self.posterior.attrs["x"], self.posterior.attrs["y"]) if x is None else unpack(x, y)
-        if y is None:
-            raise ValueError("Give y together with x.")
-        overview = _plots.Overview(self.predict, self.monitored(), self.posterior)
-        return overview.draw(self._read_x(x), read_y(y, self.classes))
+        if x is None:
+            x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
+        else:
+            x, y = unpack(x, y)
+            if y is None:
+                raise ValueError("Give y together with x.")
+            y = self._read_y(y)
+        whole = self._network.rows_interact
+        overview = _plots.Overview(self._predict, self.monitored(), self.posterior, whole)
+        return overview.draw(self._read_x(x), y)
 
     def save(self, path: File) -> None:
         """The file holds the draws, the scaling and the training data, but no code."""
@@ -146,7 +155,7 @@ class Fit:
         if data.get("keeps_frozen", True):
             data["frozen"] = {name: value.cpu().clone() for name, value in self._frozen.items()}
         else:
-            data["frozen_digest"] = _digest(self._frozen)
+            data["frozen_digest"] = digest_of(self._frozen)
         self.posterior.save(path)
 
     def to_arviz(self) -> Any:
@@ -156,7 +165,7 @@ class Fit:
         pointwise, replicated = [], []
         for first in range(0, len(y), self._rows_at_once):
             rows = slice(first, first + self._rows_at_once)
-            each = self._distribution(*self._training_rows(rows), 1)
+            each = self._distribution(self._training_rows(rows), 1)
             pointwise.append(log_density_of(each, y[rows].double().reshape(-1, *self._y_shape)))
             if not getattr(self._likelihood, "takes_y", False):
                 replicated.append(sample_from(each, first).reshape(-1, *y[rows].shape))
@@ -177,11 +186,14 @@ class Fit:
         one_label = isinstance(self._likelihood, Categorical) and self._likelihood.width == 1
         return () if one_label else tuple(self.posterior.attrs["y"].shape[1:])
 
-    def _training_rows(self, rows: slice) -> tuple[Inputs, Sequence[Tensor]]:
-        x = self._x_scaling.apply(_inputs.take(self.posterior.attrs["x"], rows))
-        if self._training_features is None:
-            return x, self._network.front.evaluate(x)
-        return x, [feature[rows] for feature in self._training_features]
+    def _training_rows(self, rows: slice) -> Arguments:
+        known = self._training_features
+        x, features, kept = self._network.arguments(self.posterior.attrs["x"], known or (), rows)
+        x = self._x_scaling.apply(x)
+        return x, self._network.front.evaluate(x) if known is None else features, kept
+
+    def _read_y(self, y: Any) -> Tensor:
+        return self._network.reading.aligned(read_y(y, self.classes))
 
     def _read_x(self, x: Any) -> Inputs:
         trained, x = self.posterior.attrs["x"], unpack(x)[0]
@@ -205,17 +217,18 @@ class Fit:
             )
         return rows
 
-    def _outputs(self, x: Inputs, features: Sequence[Tensor], thin: int) -> Tensor:
+    def _outputs(self, arguments: Arguments, thin: int) -> Tensor:
         """For scaled rows."""
-        outputs: Tensor = self.posterior.predict(self._network, x, features, thin=thin)
-        return outputs.double().reshape(*outputs.shape[:2], _inputs.count(x), *outputs.shape[3:])
+        outputs: Tensor = self.posterior.predict(self._network, *arguments, thin=thin)
+        rows = len(range(_inputs.count(arguments[0]))[arguments[2]])
+        return outputs.double().reshape(*outputs.shape[:2], rows, *outputs.shape[3:])
 
     def _distribution_at(self, x: Inputs, features: Sequence[Tensor], thin: int, at: slice) -> Any:
-        return self._distribution(_inputs.take(x, at), [feature[at] for feature in features], thin)
+        return self._distribution(self._network.arguments(x, features, at), thin)
 
-    def _distribution(self, x: Inputs, features: Sequence[Tensor], thin: int) -> Any:
+    def _distribution(self, arguments: Arguments, thin: int) -> Any:
         """Of y in its own units, with the batch shape (draws, rows, ...)."""
-        outputs, likelihood = self._outputs(x, features, thin).flatten(0, 1), self._likelihood
+        outputs, likelihood = self._outputs(arguments, thin).flatten(0, 1), self._likelihood
         prefix = "likelihood."
         values = {
             name.removeprefix(prefix): value[:, ::thin].flatten(0, 1).double()
@@ -231,11 +244,11 @@ class Fit:
         if isinstance(likelihood, Categorical):
             return likelihood.distribution(outputs.reshape(*shape, -1), values)
         each = likelihood.distribution(outputs.reshape(*shape[:2], -1), values)
-        arguments = {n: v for n, v in vars(each).items() if n in each.arg_constraints}
+        given = {n: v for n, v in vars(each).items() if n in each.arg_constraints}
         if likelihood.continuous:
-            arguments["loc"] = each.loc * self._y_scaling.scale + self._y_scaling.center
-            arguments["scale"] = each.scale * self._y_scaling.scale
-        return type(each)(**{name: value.reshape(shape) for name, value in arguments.items()})
+            given["loc"] = each.loc * self._y_scaling.scale + self._y_scaling.center
+            given["scale"] = each.scale * self._y_scaling.scale
+        return type(each)(**{name: value.reshape(shape) for name, value in given.items()})
 
 
 def separate_front(network: Network, size: Size, x: Inputs) -> dict[str, Tensor]:
@@ -243,81 +256,11 @@ def separate_front(network: Network, size: Size, x: Inputs) -> dict[str, Tensor]
     sampled = {id(parameter) for parameter in network.sampled().values()}
     state = network.net.state_dict(keep_vars=True).items()
     frozen = {name: value.detach() for name, value in state if id(value) not in sampled}
-    if size.frozen * _inputs.count(x) > _LARGE_FRONT:
+    if size.frozen * _inputs.count(x) > _LARGE_FRONT and not network.rows_interact:
         network.front.separate(network.net, network, x)
     return frozen
 
 
-def _digest(state: dict[str, Tensor]) -> Tensor:
+def digest_of(state: dict[str, Tensor]) -> Tensor:
     """Enough to tell other weights, and the same in any precision."""
     return torch.tensor([float(value.float().abs().sum()) for value in state.values()])
-
-
-def describe_layers(net: nn.Module) -> list[list[Any]] | None:
-    """A plain multilayer perceptron as data, so that `load` can rebuild it; None for others."""
-    if type(net) is not nn.Sequential or any(type(layer) not in _REBUILT.values() for layer in net):
-        return None
-    if list(dict(net.named_children())) != [str(number) for number in range(len(net))]:
-        return None
-    return [
-        ["Linear", layer.in_features, layer.out_features, layer.bias is not None]
-        if isinstance(layer, nn.Linear)
-        else [type(layer).__name__]
-        for layer in net
-    ]
-
-
-def load(
-    path: File, net: nn.Module | None = None, likelihood: Any = None, output: Any = None
-) -> Fit:
-    """Read what `Fit.save` wrote.
-
-    Give `net`, built as it was for the fit, unless it is a plain `nn.Sequential` perceptron; and
-    `likelihood` and `output` if they were your own.
-    """
-    posterior = load_posterior(path, "nn_models")
-    data = posterior.attrs
-    if net is None and (data["layers"] is None or "frozen_digest" in data):
-        raise ValueError(f"{path} holds no code. Build the network and call load(path, net).")
-    if likelihood is None and data["likelihood"] is None:
-        raise ValueError(
-            f"{path} holds no code. Pass your likelihood to load(path, likelihood=...)."
-        )
-    if output is None and data.get("chooses_output"):
-        raise ValueError(f"{path} holds no code. Pass your function to load(path, output=...).")
-    with torch.random.fork_rng(devices=[]):
-        built = nn.Sequential(*(_REBUILT[n](*a) for n, *a in data["layers"] or ()))
-    network = Network(_restored(built if net is None else copied(net), posterior, path), output)
-    x = Scaling(**data["x_scaling"]).apply(data["x"])
-    frozen = separate_front(network, measure(network, x), x)
-    digest = data.get("frozen_digest")
-    if digest is not None and not (
-        len(frozen) == len(digest) and torch.allclose(_digest(frozen), digest, 1e-4)
-    ):
-        raise ValueError(
-            f"The network's frozen weights are not those of the fit, and {path} does not hold "
-            "them. Load them into the network first."
-        )
-    network.reading = Reading(**data.get("reading", {}))
-    model = make_likelihood(data["likelihood"] or likelihood, data["y"][0].numel())
-    return Fit(posterior, network, model, frozen)
-
-
-def _restored(net: nn.Module, posterior: grhmc.Posterior, path: File) -> nn.Module:
-    saved = {n.removeprefix("net."): v[0, 0] for n, v in posterior.items() if n.startswith("net.")}
-    frozen = posterior.attrs.get("frozen")
-    if frozen and any(value.dtype == torch.float64 for value in frozen.values()):
-        net.double()
-    try:
-        found = net.eval().load_state_dict((frozen or {}) | saved, strict=False)
-    except RuntimeError as error:
-        problem = " ".join(str(error).split())
-    else:
-        lacking = [n for n, _ in net.named_parameters() if n in found.missing_keys]
-        odd = found.unexpected_keys + lacking * ("frozen_digest" not in posterior.attrs)
-        problem = f"only one of them has {odd[:4]}" if odd else ""
-    if problem:
-        raise ValueError(f"The network does not match {path}: {problem}")
-    for name, parameter in net.named_parameters():
-        parameter.requires_grad_(name in saved)
-    return net

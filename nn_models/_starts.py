@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _inputs
 from ._inputs import Inputs
 from ._likelihoods import Likelihood
 from ._network import Network, copied
@@ -22,14 +21,14 @@ def fresh_weights(network: Network, prior: Prior, options: dict[str, Any]) -> di
     """For each chain, the sampled weights of a newly built network."""
     # A module with no state of its own may stand in for a large frozen one.
     idle = [module for module in network.net.modules() if not module.state_dict()]
-    net, names, starts = copied(network.net, idle).cpu(), list(network.sampled()), []
+    net, names, starts = copied(network.net, idle).cpu(), set(network.sampled()), []
     layers = [m for m in net.modules() if any(p.requires_grad for p in m.parameters())]
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(hash(options.get("seed", secrets.randbits(62))) % 2**62)
         for _ in range(options["chains"] if isinstance(options["chains"], int) else 0):
             for layer in layers:
                 getattr(layer, "reset_parameters", lambda: None)()
-            weights = {name: net.get_parameter(name).detach() for name in names}
+            weights = {name: p.detach() for name, p in net.named_parameters() if name in names}
             starts.append(
                 {
                     name: _within_support(prior.choices[name], w + _JITTER * torch.randn_like(w))
@@ -52,9 +51,9 @@ def trained_start(
     """The module's own weights, with the noise scale that suits them."""
     if not hasattr(likelihood, "log_sigma"):
         return {}
-    weight, rows = next(network.parameters()), slice(_ROWS)
-    given = (_inputs.like(_inputs.take(part, rows), weight) for part in (x, tuple(features)))
+    rows = slice(_ROWS)
     with torch.no_grad():
-        errors = network(*given).reshape(len(y[rows]), -1).cpu() - y[rows]
+        output = network.run(*network.arguments(x, features, rows))
+    errors = output.reshape(len(y[rows]), -1).cpu() - y[rows]
     log_sigma = errors.square().mean(0).log() / 2
     return {"likelihood.log_sigma": log_sigma.clamp(min=math.log(_LEAST_NOISE))}

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from . import _inputs
 from ._inputs import Inputs
 from ._likelihoods import Likelihood, Own
 from ._network import Network
@@ -35,7 +34,7 @@ class NetworkTarget(nn.Module):
         total = total + self.likelihood.log_prior(y)
         for first in range(0, len(y), self._batch_size):
             rows = slice(first, first + self._batch_size)
-            output = network(_inputs.take(x, rows), [feature[rows] for feature in features])
+            output = network(*network.arguments(x, features, rows))
             if not isinstance(self.likelihood, Own):
                 output = output.reshape(len(y[rows]), -1)
             total = total + self.likelihood(output, y[rows]).sum()

@@ -99,6 +99,7 @@ def test_a_class_for_each_place_and_ignored_labels(net, axis):
     prediction = fit(net, x, y, "categorical").predict(x)
     assert prediction.mean.shape == (40, 3, 3)
     assert prediction.scores(y)["accuracy"] > 0.9
+    assert prediction.entropy.shape == y.shape
     assert (prediction.mutual_information <= prediction.entropy).all()
 
 
@@ -147,6 +148,125 @@ def test_several_inputs_and_a_chosen_output(tmp_path):
     result.save(tmp_path / "fit.pt")
     loaded = nn_models.load(tmp_path / "fit.pt", net, output=lambda out: out["mean"])
     torch.testing.assert_close(loaded.predict(x).mean, result.predict(x).mean)
+
+
+class OneArgument(nn.Linear):
+    def forward(self, batch):
+        return super().forward(torch.cat([batch["a"], batch["more"][0]], 1))
+
+
+def test_nested_inputs_as_one_argument(tmp_path):
+    net, x = OneArgument(2, 1), {"a": X[:, :1], "more": (X[:, 1:].numpy(), None)}
+    fit(net, x, Y).save(tmp_path / "fit.pt")
+    assert nn_models.load(tmp_path / "fit.pt", net).score(x, Y)["rmse"] < 0.12
+
+
+def test_a_loader_that_pads_each_batch_to_its_own_length(monkeypatch):
+    def padded(rows):
+        ids = nn.utils.rnn.pad_sequence([torch.ones(n) for n in rows], batch_first=True)
+        return ids, torch.tensor(rows)
+
+    monkeypatch.setattr("nn_models._loaders._BATCH", 2)
+    x, y = unpack(data.DataLoader([1, 2, 3, 4, 5], batch_size=2, collate_fn=padded))
+    assert x.sum(1).tolist() == y.tolist() == [1, 2, 3, 4, 5]
+
+
+class Graph(nn.Linear):
+    def __init__(self):
+        super().__init__(2, 1)
+        self.register_buffer("neighbours", torch.eye(len(X)).roll(1, 0).to_sparse())
+
+    def forward(self, x):
+        return super().forward(self.neighbours @ x)
+
+
+class Rolled(nn.Linear):
+    def __init__(self):
+        super().__init__(2, 1)
+        nn.init.zeros_(self.weight)
+
+    def forward(self, x):
+        return super().forward(x.roll(1, 0))
+
+
+@pytest.mark.parametrize("build", [Graph, Rolled])
+def test_rows_that_interact_are_never_split(build, monkeypatch, tmp_path):
+    monkeypatch.setattr("nn_models._result._NUMBERS_AT_ONCE", 200_000)  # 25 rows
+    result, plain = fit(build(), X, Y.roll(1), batch_size=10), fit(nn.Linear(2, 1), X, Y)
+    assert "rows interact" in repr(result)
+    assert "rows interact" not in repr(plain)
+    assert abs(result.sigma.mean() - plain.sigma.mean()) < 0.003
+    result.save(tmp_path / "fit.pt")
+    loaded = nn_models.load(tmp_path / "fit.pt", build())
+    expected = plain.predict(X).mean.roll(1)
+    torch.testing.assert_close(loaded.predict(X).mean, expected, rtol=0, atol=0.01)
+    assert (loaded.monitored()["prediction"].mean((0, 1)) - expected[::5]).abs().max() < 0.01
+    assert len(loaded.plot().axes) == 6
+
+
+class OwnHead(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body, self.head = nn.Linear(2, 4), nn.Parameter(torch.ones(4, 1))
+
+    def forward(self, x):
+        return self.body(x) @ self.head
+
+
+class OwnOffset(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.head, self.offset = nn.Linear(2, 1), nn.Parameter(torch.ones(1, 2))
+
+    def forward(self, x):
+        return self.head(x + self.offset)
+
+
+@pytest.mark.parametrize(
+    ("net", "names"),
+    [
+        (OwnHead(), ["head"]),
+        (OwnOffset(), ["weight", "bias"]),
+        (
+            nn.utils.parametrizations.weight_norm(nn.Linear(2, 1)),
+            ["bias", "original0", "original1"],
+        ),
+    ],
+)
+def test_the_last_layer_is_the_last_to_use_its_weights(net, names):
+    sampled = fit(net, X, Y, parameters="last_layer", draws=10, warmup=10).posterior
+    assert [name.rpartition(".")[2] for name in sampled] == [*names, "log_sigma"]
+
+
+def test_autocast_changes_nothing():
+    net = nn.Linear(2, 1)
+    with torch.autocast("cpu"):
+        mean = fit(net, X, Y).predict(X).mean
+    assert torch.equal(mean, fit(net, X, Y).predict(X).mean)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_torchscript():
+    net = torch.jit.script(nn.Linear(2, 1))
+    assert fit(net, X, Y, trace=False, chains=2, draws=20, warmup=20).score(X, Y)["rmse"] < 0.15
+
+
+class NextToken(nn.Embedding):
+    def forward(self, input_ids, labels=None):
+        logits = super().forward(input_ids)
+        if labels is None:
+            return {"logits": logits}
+        return {"loss": nn.functional.cross_entropy(logits[:, :-1].mT, labels[:, 1:])}
+
+
+@pytest.mark.parametrize("shifted_by_hand", [False, True])
+def test_a_language_model_learns_the_next_token(shifted_by_hand):
+    ids = (torch.arange(30)[:, None] + torch.arange(4)) % 3
+    x = {"input_ids": ids, "labels": (ids + 1) % 3 if shifted_by_hand else ids}
+    result = fit(seeded(lambda: NextToken(3, 3)), x, likelihood="categorical")
+    assert torch.equal(result.predict(x).mean.argmax(-1), (ids + 1) % 3)
+    assert result.score(x)["accuracy"] == 1
+    assert ("next token" in repr(result)) != shifted_by_hand
 
 
 def tiny_gpt2():
