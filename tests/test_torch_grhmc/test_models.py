@@ -12,6 +12,8 @@ from torch import nn
 from torch.distributions import constraints
 
 import torch_grhmc as grhmc
+from torch_grhmc._dynamics.state import Fault
+from torch_grhmc._run.driver import Driver
 
 pytestmark = pytest.mark.filterwarnings("error::torch_grhmc.SamplingWarning")
 COUNTS = torch.tensor([0.5, 2.0, 5.5]).double()
@@ -44,6 +46,31 @@ def test_a_distribution_gives_its_constraint(name):
     assert_means(statistic(grhmc.sample(module, seed=0)["q"]), means)
 
 
+def test_a_constraint_is_found_row_by_row_and_through_a_mixture():
+    counts = torch.stack([COUNTS, COUNTS.flip(0)])
+
+    def by_rows(q):
+        return sum(dist.Dirichlet(a).log_prob(row) for a, row in zip(counts, q, strict=True))
+
+    assert_means(draws(by_rows, torch.zeros(2, 3)), counts / 8)
+    parts = dist.VonMises(torch.tensor([0.0, 1.0]), torch.ones(2))
+    mixture = dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), parts)
+    angles = draws(lambda q: mixture.log_prob(q), 0.0)
+    assert_means(angles.sin(), [special.i1(1) / special.i0(1) * math.sin(1) / 2])
+
+
+def test_a_parameter_scored_in_part_gets_no_constraint():
+    module = Density(lambda q: dist.Gamma(0.5, 1.0).log_prob(q[0]) - q[1] ** 2, [1.0, 1.0])
+    assert [entry.kind for entry in grhmc.explain(module)] == ["wall"]
+
+
+def test_an_angle_keeps_the_range_that_its_model_gives_it():
+    def density(q):
+        return dist.VonMises(math.pi, 2.0).log_prob(q) + dist.Uniform(0, math.tau).log_prob(q)
+
+    assert_means(draws(density, 1.0), [math.pi])
+
+
 def test_a_missing_jacobian_would_be_caught(monkeypatch):
     monkeypatch.setattr("torch_grhmc._regions.coordinates._Simplex.log_jacobian", lambda *_: 0.0)
     with pytest.raises(AssertionError, match="scores"):
@@ -65,6 +92,8 @@ def test_a_log_prob_that_was_bound_earlier_keeps_its_wall_or_constraint(validate
         (constraints.simplex, lambda q: ((COUNTS - 1) * q.log()).sum(), 3, COUNTS / 8),
         (constraints.lower_cholesky, lambda q: -q.square().sum() / 2, torch.eye(2)[None],
          [math.sqrt(2 / math.pi), 0, 0, math.sqrt(2 / math.pi)]),
+        (constraints.cat([constraints.positive, constraints.less_than(0.0)], 0, [1, 1]),
+         lambda q: q[1] - q[0], 2, [1.0, -1.0]),
         ("circular", lambda q: (q > 0).sum() * math.log(2), 1, [math.pi / 6]),
     ],
 )  # fmt: skip
@@ -92,6 +121,19 @@ TIMES = torch.tensor([0.5, 1.0]).double()
 def by_autograd(u, t):
     t = t.clone().requires_grad_()
     return torch.autograd.grad(u(t).sum(), t, create_graph=True)[0]
+
+
+def by_backward(u, t):
+    t = t.clone().requires_grad_()
+    u(t).sum().backward(create_graph=True)
+    return t.grad
+
+
+@pytest.mark.filterwarnings("ignore:Using backward")
+def test_a_backward_pass_in_forward_leaves_no_gradient_behind():
+    module = Density(lambda q: -by_backward(lambda t: q * t, TIMES).square().sum() / 2, 0.0)
+    assert_means(grhmc.sample(module, seed=0)["q"].square(), [0.5])
+    assert module.q.grad is None
 
 
 DERIVATIVES = {
@@ -240,13 +282,42 @@ def test_a_chain_in_a_poor_mode_starts_again():
     assert "R-hat" in str(caught[0].message)
 
 
-def test_funnels_are_right_or_named():
-    def density(q):
-        return -((q[0] / 3) ** 2 + q[1:].square().sum() * (-q[0]).exp() + 9 * q[0]) / 2
+def neals_funnel(q):
+    return -((q[0] / 3) ** 2 + q[1:].square().sum() * (-q[0]).exp() + 9 * q[0]) / 2
 
+
+def eight_schools(q):
+    effects = torch.tensor([28, 8, -3, 7, -1, 1, 18, 12.0])
+    errors = torch.tensor([15, 10, 16, 11, 9, 11, 10, 18.0])
+    scale, mean, schools = q[0], q[1], q[2:]
+    prior = dist.HalfCauchy(5.0).log_prob(scale) + dist.Normal(0, 5.0).log_prob(mean)
+    prior = prior + dist.Normal(mean, scale).log_prob(schools).sum()
+    return prior + dist.Normal(schools, errors).log_prob(effects).sum()
+
+
+def funnel_warnings(density, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        draws(density, 10)
-    assert any(
-        "q[0] sets the scale" in str(w.message) and "non-centred" in str(w.message) for w in caught
-    )
+        posterior = grhmc.sample(Density(density, torch.ones(10)), seed=0, **options)
+    named = [w for w in caught if "q[0] sets the scale" in str(w.message)]
+    assert "non-centred" in str(named[0].message)
+    return posterior
+
+
+@pytest.mark.parametrize("density", [neals_funnel, eight_schools])
+def test_a_funnel_is_named(density):
+    funnel_warnings(density)
+
+
+def test_a_chain_lost_in_a_funnel_ends_the_run_with_its_draws(monkeypatch):
+    advance = Driver.sample_a_little
+
+    def lose_a_chain(driver, rows):
+        if rows > 200:
+            driver.process.chains.fault[0] = Fault.SINGULAR_WALL
+        return advance(driver, rows)
+
+    monkeypatch.setattr(Driver, "sample_a_little", lose_a_chain)
+    assert funnel_warnings(eight_schools).stats.stopped == "funnel"
+    with pytest.raises(grhmc.TargetError, match="without bound"):
+        draws(lambda q: dist.HalfNormal(1.0).log_prob(q).sum(), torch.ones(5))

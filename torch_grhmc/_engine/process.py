@@ -169,7 +169,8 @@ class Process:
                 f"The density grows without bound towards the wall"
                 f"{self.model.origin(int(s.surface[chain]))}, so a chain would collide with "
                 "it without end. Declare its range in constraints=, or sample an unconstrained "
-                "value, such as the logarithm, and add the Jacobian."
+                "value, such as the logarithm, and add the Jacobian. If it is the scale of other "
+                "parameters, use the non-centred form: value = mean + scale * z, with z standard."
             )
         point = self.parameters()[chain]
         far = int(point.abs().nan_to_num(torch.inf).argmax())

@@ -46,14 +46,16 @@ def borrowed(module: nn.Module, dtype: torch.dtype, device: torch.device | None)
     ]
     plain = [t for held in attributes for t in held.values() if isinstance(t, Tensor) and t.is_leaf]
     tensors = {id(t): t for t in (*module.parameters(), *module.buffers(), *plain)}.values()
-    originals = [(tensor, tensor.data) for tensor in tensors]
+    originals = [(tensor, tensor.data, tensor.grad) for tensor in tensors]
     try:
-        for tensor, data in originals:
+        for tensor, data, _ in originals:
+            tensor.grad = None
             tensor.data = convert(data, dtype, device)
         yield
     finally:
-        for tensor, data in originals:
+        for tensor, data, gradient in originals:
             tensor.data = data
+            tensor.grad = gradient
         for part, held in zip(parts, attributes, strict=True):
             vars(part).clear()
             vars(part).update(held)

@@ -13,6 +13,7 @@ from torch import Tensor, distributions
 from torch.distributions import Distribution, Transform, constraints
 from torch.distributions.utils import lazy_property
 
+from .constraints import Finder, innermost
 from .recorder import Recorder
 
 # These hold by construction, or are enforced by a factorisation that gives NaN when they fail.
@@ -22,40 +23,6 @@ _IMPLIED = (
     constraints.positive_semidefinite,
     constraints.symmetric,
 )
-CIRCULAR = "circular"
-# Their supports have no interior, or wrap around, so no wall could stand for them.
-_TRANSFORMED = {
-    distributions.Dirichlet: constraints.simplex,
-    distributions.LKJCholesky: constraints.corr_cholesky,
-    distributions.Wishart: constraints.positive_definite,
-    distributions.VonMises: CIRCULAR,
-}
-# Each is infinite at a wall if one of these arguments is below this value.
-_SHAPES = {
-    distributions.Gamma: (("concentration",), 1),
-    distributions.Weibull: (("concentration",), 1),
-    distributions.Beta: (("concentration1", "concentration0"), 1),
-    distributions.Kumaraswamy: (("concentration1", "concentration0"), 1),
-    distributions.FisherSnedecor: (("df1",), 2),
-}
-
-
-def innermost(constraint: Any) -> Any:
-    while isinstance(constraint, constraints.independent):
-        constraint = constraint.base_constraint
-    return constraint
-
-
-def _needed_constraint(recorder: Recorder, distribution: Any) -> Any:
-    """The constraint that a parameter must be given if `distribution` scores it as it is."""
-    for kind, constraint in _TRANSFORMED.items():
-        if isinstance(distribution, kind):
-            return constraint
-    for kind, (names, least) in _SHAPES.items():
-        shapes = [getattr(distribution, name) for name in names if isinstance(distribution, kind)]
-        if any(recorder.is_live(shape) or (shape < least).any() for shape in shapes):
-            return distribution.support
-    return None
 
 
 def _beta_log_prob(beta: Any, value: Tensor) -> Tensor:
@@ -112,13 +79,12 @@ def supports_as_walls(
     """
     thread, scoring = threading.get_ident(), list[Distribution]()
     watched: list[FrameType] = []
+    finder = Finder(recorder, parameters, chosen)
 
     def is_transformed(self: Any, value: Tensor) -> bool:
+        if automatic:
+            finder.note(self, value)
         name = next((name for name, parameter in parameters.items() if parameter is value), None)
-        if name is None:
-            return False
-        if automatic and name not in chosen and (needed := _needed_constraint(recorder, self)):
-            chosen[name] = needed
         with contextlib.suppress(NotImplementedError):
             return name in chosen and innermost(chosen[name]) is innermost(self.support)
         return False

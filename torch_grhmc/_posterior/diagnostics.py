@@ -51,7 +51,9 @@ def find_problems(
         found = convergence(values if monitored is None else monitored, stats.log_density)
         problems += _mixing(found, stats, target_ess, parameters=monitored is None)
     problems += [*_stuck(values, stats), *find_biases(stats)]
-    if monitored is None and stats.metric != "layer":
+    if stats.stopped == "funnel":
+        problems.append("The run stopped early, because a chain was lost in the neck of a funnel.")
+    if stats.stopped == "funnel" or (monitored is None and stats.metric != "layer"):
         problems += find_funnel(values)
     if not stats.warmup_complete:
         problems.append("The warm-up was cut short, so the sampler is untuned. Raise max_seconds.")
@@ -74,7 +76,7 @@ def _mixing(
         )
     if found.ess < (target_ess or _LOW_ESS):
         verdict = "the run is too short for firm estimates. Ask for more draws or more time."
-        if target_ess:
+        if target_ess and stats.stopped != "funnel":
             verdict = (
                 f"the run reached its limit of {stats.stopped} short of "
                 f"target_ess={target_ess:g}. Raise {stats.stopped}, or lower target_ess."

@@ -10,7 +10,7 @@ from torch.distributions import ExpTransform, biject_to, constraints
 from torch.nn import functional
 
 from .._errors import TargetError
-from .._graph.supports import CIRCULAR, innermost
+from .._graph.constraints import CIRCULAR, innermost
 
 # Of the logarithm of an angle's squared radius: well clear of the origin, and about as wide as the
 # angle of a broad density, so that neither is the stiffer.
@@ -34,6 +34,13 @@ class Coordinates:
         return 0.0
 
 
+def _over_leading_axes(function: Any, value: Tensor, own_axes: int) -> Tensor:
+    """A `cat` or `stack` of constraints counts its axis from the front of the parameter."""
+    for _ in range(value.ndim - own_axes):
+        function = torch.vmap(function)
+    return function(value)  # type: ignore[no-any-return]
+
+
 class _Bijection(Coordinates):
     def __init__(self, shape: torch.Size, constraint: Any) -> None:
         self._transform: Any = biject_to(constraint)
@@ -43,10 +50,10 @@ class _Bijection(Coordinates):
         self.shape, self.free_shape = shape, torch.Size(self._transform.inverse_shape(shape))
 
     def constrain(self, free: Tensor) -> Tensor:
-        return self._transform(free)  # type: ignore[no-any-return]
+        return _over_leading_axes(self._transform, free, len(self.free_shape))
 
     def release(self, value: Tensor) -> Tensor:
-        return self._transform.inv(value)  # type: ignore[no-any-return]
+        return _over_leading_axes(self._transform.inv, value, len(self.shape))
 
     def log_jacobian(self, free: Tensor) -> Tensor:
         return self._transform.log_abs_det_jacobian(free, self._transform(free)).sum()  # type: ignore[no-any-return]

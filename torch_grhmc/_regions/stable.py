@@ -13,7 +13,7 @@ from .._graph.catalogue import MOVES
 from .._graph.nodes import name_of, prune
 
 aten = torch.ops.aten
-_ONE_SOURCE = MOVES - {"cat", "stack", "getitem", "split", "split_with_sizes", "unbind"}
+_ONE_SOURCE = MOVES - {"cat", "stack"}
 _DEPTH = 6  # operations: more than anyone writes out twice
 
 
@@ -75,6 +75,7 @@ def _quotient(node: Node) -> tuple[Any, Any]:
 class _Rewriter:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
+        self._known: dict[tuple[Node, bool], Node | None] = {}
 
     def _add(self, like: Node, op: Any, *args: Any, **kwargs: Any) -> Node:
         node = self._graph.call_function(op, args, kwargs)
@@ -94,6 +95,11 @@ class _Rewriter:
         """A node for log(node), or for log(1 - node), if it has a stable form."""
         if not isinstance(node, Node):
             return None
+        if (node, of_complement) not in self._known:
+            self._known[node, of_complement] = self._logarithm(node, of_complement)
+        return self._known[node, of_complement]
+
+    def _logarithm(self, node: Node, of_complement: bool) -> Node | None:
         name = name_of(node)
         args: Any = node.args
         if name == "sigmoid":

@@ -1,6 +1,7 @@
 """A user's module, traced and lowered once."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch.fx import Graph, Node
 from .._errors import TargetError
 from .._graph.borrow import arrays_as_tensors, convert_arguments, plain_kernels
 from .._graph.capture import capture
+from .._graph.constraints import CIRCULAR
 from .._graph.internals import keystr, tree_flatten_with_path
 from .._graph.nodes import call, run
 from .._graph.recorder import Recorder, record
@@ -22,6 +24,8 @@ from .reference import Reference
 from .stable import stabilise
 from .surfaces import wall_conditions
 from .untraced import opaque_graph
+
+_ANGLES_TRIED = 16  # which find an arc of 0.4 radians
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +86,9 @@ def trace(
         raw = None
         if recorded:
             raw = _capture(reference, chosen, automatic)
+            for name in chosen.keys() - (constraints or {}).keys():
+                if chosen[name] == CIRCULAR and _has_another_range(raw, reference, chosen, name):
+                    del chosen[name]
             reference.layout = layout = Layout.of(parameters, chosen)
             has_supports = bool(wall_conditions(raw))
         position = layout.start(reference.own_values())
@@ -116,6 +123,21 @@ def _capture(reference: Reference, chosen: dict[str, Any], automatic: bool) -> G
                 _refuse_nan(module, reference.args)
             raise
     return attempt()
+
+
+def _has_another_range(raw: Graph, reference: Reference, chosen: dict[str, Any], name: str) -> bool:
+    """Whether the model's own walls put some of an angle outside (-pi, pi], as [0, 2 pi) does."""
+    layout = Layout.of(reference.parameters, chosen)
+    values = layout.values(layout.start(reference.own_values()))
+
+    def is_allowed(angle: float) -> bool:
+        point = values | {name: torch.full_like(values[name], angle)}
+        return bool(run(raw, list(point.values())).isfinite())
+
+    return any(
+        not is_allowed(angle) and (is_allowed(angle + math.tau) or is_allowed(angle - math.tau))
+        for angle in torch.linspace(-3.1, 3.1, _ANGLES_TRIED).tolist()
+    )
 
 
 def _made_safe(raw: Graph, reference: Reference, start: list[Tensor]) -> Graph:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from .._errors import TargetError, warn
 from .._options import Options
 from .._posterior.diagnostics import convergence, find_problems
+from .._posterior.funnels import find_funnel
 from .._posterior.posterior import Posterior
 from .._posterior.stats import Stats
 from .._regions.target import sampled_parameters
@@ -105,7 +106,12 @@ class _Run:
         while self._drawn < count:
             self._save(only_if_due=True)
             if driver.warmed_up:
-                self._sample_a_little(count)
+                try:
+                    self._sample_a_little(count)
+                except TargetError:
+                    if not self._is_lost_in_a_funnel():
+                        raise
+                    return "funnel"
             else:
                 driver.warm_up_a_little()
                 self._save(only_if_due=not driver.warmed_up)
@@ -122,6 +128,13 @@ class _Run:
         rows = min(count - stored, max(stored, _FIRST_BLOCK), most_rows(process))
         if self.driver.sample_a_little(rows):
             self._store.add(process.chains)
+
+    def _is_lost_in_a_funnel(self) -> bool:
+        """To a chain deep in the neck, a scale's wall at zero looks singular, though it is not."""
+        chains, layout = self.driver.process.chains, self.driver.target.layout
+        if not (self._drawn and chains.fault.any()):
+            return False
+        return bool(find_funnel(layout.values(self._store.first(self._drawn, chains)[0])))
 
     def _take_least_draws(self, received: list[Any]) -> None:
         driver, least = self.driver, min(_LEAST_DRAWS, self._wanted)
