@@ -6,15 +6,14 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-MISSING = frozenset(["", "na", "n/a", "nan", "null", "#n/a", "-", "--", "?", "."])
+MISSING = frozenset(["", *r"na n/a n.a. nan nat null #n/a #na <na> \n - -- — ? .".split()])
+MISSING_AMONG_NUMBERS = MISSING | {"none", "missing"}  # where most cells are these, they are levels
 
 _ORNAMENTS = re.compile(r"^['$€£¥]\s*|(?<=^[-+])[$€£¥]\s*|\s*[%$€£¥]$")
 # Full-width digits and signs, as East Asian keyboards type them, and typographic minus signs.
 _PLAIN = {code: unicodedata.normalize("NFKC", chr(code)) for code in range(0xFF01, 0xFF5F)}
 _PLAIN |= {0x2212: "-", 0x2013: "-"}
-_FAILED = re.compile(
-    r"#\S+[!?]|[-+<>]?(inf(inity)?|∞|err(or)?(:\d+)?|none|missing)|[<>~]\s*[-\d.,]+", re.I
-)
+_FAILED = re.compile(r"#\S+[!?]|[-+<>]?(inf(inity)?|∞|err(or)?(:\d+)?)|[<>~]\s*[-\d.,]+", re.I)
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 
@@ -46,7 +45,8 @@ def is_number(text: str) -> bool:
 
 def stands_for_number(text: str) -> bool:
     """A number, or what is written where one is missing or could not be computed."""
-    return is_number(text) or text.casefold() in MISSING or bool(_FAILED.fullmatch(text))
+    missing = text.casefold() in MISSING_AMONG_NUMBERS
+    return is_number(text) or missing or bool(_FAILED.fullmatch(text))
 
 
 def decimal_marks(texts: Sequence[str]) -> set[str]:

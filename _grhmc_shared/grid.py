@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from . import sources
 from .cells import is_number, looks_like_date, stands_for_number
-from .margins import are_totals, are_units, is_labelled
+from .margins import are_totals, are_units, is_footnote, is_labelled
 
 _SAMPLE = 200  # rows looked at to tell the layout
 _MOST_TOTALS = 3  # rows at the foot, such as a sum and a mean
@@ -160,6 +160,8 @@ def read_grid(path: Path, encoding: str | None = None, sheet: str | None = None)
                 "names. Name every column, and quote any cell that holds the separator."
             )
         row.cells[:] = (row.cells + [""] * len(header))[: len(header)]
+    while is_footnote(rows[-1].cells, rows[0].cells):
+        notes.append(f"skipped the footnote on line {rows.pop().line}")
     footer = len(rows)
     while footer > max(len(rows) - _MOST_TOTALS, 1) and _starts_footer(rows, footer - 1):
         footer -= 1

@@ -1,10 +1,10 @@
-"""Rows at a table's edges that are not data: units under the header, and totals at the foot."""
+"""Rows at a table's edges that are not data: units under the header, totals and notes below."""
 
 import math
 import re
 from collections.abc import Sequence
 
-from .cells import MISSING, is_number, read_number
+from .cells import MISSING, is_number, looks_like_date, read_number, stands_for_number
 from .features import fold
 
 _BASE_UNITS = """m g s l t n pa j w wh v a k hz b mol cal bar psi ppm ppb h hr hrs min sec d day
@@ -26,6 +26,15 @@ def are_units(cells: Sequence[str]) -> bool:
         return all(fold(cell) in ("", "-", "--") for cell in cells)
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in filled)
     return 2 * units > len(filled)
+
+
+def is_footnote(cells: Sequence[str], first_row: Sequence[str]) -> bool:
+    """Words alone on their line, under a column of numbers or dates."""
+    if len(cells) == 1 or any(cells[1:]) or len(cells[0].split()) < 2:
+        return False
+    text, first = cells[0], first_row[0]
+    is_value = stands_for_number(text) or looks_like_date(text)
+    return not is_value and (is_number(first) or looks_like_date(first))
 
 
 def _sums_up(cell: str, column: Sequence[str], means: bool) -> bool:

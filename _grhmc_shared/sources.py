@@ -21,6 +21,8 @@ _BYTE_ORDER_MARKS = (
 # Those in which spreadsheets save. Among all that exist, a few words would often fit a rare one.
 _CODE_PAGES = """cp1250 cp1251 cp1252 cp1253 cp1254 cp1255 cp1256 cp1257 cp874 koi8-r gb18030 big5
 cp932 euc-jp cp949""".split()
+# Signs of units, as Windows-1252 has them. With the next letter they would pass for Korean.
+_LONE_SIGN = re.compile(b"(?<![\x80-\xff])[%b](?![\x80-\xff])" % "°µ²³±€£‰\xa0".encode("cp1252"))
 _STRAY = re.compile("[\udc80-\udcff]")
 
 
@@ -47,11 +49,13 @@ def _without_mark(data: bytes, notes: list[str]) -> str:
         return _STRAY.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
     import chardet  # noqa: PLC0415
 
-    # Numbers say nothing of a language, and would drown the few words.
-    words = dict.fromkeys(w for w in re.split(rb'[,;\t\r\n"]', data) if not w.isascii())
+    # Numbers and signs say nothing of a language, and would drown the few words.
+    pieces = re.split(rb'[,;\t\r\n"]', _LONE_SIGN.sub(b"", data))
+    words = [word for word in pieces if not word.isascii()]
     encoding = "Windows-1252"
-    if max(map(len, re.findall(rb"[\x80-\xff]+", data))) > 1 or len(strays) > 1:
-        found = chardet.detect(b" ".join(words), include_encodings=_CODE_PAGES)["encoding"]
+    if sum(byte >= 0x80 for word in words[:2] for byte in word) > 1:
+        text_alone = b" ".join(dict.fromkeys(words))
+        found = chardet.detect(text_alone, include_encodings=_CODE_PAGES)["encoding"]
         western = data.decode("cp1252", "replace")
         encoding = found if found and data.decode(found, "replace") != western else encoding
     notes.append(f"not UTF-8, so read as {encoding}; if names look wrong, give --encoding")

@@ -92,11 +92,13 @@ class Table:
 
     def _gaps(self, name: str, as_text: bool) -> np.ndarray:
         texts = self._texts[name]
-        marks = cells.MISSING
+        marks = cells.MISSING_AMONG_NUMBERS
         if as_text or not (self.is_numbers(name) or self.is_dates(name)):
             # Among codes of two capitals, NA is a country or a continent.
             codes = all(re.fullmatch(r"[A-Z]{2,4}|", text) for text in texts)
-            marks = frozenset(["", "nan", "#n/a", "n/a", *(() if codes else ("na", "null"))])
+            marks = frozenset(
+                ["", "nan", "#n/a", "n/a", "<na>", *(() if codes else ("na", "null"))]
+            )
         return np.array([text.casefold() in marks for text in texts])
 
     def _fault(self, name: str, row: int, message: str) -> ValueError:

@@ -1,6 +1,7 @@
 """`fit` behind scikit-learn's interface."""
 
 import itertools
+import math
 import warnings
 from typing import Any, Self
 
@@ -11,7 +12,8 @@ from torch import nn
 from torch_grhmc import SamplingWarning
 
 from ._fit import fit
-from ._network import perceptron
+from ._network import Network, copied, perceptron
+from ._size import measure
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -88,7 +90,8 @@ class GRHMCRegressor(RegressorMixin, _Estimator):
 
 
 class GRHMCClassifier(ClassifierMixin, _Estimator):
-    """As `GRHMCRegressor`, for classes. A module of your own gives one output for each class."""
+    """As `GRHMCRegressor`, for classes. A module of your own gives one output for each class, or a
+    single one for two classes."""
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = validate_data(self, X, y, dtype=np.float64)
@@ -96,11 +99,22 @@ class GRHMCClassifier(ClassifierMixin, _Estimator):
         self.classes_, labels = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("y holds only one class. A classifier needs at least two.")
-        self._sample(X, torch.tensor(labels), "categorical", len(self.classes_))
+        classes = outputs = len(self.classes_)
+        if isinstance(self.hidden, nn.Module):
+            outputs = math.prod(measure(Network(copied(self.hidden).eval()), torch.tensor(X)).shape)
+        if outputs != classes and (outputs, classes) != (1, 2):
+            raise ValueError(
+                f"y has {classes} classes, but the module gives {outputs} outputs for each row. "
+                f"Make its last layer {classes} wide."
+            )
+        self._sample(
+            X, torch.tensor(labels), "categorical" if outputs > 1 else "bernoulli", classes
+        )
         return self
 
     def predict_proba(self, X: Any) -> Any:
-        return self._prediction(X).mean.numpy()
+        chances = self._prediction(X).mean.numpy()
+        return chances if chances.ndim > 1 else np.column_stack([1 - chances, chances])
 
     def predict(self, X: Any) -> Any:
         likeliest = self.predict_proba(X).argmax(1)

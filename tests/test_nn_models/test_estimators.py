@@ -27,9 +27,15 @@ def test_in_a_pipeline_in_two_processes():
     assert model.fit(X, Y).predict(X, return_std=True)[1].mean() == pytest.approx(0.3, rel=0.25)
 
 
-def test_a_module_and_named_classes():
+def test_a_module_with_too_many_outputs():
+    with pytest.raises(ValueError, match="2 classes, but the module gives 3"):
+        GRHMCClassifier(nn.Linear(2, 3)).fit(X, Y > 0)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_module_and_named_classes(outputs):
     labels = ["low" if y < 0 else "high" for y in Y]
-    model = GRHMCClassifier(nn.Linear(2, 2), draws=100, random_state=0).fit(X, labels)
+    model = GRHMCClassifier(nn.Linear(2, outputs), draws=100, random_state=0).fit(X, labels)
     assert list(model.classes_) == ["high", "low"]
     assert model.score(X, labels) > 0.9
     assert model.predict_proba(X).sum(1) == pytest.approx(1)

@@ -149,11 +149,12 @@ def as_bytes(write):
         (TEXT + "Total,68.5\n", "totals on line 6"),
         (TEXT + "10.75,68.5\n", "totals on line 6"),
         (TEXT + "Sum,68.5\nMean,17.125\n", "totals on line 6, 7"),
+        (TEXT + "Source: a survey\n", "footnote on line 6"),
         (gzip.compress(TEXT.encode()), None),
         (as_bytes(FRAME.to_excel), None),
         (as_bytes(FRAME.to_parquet), None),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_other_forms_of_one_table(table, content, note):
     read = table(content)
@@ -163,6 +164,12 @@ def test_other_forms_of_one_table(table, content, note):
 
 def test_a_level_named_total_is_data(table):
     assert len(table("kind,y\npartial,1\nnone,5\npartial,2\ntotal,4\n").column("y")) == 4
+
+
+@pytest.mark.parametrize("mark", ["<NA>", "None", "N.A.", "missing", "\\N"])
+def test_marks_of_a_missing_number(table, mark):
+    read = table(f"x,y\n1,1\n{mark},2\n3,3\n", keeps_missing=True)
+    assert read.column("x").isna().tolist() == [False, True, False]
 
 
 def test_sheets(table):
@@ -185,6 +192,8 @@ def test_sheets(table):
         ("cp949", "온도,압력"),
         ("cp1252", "größe,höhe"),
         ("cp1252", "durée,y"),
+        ("cp1252", "T °C,µm"),
+        ("cp1251", "температура °C,вес"),
     ],
 )
 def test_code_pages(table, encoding, header):
