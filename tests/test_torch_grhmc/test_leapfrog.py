@@ -151,6 +151,8 @@ def test_an_undeclared_edge_is_refused():
     [
         (lambda: Perceptron(30), data(200), {}, ("leapfrog", "layer", True)),
         (lambda: Perceptron(30, nn.Tanh), data(200), {}, ("leapfrog", "layer", True)),
+        (lambda: Perceptron(30, nn.GELU), data(8), {}, ("leapfrog", "diagonal", False)),
+        (lambda: Perceptron(30, nn.Identity), data(8), {}, ("rkn43", "diagonal", False)),
         (lambda: Perceptron(30), data(200), {"dtype": torch.float64}, ("leapfrog", "layer", False)),
         (
             lambda: Network(nn.ReLU),

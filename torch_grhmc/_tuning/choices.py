@@ -2,8 +2,11 @@
 
 import warnings
 
+from torch.fx import Graph, Node
+
 from .._dynamics import metric
 from .._engine.process import Process
+from .._graph.nodes import name_of
 from .._options import Options
 from .._regions.frozen import Frozen, frozen, outcomes_at
 from .._regions.target import Target
@@ -19,9 +22,14 @@ _BUSY, _QUIET = 0.85, 0.15
 _STRONG_KINKS, _KINKS_PER_PARAMETER = 100, 10
 _LOOK_AHEAD, _CHAINS_LOOKED_AT = 20, 8  # steps and chains, in counting the kinks that a step meets
 
-# A smooth density counts as a network's from this many parameters, each with this much arithmetic.
-# Smaller ones are cheap at any speed, and the Runge-Kutta pairs follow their funnels better.
+# A density counts as a network's from this many parameters, with a hidden layer or with this much
+# arithmetic for each. Smaller ones are cheap at any speed, and the Runge-Kutta pairs follow their
+# funnels better.
 _NETWORK_SIZE, _NETWORK_WORK = 64, 100
+_PRODUCTS = frozenset("mm mv bmm addmm addmv baddbmm".split())
+_ACTIVATIONS = frozenset(
+    "relu leaky_relu _prelu_kernel hardtanh elu celu gelu silu mish softplus sigmoid tanh".split()
+)
 # Where this share of steps end at a jump, a higher order gains nothing and its events cost more.
 # That repays compiling again if a draw takes this many steps.
 _MOSTLY_JUMPS, _LONG_DRAW = 0.5, 100
@@ -44,13 +52,37 @@ def first_method(target: Target, options: Options) -> tuple[str, bool]:
     if options.integrator != "auto":
         return options.integrator, absorb
     size = target.layout.size
-    is_network = size >= _NETWORK_SIZE and (
-        not target.is_traced or operations(target) >= _NETWORK_WORK * size
-    )
     weak_kinks = kinks > min(_FEW_KINKS, max(_STRONG_KINKS, _KINKS_PER_PARAMETER * size))
-    if (weak_kinks or is_network) and _may_leap(model, options):
+    if (weak_kinks or _is_network(target)) and _may_leap(model, options):
         return "leapfrog", True
     return "rkn43", absorb
+
+
+def _is_network(target: Target) -> bool:
+    size = target.layout.size
+    if size < _NETWORK_SIZE:
+        return False
+    if target.unlowered is None or operations(target) >= _NETWORK_WORK * size:
+        return True
+    return _has_hidden_layer(target.unlowered)
+
+
+def _has_hidden_layer(graph: Graph) -> bool:
+    """Whether sampled weights multiply an activation of an earlier product."""
+    after_product: set[Node] = set()
+    after_activation: set[Node] = set()
+    for node in graph.nodes:
+        name, sources = name_of(node), node.all_input_nodes
+        if name in _PRODUCTS:
+            factors = sources[-2:]
+            sampled = all(factor.op != "get_attr" for factor in factors)
+            if sampled and not after_activation.isdisjoint(factors):
+                return True
+        if name in _PRODUCTS or not after_product.isdisjoint(sources):
+            after_product.add(node)
+            if name in _ACTIVATIONS or not after_activation.isdisjoint(sources):
+                after_activation.add(node)
+    return False
 
 
 def _may_leap(absorbed: Frozen, options: Options) -> bool:
