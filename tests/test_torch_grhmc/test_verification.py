@@ -96,6 +96,22 @@ def test_a_checkpoint_knows_its_model_by_what_it_means(tmp_path):
     assert torch.equal(grhmc.sample(same, **options | {"draws": 9})["q"][:, :3], first["q"])
 
 
+@pytest.mark.parametrize(("centre", "scale"), [(0.0, 1.0), (50.0, 0.01)])
+def test_a_moved_wall_is_another_model(tmp_path, centre, scale):
+    def below(wall):
+        def density(q):
+            z = (q - centre) / scale
+            return torch.where(z < wall, -z.square() / 2, -torch.inf).sum()
+
+        return Density(density, 1)
+
+    options = BRIEF | {"warmup": 200, "checkpoint": tmp_path / "run.pt"}
+    grhmc.sample(below(2.0), **options)
+    with pytest.raises(ValueError, match="another model"):
+        grhmc.sample(below(1.5), **options)
+    grhmc.sample(below(2.0), **options)
+
+
 def test_one_changed_datum_is_other_data(tmp_path):
     module, y = Density(lambda q, y: -(q - y).square().sum(), 1), randn(1000, seed=0)
     grhmc.sample(module, y, **BRIEF, checkpoint=tmp_path / "run.pt")

@@ -181,7 +181,7 @@ class Driver:
     def state(self) -> dict[str, Any]:
         process = self.process
         return {
-            "model": self._model,
+            "model": self._model | identity.describe_surroundings(process),
             "run": self._run(),
             "seed": self.seed,
             "automatic": self._automatic,

@@ -4,16 +4,25 @@ A model is known by what it means and not by how it is traced: its parameters, i
 log density at stored points. So a release that lowers it differently still resumes the run.
 """
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._dynamics import metric
+from .._engine.process import Process
 from .._regions.target import Target
+from .._tuning.adapt import operations
 
 # From the starting points, so that models which differ only far out are told apart too.
 _DISTANCES = (0.0, 0.01, 0.3, 1.0, 3.0, 10.0)
+# From the tuned centre, in tuned scales: where the draws lie, and the walls that bound them.
+_SPREADS = (0.5, 1.0, 2.0, 4.0)
+# Those points are new with each save, so together they get a few hundredths of a second. A node
+# costs Python as much as this many operations.
+_MOST_POINTS, _MOST_OPERATIONS, _NODE_COST = 128, 2e7, 5000
 # Relative differences that another device or release of torch can make, by precision.
 _SAME_DENSITY = {torch.float64: 1e-9, torch.float32: 1e-4}
 _SAME_DATA = 1e-13
@@ -30,6 +39,22 @@ def describe(target: Target, start: Tensor) -> dict[str, Any]:
         "points": points,
         "densities": _densities(target, points),
     }
+
+
+def describe_surroundings(process: Process) -> dict[str, Tensor]:
+    """More points, spread over the part of the density that the run has found."""
+    target, s = process.target, process.chains
+    cost = operations(target) + _NODE_COST * len(target.graph.nodes)
+    count = min(int(_MOST_OPERATIONS / cost), _MOST_POINTS) if target.is_traced else 0
+    if not count:
+        return {}
+    generator, spreads = torch.Generator().manual_seed(0), itertools.cycle(_SPREADS)
+    found: list[Tensor] = []
+    while len(found) < count:
+        noise = torch.randn(s.position.shape, generator=generator).to(s.position)
+        found.extend(metric.to_parameters(s, next(spreads) * noise))
+    points = torch.stack(found[:count]).to(target.position).cpu()
+    return {"near points": points, "near densities": _densities(target, points)}
 
 
 def _densities(target: Target, points: Tensor) -> Tensor:
@@ -58,7 +83,11 @@ def difference(target: Target, stored: Mapping[str, Any]) -> str:
         return "another model"
     points, densities = stored["points"], stored["densities"]
     if "shapes" in stored:
-        return "" if _agree(target, points, densities).all() else "another model"
+        same = _agree(target, points, densities).all()
+        if same and "near points" in stored:
+            near = stored["near points"], stored["near densities"]
+            same = _agree(target, *near, _SAME_AS_ENGINE).all()
+        return "" if same else "another model"
     if len(points) and _agree(target, points, densities, _SAME_AS_ENGINE).float().mean() < _MOST:
         return "another model or other data"
     return ""
