@@ -119,7 +119,7 @@ class Fit:
         """The predictive distribution at rows `x`, from up to 2,000 evenly spaced draws."""
         return self._predict(x, self._read_y)
 
-    def _predict(self, x: Any, read_y: Callable[[Any], Tensor] | None = None) -> Prediction:
+    def _predict(self, x: Any, y_reader: Callable[[Any], Tensor] | None = None) -> Prediction:
         rows = self._x_scaling.apply(self._read_x(x))
         thin = math.ceil(self.posterior.stats.log_density.numel() / _MOST_PREDICTIVE_DRAWS)
         return Prediction(
@@ -128,7 +128,7 @@ class Fit:
             ),
             _inputs.count(rows),
             self._rows_at_once,
-            read_y,
+            y_reader,
         )
 
     def score(self, x: Any, y: Any = None) -> dict[str, float]:

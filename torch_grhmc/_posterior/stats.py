@@ -37,7 +37,7 @@ class Stats:
     single_precision: bool  # whether a float64 run worked its sums over rows in float32
     seed: int
     warmup_complete: bool
-    # "", "target_ess", "draws" (short of `target_ess`), "max_seconds", "SIGINT" or "SIGTERM"
+    # "", "target_ess", "draws" (short of `target_ess`), "max_seconds", "funnel", or a signal's name
     stopped: str
     seconds: dict[str, float]  # "compile" (tracing too), "warmup" and "sampling"
 

@@ -6,7 +6,7 @@ from torch.fx import Graph, Node
 
 from .._dynamics import metric
 from .._engine.process import Process
-from .._graph.nodes import name_of
+from .._graph.nodes import ancestors, name_of
 from .._options import Options
 from .._regions.frozen import Frozen, frozen, outcomes_at
 from .._regions.target import Target
@@ -69,20 +69,13 @@ def _is_network(target: Target) -> bool:
 
 def _has_hidden_layer(graph: Graph) -> bool:
     """Whether sampled weights multiply an activation of an earlier product."""
-    after_product: set[Node] = set()
-    after_activation: set[Node] = set()
+    factors: list[Node] = []
     for node in graph.nodes:
-        name, sources = name_of(node), node.all_input_nodes
-        if name in _PRODUCTS:
-            factors = sources[-2:]
-            sampled = all(factor.op != "get_attr" for factor in factors)
-            if sampled and not after_activation.isdisjoint(factors):
-                return True
-        if name in _PRODUCTS or not after_product.isdisjoint(sources):
-            after_product.add(node)
-            if name in _ACTIVATIONS or not after_activation.isdisjoint(sources):
-                after_activation.add(node)
-    return False
+        pair = node.all_input_nodes[-2:]
+        if name_of(node) in _PRODUCTS and all(factor.op != "get_attr" for factor in pair):
+            factors += pair
+    activations = [node for node in ancestors(factors) if name_of(node) in _ACTIVATIONS]
+    return any(name_of(node) in _PRODUCTS for node in ancestors(activations))
 
 
 def _may_leap(absorbed: Frozen, options: Options) -> bool:
