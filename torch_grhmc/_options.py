@@ -75,12 +75,8 @@ class Options:
         }
         for name, least in counts.items():
             value = getattr(self, name)
-            if value is not None and not (
-                isinstance(value, numbers.Integral) and int(value) >= least
-            ):
-                bound = "" if name == "seed" else f" of at least {least}"
-                raise ValueError(f"{name} must be a whole number{bound}, not {value!r}.")
-            object.__setattr__(self, name, value and int(value))
+            if value is not None:
+                object.__setattr__(self, name, check_count(name, value, least))
         for name in "spacing refresh_rate tolerance energy_budget target_ess max_seconds".split():
             object.__setattr__(self, name, check_positive(name, getattr(self, name)))
         check_choice("metric", self.metric, METRICS)
@@ -98,6 +94,13 @@ class Options:
             )
         if not isinstance(self.init, Mapping):
             check_choice("init", self.init, ("auto", "current"), ", or a dict of values by name")
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    if not (isinstance(value, numbers.Integral) and int(value) >= least):
+        bound = f" of at least {least}" if least >= 0 else ""
+        raise ValueError(f"{name} must be a whole number{bound}, not {value!r}.")
+    return int(value)
 
 
 def check_positive(name: str, value: Any) -> float | None:

@@ -20,6 +20,7 @@ from torch.utils._pytree import (
 __all__ = [
     "DispatchMode",
     "OpOverload",
+    "copy_each",
     "decomposition",
     "enable_libraries",
     "is_view",
@@ -44,6 +45,12 @@ class DispatchMode(_python_dispatch.TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         # Skipping would import torch._dynamo, which takes seconds.
         return False
+
+
+def copy_each(targets: list[torch.Tensor], sources: list[torch.Tensor]) -> None:
+    """In one kernel, on a GPU."""
+    if targets:
+        torch._foreach_copy_(targets, sources)
 
 
 def enable_libraries(mkldnn: bool, cudnn: bool) -> None:

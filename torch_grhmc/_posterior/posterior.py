@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .. import _storage
 from .plots import plot_draws
-from .predict import at_each_draw, match_parameters
+from .predict import at_each_draw, match_buffers, match_parameters
 from .stats import Stats
 from .summary import summarize
 
@@ -32,8 +32,9 @@ class Posterior(Mapping[str, Tensor]):
         stats: Stats,
         target: nn.Module | None = None,
         parameters: Mapping[str, nn.Parameter] | None = None,
+        buffers: Mapping[str, Tensor] | None = None,
     ) -> None:
-        self._values = dict(values)
+        self._values, self.buffers = dict(values), dict(buffers or {})
         self._target, self._parameters = target, dict(parameters or {})
         self.stats = stats
         self.attrs: dict[str, Any] = {}
@@ -58,6 +59,10 @@ class Posterior(Mapping[str, Tensor]):
     def __repr__(self) -> str:
         chains, draws = self.stats.log_density.shape
         names = ", ".join(f"{name}{list(value.shape[2:]) or ''}" for name, value in self.items())
+        if self.stats.integrator == "minibatch":
+            names += "; from mini-batches"
+        if self.stats.temperature != 1:
+            names += f"; at temperature {self.stats.temperature:g}"
         return f"Posterior({chains} chains x {draws} draws: {names})"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Posterior":
@@ -72,6 +77,9 @@ class Posterior(Mapping[str, Tensor]):
         except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):
             return vars(self) | {"_target": None, "_parameters": {}}
         return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"buffers": {}} | state)
 
     def summary(self, *names: str) -> "pd.DataFrame":
         """Mean, sd, quantiles, MCSE, ESS and R-hat of each element of `names`, or of all."""
@@ -94,11 +102,14 @@ class Posterior(Mapping[str, Tensor]):
             owner, parameters = self._target, self._parameters
         else:
             raise ValueError(
-                "A loaded posterior does not know which module a function uses. Pass the module "
+                "This posterior does not know which module a function uses. Pass the module "
                 "itself, or give it to load(path, target=...)."
             )
         values = {name: value[:, ::thin] for name, value in self.items()}
-        return at_each_draw(function, args, owner, parameters, values)
+        by_draw = {name: value[:, ::thin] for name, value in self.buffers.items()}
+        buffers = match_buffers(owner, parameters, by_draw)
+        traced = self.stats.integrator != "minibatch"
+        return at_each_draw(function, args, owner, parameters, values, buffers, traced)
 
     def save(self, path: _storage.File) -> None:
         """Write the draws, statistics and `attrs` to one file, whole or not at all."""
@@ -108,6 +119,7 @@ class Posterior(Mapping[str, Tensor]):
         shared = max(value.untyped_storage().nbytes() for value in self.values()) == needed
         values = dict(self) if shared else {name: value.clone() for name, value in self.items()}
         content = {"values": values, "stats": vars(self.stats), "attrs": self.attrs}
+        content["buffers"] = self.buffers
         _storage.write(path, "posterior", content)
 
     def to_arviz(self, thin: int = 1, **groups: Mapping[str, Tensor]) -> Any:
@@ -158,6 +170,7 @@ def load(path: _storage.File, target: nn.Module | None = None) -> Posterior:
     content = _storage.read(path, "posterior")
     values = content["values"]
     parameters = None if target is None else match_parameters(target, values, {})
-    posterior = Posterior(values, Stats(**content["stats"]), target, parameters)
+    stats, buffers = Stats(**content["stats"]), content.get("buffers")
+    posterior = Posterior(values, stats, target, parameters, buffers)
     posterior.attrs = content["attrs"]
     return posterior

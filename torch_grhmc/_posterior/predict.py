@@ -1,5 +1,6 @@
 """Evaluates a module or a function at every draw."""
 
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._graph.internals import tree_flatten, tree_map
 from .._graph.nodes import over_rows
 
 _ELEMENTS_AT_ONCE = 20_000_000
+_WORTH_TRACING = 250  # draws: with fewer, a trace costs more than it saves
 
 
 def _prefixes(needed: Mapping[str, nn.Parameter], values: Mapping[str, Tensor]) -> list[str]:
@@ -52,40 +54,69 @@ def match_parameters(
     return {min(fitting) + name: p for name, p in needed.items()}
 
 
+def match_buffers(
+    module: nn.Module, parameters: Mapping[str, nn.Parameter], values: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """The draws of buffers by their names in `module`, which may be a part of what was sampled or
+    a wrapper around it. The names of its `parameters` show which."""
+    if not values:
+        return {}
+    stored, parameter = next(iter(parameters.items()))
+    own = next(name for name, p in module.named_parameters() if p is parameter)
+    shared = len(os.path.commonprefix([stored.split(".")[::-1], own.split(".")[::-1]]))
+    before, after = ("".join(f"{p}." for p in n.split(".")[: -shared or None]) for n in (stored, own))
+    renamed = {after + n.removeprefix(before): v for n, v in values.items() if n.startswith(before)}
+    return {name: renamed[name] for name, _ in module.named_buffers() if name in renamed}
+
+
 def at_each_draw(
     function: Callable[..., Any],
     args: tuple[Any, ...],
     owner: nn.Module,
     parameters: Mapping[str, nn.Parameter],
     values: Mapping[str, Tensor],
+    buffers: Mapping[str, Tensor],
+    traced: bool,
 ) -> Any:
-    """`function(*args)` with `parameters`, which belong to `owner`, set to each draw in turn."""
+    """`function(*args)` with `parameters` and `buffers`, which belong to `owner`, set to each draw
+    in turn. A model that was not `traced` for sampling is so here only for many draws."""
     first = next(iter(values.values()))
     device = next(iter(parameters.values())).device
     leading, dtype = first.shape[:2], torch.float32 if device.type == "mps" else first.dtype
     args = convert_arguments(arrays_as_tensors(args), dtype, device)
     draws = [values[name] for name in parameters]
+    differentiates = traced or any(getattr(a, "requires_grad", 0) for a in tree_flatten(args)[0])
 
     def set_draw(row: int) -> None:
+        at = divmod(row, leading[1])
         for parameter, column in zip(parameters.values(), draws, strict=True):
-            parameter.data.copy_(column[divmod(row, leading[1])])
+            parameter.data.copy_(column[at])
+        for name, column in buffers.items():
+            owner.get_buffer(name).data.copy_(column[at])
 
-    with plain_kernels(), borrowed(owner, dtype, device):
-        set_draw(0)
-        try:
-            parts = _in_batches(function, args, owner, parameters, draws)
-        except (TargetError, RuntimeError, NotImplementedError):
-            # It draws random numbers, branches on a parameter, or cannot be batched.
-            parts = []
-            for row in range(leading.numel()):
-                set_draw(row)
-                with torch.enable_grad():  # it may take derivatives
-                    result = function(*args)
-                parts.append(
-                    tree_map(
-                        lambda v: torch.as_tensor(v).detach().to("cpu", copy=True)[None], result
-                    )
-                )
+    def one_by_one() -> list[Any]:
+        parts = []
+        for row in range(leading.numel()):
+            set_draw(row)
+            with torch.set_grad_enabled(differentiates):
+                result = function(*args)
+            parts.append(
+                tree_map(lambda v: torch.as_tensor(v).detach().to("cpu", copy=True)[None], result)
+            )
+        return parts
+
+    constant = all(column.stride(1) == 0 for column in buffers.values())
+    with torch.inference_mode(False), borrowed(owner, dtype, device):
+        if constant and (traced or leading.numel() > _WORTH_TRACING):
+            with plain_kernels():
+                set_draw(0)
+                try:
+                    parts = _in_batches(function, args, owner, parameters, draws)
+                except (TargetError, RuntimeError, NotImplementedError):
+                    # It draws random numbers, branches on a parameter, or cannot be batched.
+                    parts = one_by_one()
+        else:
+            parts = one_by_one()
     return tree_map(lambda *pieces: torch.cat(pieces).unflatten(0, leading), *parts)
 
 

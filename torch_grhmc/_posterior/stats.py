@@ -40,6 +40,8 @@ class Stats:
     # "", "target_ess", "draws" (short of `target_ess`), "max_seconds", "funnel", or a signal's name
     stopped: str
     seconds: dict[str, float]  # "compile" (tracing too), "warmup" and "sampling"
+    temperature: float = 1.0  # the density sampled was the posterior's to the power 1 / temperature
+    batch_heat: float = 0.0  # the share of the temperature that came from mini-batch noise
 
     def __repr__(self) -> str:
         def brief(value: object) -> str:

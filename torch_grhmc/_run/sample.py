@@ -127,14 +127,14 @@ class _Run:
         stored, process = self._store.count, self.driver.process
         rows = min(count - stored, max(stored, _FIRST_BLOCK), most_rows(process))
         if self.driver.sample_a_little(rows):
-            self._store.add(process.chains)
+            self._store.add(process.chains.draws, process.chains.draw_densities)
 
     def _is_lost_in_a_funnel(self) -> bool:
         """To a chain deep in the neck, a scale's wall at zero looks singular, though it is not."""
         chains, layout = self.driver.process.chains, self.driver.target.layout
         if not (self._drawn and chains.fault.any()):
             return False
-        return bool(find_funnel(layout.values(self._store.first(self._drawn, chains)[0])))
+        return bool(find_funnel(layout.values(self._first(self._drawn)[0])))
 
     def _take_least_draws(self, received: list[Any]) -> None:
         driver, least = self.driver, min(_LEAST_DRAWS, self._wanted)
@@ -149,9 +149,13 @@ class _Run:
         next_look = self._goal.next_look if self._goal else None
         self._checkpoint.save(self._store.state() | {"next_look": next_look}, only_if_due)
 
+    def _first(self, count: int) -> tuple[Tensor, Tensor]:
+        chains = self.driver.process.chains
+        return self._store.first(count, chains.draws, chains.draw_densities)
+
     def _posterior(self, count: int, stopped: str) -> Posterior:
         driver = self.driver
-        draws, densities = self._store.first(count, driver.process.chains)
+        draws, densities = self._first(count)
         stats = collect_stats(driver, densities, stopped)
         if driver.ranks.size > 1:
             parts = driver.ranks.gather((draws, stats))

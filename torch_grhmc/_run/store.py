@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._dynamics.state import Chains
-
 
 class Store:
     """The finished blocks. `saved` is what a checkpoint held of them."""
@@ -51,27 +49,28 @@ class Store:
             file.flush()
             os.fsync(file.fileno())
 
-    def add(self, s: Chains) -> None:
+    def add(self, draws: Tensor, densities: Tensor) -> None:
+        """Of the shapes (chains, rows, size) and (chains, rows, 1)."""
         if self._path:
-            self._write(s.draws, self.count)
+            self._write(draws, self.count)
         else:
-            self._blocks["draws"].append(s.draws.to("cpu", copy=True))
-        self._blocks["draw_densities"].append(s.draw_densities.to("cpu", copy=True))
-        self.count += s.draws.shape[1]
+            self._blocks["draws"].append(draws.to("cpu", copy=True))
+        self._blocks["draw_densities"].append(densities.to("cpu", copy=True))
+        self.count += draws.shape[1]
 
     def state(self) -> dict[str, Any]:
         return {"blocks": self._blocks, "file": self._path.name if self._path else None}
 
-    def first(self, count: int, s: Chains) -> tuple[Tensor, Tensor]:
-        """That many draws and their log densities, the last from the block that `s` is filling."""
+    def first(self, count: int, filling: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """That many draws and their log densities, the last from an unfinished block."""
         rest = slice(max(count - self.count, 0))
-        densities = torch.cat([*self._blocks["draw_densities"], s.draw_densities[:, rest].cpu()], 1)
+        densities = torch.cat([*self._blocks["draw_densities"], levels[:, rest].cpu()], 1)
         if self._path:
-            self._write(s.draws[:, rest], self.count)
-            kind, shape = f"f{s.draws.itemsize}", (count, len(s), s.draws.shape[2])
+            self._write(filling[:, rest], self.count)
+            kind, shape = f"f{filling.itemsize}", (count, len(filling), filling.shape[2])
             draws = torch.from_numpy(np.memmap(self._path, kind, "r+", shape=shape)).transpose(0, 1)
         else:
-            draws = self._joined(s.draws[:, rest])
+            draws = self._joined(filling[:, rest])
         return draws[:, :count], densities[:, :count, 0]
 
     def _joined(self, rest: Tensor) -> Tensor:

@@ -1,0 +1,72 @@
+"""A model's buffers at each draw, with BatchNorm's statistics those of the draw's own weights."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, distributed, nn
+
+_STATISTICS = ("running_mean", "running_var")
+
+
+class Buffers:
+    """Running statistics lag behind moving weights. So the weights stand still for some batches
+    before a draw, and what the statistics held before those is then taken out of them."""
+
+    def __init__(self, module: nn.Module | None, group: Any) -> None:
+        self._module, self._group = module or nn.Module(), group
+        self._norms: dict[str, Any] = {
+            name: layer
+            for name, layer in self._module.named_modules()
+            if isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.track_running_stats
+        }
+        self.before: dict[str, dict[str, Tensor]] = {}  # by layer, while the weights stand still
+        self.kept: dict[str, list[Tensor]] = {}  # a value that has not changed is kept once
+
+    @property
+    def lag(self) -> bool:
+        return any(layer.training for layer in self._norms.values())
+
+    def begin_settling(self) -> None:
+        if not self.before:
+            for name, layer in self._norms.items():
+                self.before[name] = {n: value.clone() for n, value in layer.named_buffers()}
+
+    def _settle(self) -> None:
+        for name, before in self.before.items():
+            layer = self._norms[name]
+            earlier, now = int(before["num_batches_tracked"]), int(layer.num_batches_tracked)
+            if now <= earlier:
+                continue
+            old = earlier / now
+            if layer.momentum is not None:
+                old = (1 - layer.momentum) ** (now - earlier)
+            for statistic in _STATISTICS:
+                value = getattr(layer, statistic)
+                value.sub_(before[statistic].to(value), alpha=old).div_(1 - old)
+            layer.running_var.clamp_(min=0.0)
+        self.before = {}
+
+    def keep(self, drawn: int) -> None:
+        """As those of the draw that follows `drawn` others."""
+        self._settle()
+        persistent = self._module.state_dict(keep_vars=True)
+        for name, buffer in self._module.named_buffers():
+            if name not in persistent or buffer.layout != torch.strided:
+                continue
+            value = buffer.detach().clone()
+            if self._group is not None:
+                distributed.broadcast(value, group=self._group, group_src=0)
+            value, earlier = value.cpu(), self.kept.setdefault(name, [])
+            same = earlier and torch.equal(earlier[-1], value)
+            earlier += [earlier[-1] if same else value] * (drawn + 1 - len(earlier))
+
+    def by_draw(self) -> dict[str, Tensor]:
+        """Each as (1, draws, ...). One that changes its shape is a cache, and is left out."""
+        found = {}
+        for name, values in self.kept.items():
+            first = values[0]
+            if all(value is first for value in values):
+                found[name] = first.expand(1, len(values), *first.shape)
+            elif all(value.shape == first.shape for value in values):
+                found[name] = torch.stack(values)[None]
+        return found

@@ -1,0 +1,132 @@
+"""The dynamics: leapfrog steps with friction, whose size is set by the noise of the gradient.
+
+With K batches in the data, the squared gradient of a batch, scaled to all rows, is about
+K - 1 + T times the curvature at temperature T: K - 1 from the choice of rows and T from the
+posterior's own spread. A weight's scale is the inverse root of its curvature, and the momentum is
+in units of those scales. Noise of variance V in each kick raises the temperature by
+h V / (2 friction), which is called the *heat* here. docs/method.md has the reasons.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .prior import Prior
+
+LEG = 4  # steps that share one refresh, since random numbers cost more than all the rest
+_LONGEST_STEP = 0.25  # radians: a Gaussian is exact at any stable step, but other shapes are not
+_MOST_FRICTION = 3.0  # at the same heat, more friction allows a longer step; beyond this, no gain
+_LEAST_FRICTION = 0.5  # less would let a well-scaled weight swing to and fro, and mix no faster
+_HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each row's log likelihood
+# The mean heat as a share of the temperature. The thermostat takes it out evenly though it enters
+# unevenly, which shows in a small model's sds but not in a large network's predictions.
+_HEAT_OF_FEW, _FEW_WEIGHTS = 0.15, 1000
+_HEAT_OF_MANY = 0.7
+_SQUARES_MEMORY = 200  # the most steps over which the squared gradient is averaged
+_MOST_GROWTH = 1.2  # of a scale in one leg, so that a flat spot cannot throw the chain
+_LARGEST_KICK = 10.0  # standard deviations; only a blow-up reaches it
+_THERMOSTAT_GAIN = 0.1  # of the friction's own rate, so that it follows trends and not chance
+_MOST_THERMOSTAT_STEP = 0.02
+_MOST_COOLING = 2.0  # times the expected heat, which may have grown since it was measured
+
+
+@dataclasses.dataclass
+class Registers:
+    """All that the dynamics remember, on the parameters' device."""
+
+    momentum: Tensor
+    squares: Tensor  # the running mean of the squared gradient, scaled to all rows
+    scale: Tensor
+    step_size: Tensor
+    friction: Tensor
+    cooling: Tensor  # the share of the expected heat that is left out of the refreshes
+    kinetic: Tensor  # the temperature at the last refresh, over its target
+    # Since the tuning ended:
+    kinetic_sum: Tensor
+    removed_sum: Tensor  # of the heat left out of the refreshes, over the temperature
+    refreshes: Tensor
+
+    @classmethod
+    def like(cls, position: Tensor) -> "Registers":
+        momentum, squares, scale = (torch.zeros_like(position) for _ in range(3))
+        numbers = (position.new_full((), value) for value in (0, 1, 0.5, 0, 0, 0, 0))
+        return cls(momentum, squares, scale, *numbers)
+
+
+class Chain:
+    def __init__(
+        self, registers: Registers, prior: Prior, batches: float, rows: int, temperature: float
+    ) -> None:
+        self.registers, self._prior = registers, prior
+        self._batches, self._rows, self._temperature = batches, rows, temperature
+
+    def observe(self, gradient: Tensor, count: int, tuning_steps: int) -> None:
+        """Average the `count`-th squared gradient into those before it."""
+        weight = 1 / min(count, _SQUARES_MEMORY, max(tuning_steps / 10, 2))
+        self.registers.squares.mul_(1 - weight).addcmul_(gradient, gradient, value=weight)
+
+    def _curvature(self) -> Tensor:
+        return self.registers.squares / (self._batches - 1 + self._temperature)
+
+    def rescale(self, limit_growth: bool) -> None:
+        """Where the loss holds the prior, a unit prior stands in for it here."""
+        r, precision = self.registers, self._prior.precision
+        unknown = precision == 0
+        scale = (self._curvature() + precision + unknown).rsqrt_() * self._prior.free
+        scale.masked_fill_(unknown & (r.squares == 0), 0.0)  # it has no posterior, so it stays
+        growing = limit_growth & (r.scale > 0)
+        r.scale = torch.where(growing, torch.minimum(scale, _MOST_GROWTH * r.scale), scale)
+
+    def tune_step(self) -> None:
+        r, size = self.registers, len(self.registers.scale)
+        # This bounds the square of the highest frequency, however the weights are correlated.
+        trace = torch.dot(self._curvature(), r.scale.square()).clamp(min=1e-12)
+        share = min(_HEAT_OF_FEW * math.sqrt(max(size / _FEW_WEIGHTS, 1)), _HEAT_OF_MANY)
+        allowed = min(_HEAT_PER_ROW * self._rows, share * self._temperature * size)
+        step_over_friction = 2 * allowed / (trace * max(self._batches - 1, 1e-6))
+        stable = trace.rsqrt().clamp(max=_LONGEST_STEP)
+        r.step_size = torch.minimum(stable, _MOST_FRICTION * step_over_friction)
+        r.friction = (r.step_size / step_over_friction).clamp(min=_LEAST_FRICTION)
+
+    def prepare(self, brake: Tensor) -> None:
+        """Work out what each step needs from the registers, after any of them has changed."""
+        r, temperature = self.registers, self._temperature
+        step_size = r.step_size * brake
+        self._stride = step_size * r.scale
+        self._decay = LEG * step_size * r.friction
+        noise = self._curvature().mul_(r.scale.square()).mul_(self._batches - 1)
+        heat = noise.mul_(step_size / (2 * r.friction))
+        self._heat = heat.mean() / temperature
+        added = (temperature - r.cooling * heat).clamp_(min=0.0)
+        self._removed = 1 - added.mean() / temperature
+        self._kept = (-self._decay).exp()
+        self._amplitude = added.mul_(-torch.expm1(-2 * self._decay)).sqrt_()
+
+    def step(
+        self, position: Tensor, gradient: Tensor, count: int, noise: Callable[[Tensor], Tensor]
+    ) -> None:
+        """`gradient` is that of all rows' loss and the prior, and is used up. The refresh is in
+        the middle of a drift, as in BAOAB (Leimkuhler and Matthews, 2013)."""
+        r, limit = self.registers, _LARGEST_KICK * math.sqrt(self._temperature)
+        r.momentum.sub_(gradient.mul_(self._stride).clamp_(-limit, limit))
+        if count % LEG:
+            position.addcmul_(self._stride, r.momentum)
+            return
+        position.addcmul_(self._stride, r.momentum, value=0.5)
+        r.momentum.mul_(self._kept).addcmul_(self._amplitude, noise(gradient))
+        position.addcmul_(self._stride, r.momentum, value=0.5)
+        r.kinetic = torch.dot(r.momentum, r.momentum) / (len(position) * self._temperature)
+
+    def hold_temperature(self, legs: int, measure: bool) -> None:
+        """Leave more or less noise out of the refreshes, by the temperature after `legs`."""
+        r = self.registers
+        gain = (_THERMOSTAT_GAIN * legs * self._decay).clamp(max=_MOST_THERMOSTAT_STEP)
+        change = gain * (r.kinetic - 1) / self._heat.clamp(min=_HEAT_OF_FEW)
+        r.cooling = (r.cooling + change).clamp(0.0, _MOST_COOLING)
+        if measure:
+            r.kinetic_sum = r.kinetic_sum + r.kinetic
+            r.removed_sum = r.removed_sum + self._removed
+            r.refreshes = r.refreshes + 1

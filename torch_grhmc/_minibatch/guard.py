@@ -1,0 +1,65 @@
+"""Takes the chain back to a good state after a blow-up. It decides on the device, with no wait."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+PERIOD = 16  # steps between looks
+_BLOW_UP = 8.0  # times the temperature, beyond what chance gives
+_CALM = 2.0  # times the temperature: a state that is worth going back to
+_CHANCE = 40.0  # a squared momentum that one weight reaches once in a billion looks
+_BRAKE = 0.7  # on the step size, at each return
+_LEAST_BRAKE = 0.01  # so that many bad batches cannot stop the chain altogether
+_SAME_NORM = 1e-4  # relative; the norms of clipped gradients agree to rounding
+
+
+@dataclasses.dataclass
+class Guard:
+    position: Tensor  # the last good one
+    norms: Tensor  # of the gradients since the last look
+    brake: Tensor
+    returns: Tensor
+    returns_in_a_row: Tensor
+    clipped: Tensor  # steps whose gradient had the very norm of another's
+
+    @classmethod
+    def at(cls, position: Tensor) -> "Guard":
+        numbers = (position.new_full((), value) for value in (1, 0, 0, 0))
+        return cls(position.clone(), position.new_zeros(PERIOD), *numbers)
+
+    def screen(self, gradient: Tensor, step: int) -> None:
+        """Note the gradient's norm, and make it zero if that is not finite."""
+        norm = torch.linalg.vector_norm(gradient, out=self.norms[step % PERIOD])
+        gradient.nan_to_num_(0.0, 0.0, 0.0).mul_(norm < torch.inf)
+
+    def count_clipped(self) -> None:
+        same = (self.norms > (1 - _SAME_NORM) * self.norms.max()).sum()
+        self.clipped = self.clipped + (same - 1).clamp(min=0)
+
+    def look(self, position: Tensor, kinetic: Tensor) -> Tensor:
+        """Restore `position` if need be. Returns whether it was good."""
+        chance = _CHANCE / len(position)
+        finite = (self.norms.sum() + position.sum()).isfinite()
+        good = finite & (kinetic < _BLOW_UP + chance)
+        torch.where(good, position, self.position, out=position)
+        torch.where(kinetic < _CALM + chance, position, self.position, out=self.position)
+        self.brake = torch.where(good, self.brake, (_BRAKE * self.brake).clamp(min=_LEAST_BRAKE))
+        self.returns = self.returns + ~good
+        self.returns_in_a_row = (self.returns_in_a_row + 1) * ~good
+        self.norms.zero_()
+        return good
+
+
+class Bulletin:
+    """The guard's counts as the host last heard of them, which on a GPU may be a look late."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._counts = torch.zeros(2, device="cpu", pin_memory=device.type == "cuda")
+
+    def read(self, guard: Guard) -> tuple[int, int]:
+        """The returns in all, and in a row."""
+        counts = torch.stack([guard.returns, guard.returns_in_a_row]).float()
+        self._counts.copy_(counts, non_blocking=True)
+        in_all, in_a_row = self._counts.numpy()
+        return int(in_all), int(in_a_row)
