@@ -10,7 +10,12 @@ import math
 import torch
 from torch import Tensor
 
-_FIRST_RATE = 1e-5  # too small to harm a trained model; it grows within some tens of steps
+_FIRST_RATE = 1e-5  # too small to harm a trained model; it grows as far as it must
+# A rate that leaps up kills ReLU units. It may grow by this factor in this share of the descent,
+# or in this many steps.
+_RAMP = 1000.0
+_RAMP_SHARE = 0.2
+_LONGEST_RAMP = 200
 _MEAN_DECAY = 0.9  # as in Adam
 _SQUARE_DECAY = 0.999  # as in Adam
 _EPSILON = 1e-8  # as in Adam, for the gradient of a mean loss
@@ -31,9 +36,10 @@ class Descent:
         zero = position.new_zeros(())
         return cls(position.clone(), mean, square, total, zero, zero + _FIRST_RATE)
 
-    def step(self, position: Tensor, gradient: Tensor, progress: float, brake: Tensor) -> None:
-        """`gradient` is that of the mean loss, and is used up. `progress` goes from 0 to 1."""
-        pace = brake * ((1 + math.cos(math.pi * progress)) / 2)
+    def step(self, position: Tensor, gradient: Tensor, step: int, steps: int, brake: Tensor) -> None:
+        """The `step`-th of `steps`, from 0. `gradient` is of the mean loss, and is used up."""
+        unbiased = math.sqrt(1 - _SQUARE_DECAY ** (step + 1)) / (1 - _MEAN_DECAY ** (step + 1))
+        pace = brake * (unbiased * (1 + math.cos(math.pi * min(step / steps, 1.0))) / 2)
         scaled = gradient.mul_(self.rate / _FIRST_RATE)  # in these units no square underflows
         self.mean.lerp_(scaled, 1 - _MEAN_DECAY)
         self.square.mul_(_SQUARE_DECAY).addcmul_(scaled, scaled, value=1 - _SQUARE_DECAY)
@@ -45,4 +51,5 @@ class Descent:
 
         size = self.square.sqrt().add_(self.rate * (_EPSILON / _FIRST_RATE))
         position.addcmul_(weight, torch.div(self.mean, size, out=size), value=-1)
-        self.rate = torch.maximum(self.rate, distance)
+        growth = _RAMP ** (1 / min(max(_RAMP_SHARE * steps, 1), _LONGEST_RAMP))
+        self.rate = distance.clamp(self.rate, growth * self.rate)

@@ -1,6 +1,7 @@
 """Takes the chain back to a good state after a blow-up. It decides on the device, with no wait."""
 
 import dataclasses
+import math
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ _SAME_NORM = 1e-4  # relative; the norms of clipped gradients agree to rounding
 @dataclasses.dataclass
 class Guard:
     position: Tensor  # the last good one
-    norms: Tensor  # of the gradients since the last look
+    norms: Tensor  # squared, of the gradients since the last look
     brake: Tensor
     returns: Tensor
     returns_in_a_row: Tensor
@@ -30,8 +31,14 @@ class Guard:
 
     def screen(self, gradient: Tensor, step: int) -> None:
         """Note the gradient's norm, and make it zero if that is not finite."""
-        norm = torch.linalg.vector_norm(gradient, out=self.norms[step % PERIOD])
-        gradient.nan_to_num_(0.0, 0.0, 0.0).mul_(norm < torch.inf)
+        norm = torch.dot(gradient, gradient, out=self.norms[step % PERIOD])
+        if not gradient.is_cpu or self.has_bad_gradient:
+            gradient.masked_fill_(~norm.isfinite(), 0.0)
+
+    @property
+    def has_bad_gradient(self) -> bool:
+        """On the CPU, where asking costs nothing. Elsewhere the next look will show it."""
+        return self.norms.is_cpu and not math.isfinite(sum(self.norms.tolist()))
 
     def count_clipped(self) -> None:
         same = (self.norms > (1 - _SAME_NORM) * self.norms.max()).sum()

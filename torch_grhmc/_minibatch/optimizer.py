@@ -180,7 +180,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         schedule.step += 1
         schedule.end_phase_if_due()
         settle = self._buffers.lag and schedule.is_settling and not self._buffers.before
-        if settle or schedule.is_draw_due or process.has_bad_gradient:
+        if settle or schedule.is_draw_due or process.guard.has_bad_gradient:
             process.look()
             process.weights.write()
             self._tell_of_returns(process)

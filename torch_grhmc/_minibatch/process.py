@@ -53,8 +53,8 @@ class Process:
         gradient.addcmul_(self.prior.precision, self.prior.offsets(position))
         if self._descent:
             gradient.mul_(self.prior.free).div_(rows)
-            progress = min(schedule.step / schedule.descent_end, 1.0)
-            self._descent.step(position, gradient, progress, self.guard.brake)
+            steps = schedule.descent_end
+            self._descent.step(position, gradient, schedule.step, steps, self.guard.brake)
         else:
             chain.step(position, gradient, self._moves, self._noise)
         if self._moves % PERIOD == 0:
@@ -97,12 +97,6 @@ class Process:
         r.kinetic = torch.where(good, r.kinetic, 1.0)
         self._chain.hold_temperature(legs, measure)
         self._chain.prepare(self.guard.brake)
-
-    @property
-    def has_bad_gradient(self) -> bool:
-        """On the CPU, where asking costs nothing. Elsewhere the next look will show it."""
-        norms = self.guard.norms
-        return norms.is_cpu and not norms.numpy().sum() < float("inf")
 
     @property
     def has_looked(self) -> bool:
