@@ -4,11 +4,13 @@ from typing import TYPE_CHECKING
 
 from _grhmc_shared.lazy import lazy_names
 
+from . import _moved  # noqa: F401
+
 if TYPE_CHECKING:
     from ._estimators import GRHMCClassifier, GRHMCRegressor  # noqa: F401
     from ._fit import fit
-    from ._loading import load
-    from ._result import Fit
+    from ._result.fit import Fit
+    from ._result.loading import load
     from ._two_neuron import TwoNeuron, simulate
 
 # The two estimators are public too. They need an extra, which `import *` must not.
@@ -17,8 +19,8 @@ __getattr__ = lazy_names(
     __name__,
     {
         "_fit": "fit",
-        "_loading": "load",
-        "_result": "Fit",
+        "_result.loading": "load",
+        "_result.fit": "Fit",
         "_two_neuron": "TwoNeuron simulate",
         "_estimators": "GRHMCClassifier GRHMCRegressor",
     },

@@ -13,7 +13,7 @@ from _grhmc_shared.missing import drop_rows_without_target
 
 from . import Fit, fit, load
 from ._demo import run_demo
-from ._network import perceptron
+from ._inspection.network import perceptron
 
 _MOST_NUMBERED_CLASSES = 10
 

@@ -12,8 +12,8 @@ from torch import nn
 from torch_grhmc import SamplingWarning
 
 from ._fit import fit
-from ._network import Network, copied, perceptron
-from ._size import measure
+from ._inspection.network import Network, copied, perceptron
+from ._inspection.size import measure
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

@@ -15,17 +15,21 @@ from _grhmc_shared.features import Columns
 from _grhmc_shared.missing import drop_rows_without_target
 from _grhmc_shared.saved import given
 
-from . import _inputs, _outputs, _plan, _probe, _starts
-from ._data import Scaling, classes_of, read_y
-from ._inputs import Inputs
-from ._likelihoods import Categorical, Likelihood, Own, make_likelihood, standard_name
-from ._loaders import unpack
-from ._loading import describe_layers
-from ._network import Network, Reading, choose_parameters, copied
-from ._priors import Prior
-from ._result import Fit, separate_front
-from ._size import Size, measure
-from ._target import NetworkTarget, weights_of
+from ._data import inputs as _inputs
+from ._data.inputs import Inputs
+from ._data.loaders import unpack
+from ._data.scaling import Scaling, classes_of, read_y
+from ._inspection import probe as _probe
+from ._inspection.network import Network, Reading, choose_parameters, copied
+from ._inspection.size import Size, measure
+from ._model import outputs as _outputs
+from ._model.likelihoods import Categorical, Likelihood, Own, make_likelihood, standard_name
+from ._model.priors import Prior
+from ._model.target import NetworkTarget, weights_of
+from ._result.fit import Fit, separate_front
+from ._result.loading import describe_layers
+from ._sampling import plan as _plan
+from ._sampling import starts as _starts
 
 _OPTIMIZER_STEPS = 1000  # of Adam: a chain then starts with a fair fit, for 1% of its steps
 _NOISELESS = 0.01  # of y's standard deviation

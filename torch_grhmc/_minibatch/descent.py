@@ -36,7 +36,9 @@ class Descent:
         zero = position.new_zeros(())
         return cls(position.clone(), mean, square, total, zero, zero + _FIRST_RATE)
 
-    def step(self, position: Tensor, gradient: Tensor, step: int, steps: int, brake: Tensor) -> None:
+    def step(
+        self, position: Tensor, gradient: Tensor, step: int, steps: int, brake: Tensor
+    ) -> None:
         """The `step`-th of `steps`, from 0. `gradient` is of the mean loss, and is used up."""
         unbiased = math.sqrt(1 - _SQUARE_DECAY ** (step + 1)) / (1 - _MEAN_DECAY ** (step + 1))
         pace = brake * (unbiased * (1 + math.cos(math.pi * min(step / steps, 1.0))) / 2)

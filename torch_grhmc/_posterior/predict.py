@@ -64,7 +64,9 @@ def match_buffers(
     stored, parameter = next(iter(parameters.items()))
     own = next(name for name, p in module.named_parameters() if p is parameter)
     shared = len(os.path.commonprefix([stored.split(".")[::-1], own.split(".")[::-1]]))
-    before, after = ("".join(f"{p}." for p in n.split(".")[: -shared or None]) for n in (stored, own))
+    before, after = (
+        "".join(f"{p}." for p in n.split(".")[: -shared or None]) for n in (stored, own)
+    )
     renamed = {after + n.removeprefix(before): v for n, v in values.items() if n.startswith(before)}
     return {name: renamed[name] for name, _ in module.named_buffers() if name in renamed}
 

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten
 
-from . import _inputs
-from ._inputs import Inputs
+from .._data import inputs as _inputs
+from .._data.inputs import Inputs
 
 _TRIAL_ROWS = (3, 5)  # two counts tell an axis of rows from one that has their length by chance
 _ROWS_AT_ONCE = 32  # enough for the kernels, and a few hundred MB in a ResNet or a BERT

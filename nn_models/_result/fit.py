@@ -14,14 +14,15 @@ from _grhmc_shared.features import Columns
 from _grhmc_shared.prediction import Prediction, log_density_of, sample_from
 from _grhmc_shared.saved import File
 
-from . import _inputs, _plots
-from ._data import Scaling, read_y
-from ._inputs import Inputs
-from ._likelihoods import Categorical, Likelihood, Own
-from ._loaders import unpack
-from ._network import Arguments, Network
-from ._own import OwnDistribution
-from ._size import Size
+from .._data import inputs as _inputs
+from .._data.inputs import Inputs
+from .._data.loaders import unpack
+from .._data.scaling import Scaling, read_y
+from .._inspection.network import Arguments, Network
+from .._inspection.size import Size
+from .._model.likelihoods import Categorical, Likelihood, Own
+from .._model.own import OwnDistribution
+from . import plots as _plots
 
 _MOST_PREDICTIVE_DRAWS = 2000
 _MONITORED_ROWS = 20

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._inputs import Inputs
-from ._likelihoods import Likelihood
-from ._network import Network, copied
-from ._priors import Prior
+from .._data.inputs import Inputs
+from .._inspection.network import Network, copied
+from .._model.likelihoods import Likelihood
+from .._model.priors import Prior
 
 _JITTER = 0.01  # so that chains differ in weights that a layer starts at a constant
 _ROWS, _LEAST_NOISE = 2000, 1e-6  # for a first noise scale

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._likelihoods import Own
+from .likelihoods import Own
 
 
 class OwnDistribution:

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from torch_grhmc import TargetError
 
-from ._data import Scaling
-from ._likelihoods import Bernoulli, Categorical, Heteroscedastic, Likelihood, Own, Poisson
-from ._network import Reading
-from ._size import Size
+from .._data.scaling import Scaling
+from .._inspection.network import Reading
+from .._inspection.size import Size
+from .likelihoods import Bernoulli, Categorical, Heteroscedastic, Likelihood, Own, Poisson
 
 _ROUNDING = 1e-4  # of a float32 network's probabilities, summed over many classes
 _FREE = 100.0  # an output that large weights carry past this, both ways, has no bounds

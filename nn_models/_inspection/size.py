@@ -9,10 +9,10 @@ from torch.overrides import TorchFunctionMode
 
 from torch_grhmc import TargetError
 
-from . import _inputs
-from ._inputs import Inputs
-from ._network import Network, own_parameters
-from ._probe import ROWS, rows_interact
+from .._data import inputs as _inputs
+from .._data.inputs import Inputs
+from .network import Network, own_parameters
+from .probe import ROWS, rows_interact
 
 _GATES = 12  # a recurrent layer's activations, for each one that it gives out
 _MOST_TRIED_WHOLE = 20_000_000  # numbers of x: a large graph, but only a hundred photographs

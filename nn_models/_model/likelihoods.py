@@ -17,7 +17,7 @@ from torch.nn import functional
 from _grhmc_shared.prediction import IGNORED
 from torch_grhmc import TargetError
 
-from ._names import LIKELIHOODS
+from .._names import LIKELIHOODS
 
 Values = Mapping[str, Tensor]
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ._likelihoods import standard_name
-from ._names import PRIORS
+from .._names import PRIORS
+from .likelihoods import standard_name
 
 _DEGREES_OF_FREEDOM = 4
 

@@ -14,9 +14,9 @@ from _grhmc_shared.prediction import IGNORED
 from torch_grhmc import TargetError
 from torch_grhmc._graph.borrow import full_precision
 
-from . import _inputs
-from ._front import Front
-from ._inputs import Inputs
+from .._data import inputs as _inputs
+from .._data.inputs import Inputs
+from .front import Front
 
 _TINY = 1e-30  # keeps finite the logarithm of a probability that rounds to zero, in float32 too
 _ALL = slice(None)

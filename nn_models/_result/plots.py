@@ -13,7 +13,7 @@ from _grhmc_shared import figures
 from _grhmc_shared.features import Columns
 from _grhmc_shared.prediction import IGNORED, Prediction
 
-from . import _inputs
+from .._data import inputs as _inputs
 
 _MOST_ROWS = 1000
 

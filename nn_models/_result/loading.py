@@ -8,11 +8,11 @@ from torch import nn
 import torch_grhmc as grhmc
 from _grhmc_shared.saved import File, load_posterior
 
-from ._data import Scaling
-from ._likelihoods import make_likelihood
-from ._network import Network, Reading, copied
-from ._result import Fit, digest_of, separate_front
-from ._size import measure
+from .._data.scaling import Scaling
+from .._inspection.network import Network, Reading, copied
+from .._inspection.size import measure
+from .._model.likelihoods import make_likelihood
+from .fit import Fit, digest_of, separate_front
 
 _REBUILT = {layer.__name__: layer for layer in (nn.Linear, nn.ReLU, nn.Tanh, nn.Sigmoid, nn.SiLU)}
 

@@ -12,9 +12,9 @@ from torch.utils._pytree import tree_leaves
 
 from _grhmc_shared.prediction import IGNORED
 
-from . import _inputs
-from ._inputs import Inputs
-from ._network import Network
+from .._data import inputs as _inputs
+from .._data.inputs import Inputs
+from .network import Network
 
 ROWS = 2
 # Of random weights: from where outputs are near their middle, to where they reach their bounds.

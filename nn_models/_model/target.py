@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from ._inputs import Inputs
-from ._likelihoods import Likelihood, Own
-from ._network import Network
-from ._priors import Prior
+from .._data.inputs import Inputs
+from .._inspection.network import Network
+from .likelihoods import Likelihood, Own
+from .priors import Prior
 
 
 def weights_of(network: Network, likelihood: Likelihood) -> dict[str, Tensor]:

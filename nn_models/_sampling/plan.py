@@ -6,7 +6,7 @@ from typing import Any
 
 from _grhmc_shared.saved import stored_chains
 
-from ._size import Size
+from .._inspection.size import Size
 
 _TARGET_ESS = 400  # enough for a mean to within a twentieth of its standard deviation
 _CORE_SECONDS = 100.0  # the nominal work of a run that has no time budget and does not converge

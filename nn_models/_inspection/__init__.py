@@ -1,0 +1,1 @@
+"""Step 2: what can be learned of the user's network by running it on a few rows."""

@@ -1,0 +1,1 @@
+"""Step 4: the draws, from the exact sampler or from mini-batches."""
