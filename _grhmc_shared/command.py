@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 
 import torch_grhmc as grhmc
-from torch_grhmc._files import replacing
+from torch_grhmc.adapters import replacing
 
 from .features import Columns, fold, is_text
 from .prediction import Prediction

@@ -28,22 +28,29 @@ def find_column(name: str, names: Sequence[str], source: str) -> str:
     return matches[0]
 
 
-def as_tensor(values: Any, what: str) -> Tensor:
-    """Real numbers become float64; integers and booleans stay as they are."""
+def as_tensor(
+    values: Any, what: str, widen: bool = True, gaps: bool = False, detach: bool = True
+) -> Tensor:
+    """On the CPU. With `widen`, real numbers become float64; integers and booleans always stay as
+    they are. With `gaps`, some may be NaN."""
     if not isinstance(values, Tensor):
         try:
+            if isinstance(values, pd.Series | pd.DataFrame) and values.isna().any(axis=None):
+                values = values.to_numpy(float, na_value=np.nan)
             array = np.array(values)
-            values = torch.tensor(array if array.dtype.kind in "biuf" else array.astype(float))
+            values = torch.from_numpy(array if array.dtype.kind in "biuf" else array.astype(float))
         except (TypeError, ValueError) as error:
             raise TargetError(f"{what} must hold numbers only: {error}.") from None
-    tensor: Tensor = values.detach().cpu()
+    tensor: Tensor = (values.detach() if detach else values).cpu()
     if tensor.ndim == 0 or len(tensor) == 0:
         raise TargetError(f"{what} has no rows.")
-    if not tensor.isfinite().all():
-        row, *column = (~tensor.isfinite()).nonzero()[0].tolist()
+    if not tensor.is_floating_point():
+        return tensor
+    if not tensor.sum().isfinite() and (wrong := tensor.isinf() if gaps else ~tensor.isfinite()).any():
+        row, *column = wrong.nonzero()[0].tolist()
         place = f"row {row}" + (f", column {column[0]}" if len(column) == 1 else "")
         raise TargetError(f"{what} holds NaN or infinity at {place}. Drop or fill in that row.")
-    return tensor.double() if tensor.is_floating_point() else tensor
+    return tensor.double() if widen else tensor
 
 
 def check_rows(x: Tensor, y: Tensor) -> None:
@@ -132,6 +139,15 @@ class Columns:
             names += [f"{name}={level}" for level in levels[1:]] if levels else [name]
         return names + [f"{name} is missing" for name in self.flagged]
 
+    @property
+    def places(self) -> dict[str, list[int]]:
+        """Of the encoded columns that each of the table's columns has become."""
+        owners: list[str] = []
+        for name, levels in self.levels.items():
+            owners += [name] * (len(levels) - 1 if levels else 1)
+        owners += self.flagged
+        return {n: [at for at, owner in enumerate(owners) if owner == n] for n in self.levels}
+
     def _found_in(self, x: Any) -> dict[str, pd.Series]:
         """A DataFrame's columns are found by name, in any order."""
         x = x.to_frame() if isinstance(x, pd.Series) else x
@@ -140,10 +156,10 @@ class Columns:
         x = x.infer_objects().rename(columns=str)
         return {name: x[find_column(name, list(x.columns), "x")] for name in self.levels}
 
-    def encode(self, x: Any) -> Tensor:
+    def encode(self, x: Any, widen: bool = True, detach: bool = True) -> Tensor:
         columns, parts = self._found_in(x), []
         if not columns:
-            return as_tensor(x, "x")
+            return as_tensor(x, "x", widen, detach=detach)
         for name, column in columns.items():
             if name not in self.fills:
                 _check_filled(column)

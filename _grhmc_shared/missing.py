@@ -37,8 +37,10 @@ def _without(gaps: Any, x: Any, y: Any, what: str) -> tuple[Any, Any]:
 
 
 def drop_rows_without_target(x: Any, y: Any) -> tuple[Any, Any]:
-    """Only in a table: NaN in a tensor is more often a fault than a gap."""
-    return _without(_gaps(y), x, y, "no target") if _is_table(y) and hasattr(x, "shape") else (x, y)
+    """From a table, with a note."""
+    if not (_is_table(y) and hasattr(x, "shape")):
+        return x, y
+    return _without(pd.DataFrame(y).isna().all(axis=1).to_numpy(), x, y, "no target")
 
 
 def drop_incomplete_rows(x: Any, y: Any) -> tuple[Any, Any]:

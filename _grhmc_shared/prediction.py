@@ -1,34 +1,22 @@
 """The posterior predictive distribution: an equal mixture over the draws."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch import distributions as dist
 
 from torch_grhmc import TargetError
 
+from . import mixture
 from .features import as_tensor
+from .host import on_the_host
+from .scores import Scorecard
 
-_SAMPLES = 8000  # for the quantiles of a mixture that has no distribution function
-_CALIBRATION_LEVELS = tuple(n / 10 for n in range(1, 10))
-IGNORED = -100  # a label that counts for nothing, as in torch's cross_entropy
-
-
-def log_density_of(each: Any, y: Tensor) -> Tensor:
-    """(draws, rows), summed over each row's elements."""
-    counted = y != IGNORED if isinstance(each, dist.Categorical) else None
-    values = each.log_prob(y) if counted is None else each.log_prob(y * counted) * counted
-    return values.reshape(*values.shape[:2], -1).sum(2)  # type: ignore[no-any-return]
-
-
-def sample_from(each: Any, seed: int, count: int = 1) -> Tensor:
-    """(count * draws, rows, ...), with the global generator left as it was."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        return each.sample([count]).flatten(0, 1)  # type: ignore[no-any-return]
+_KEPT_NUMBERS = 20_000_000  # over all draws and rows. More are computed again for each question
+Parts = Callable[[], Iterator[Any]]
 
 
 def _read_numbers(y: Any) -> Tensor:
@@ -39,11 +27,38 @@ def _entropy(probabilities: Tensor) -> Tensor:
     return torch.special.entr(probabilities).sum(-1)  # type: ignore[no-any-return]
 
 
-class Prediction:
-    """Predictions for some rows, in the data's units. For classes, `mean` holds probabilities.
+def _in_chunks(distribution: Callable[[slice], Any], rows: int, at_once: int) -> Iterator[Any]:
+    return (distribution(slice(first, first + at_once)) for first in range(0, rows, at_once))
 
-    `std ** 2 == model_std ** 2 + noise_std ** 2`: the first part is doubt about the model, which
-    more data would lessen, and the second is the noise in y itself.
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    """Along the first axis. Where batches differ in length, the shorter are filled with NaN."""
+    shapes = {part.shape[1:] for part in parts}
+    if len(shapes) == 1:
+        return torch.cat(parts)
+    longest = [max(lengths) for lengths in zip(*shapes, strict=True)]
+    whole = parts[0].new_full((sum(map(len, parts)), *longest), math.nan)
+    first = 0
+    for part in parts:
+        whole[first : first + len(part), *map(slice, part.shape[1:])] = part
+        first += len(part)
+    return whole
+
+
+class Prediction:
+    """Predictions for some rows, in the data's units. A fit's ``predict`` makes one.
+
+    Attributes:
+        mean: The predictive mean of each row. For classes, it holds their probabilities.
+        std: The standard deviation of a new y. Its square is the sum of the next two's.
+        model_std: The doubt about the model, which more data would lessen.
+        noise_std: The noise in y itself.
+
+    Example:
+        >>> prediction = fit.predict(x[:5])
+        >>> low, high = prediction.interval(0.9)
+        >>> prediction.mean.shape, bool((low < high).all())
+        (torch.Size([5]), True)
     """
 
     mean: Tensor
@@ -58,109 +73,117 @@ class Prediction:
         rows_at_once: int,
         read_y: Callable[[Any], Tensor] | None = None,
     ) -> None:
-        """`distribution(rows)` has the batch shape (draws, rows, ...)."""
-        self._compute = distribution
-        self._last: dict[tuple[int, int], Any] = {}
+        self._begin(functools.partial(_in_chunks, distribution, rows, rows_at_once), read_y)
+
+    @classmethod
+    def _of_parts(cls, parts: Parts, read_y: Callable[[Any], Tensor] | None) -> "Prediction":
+        """`parts()` gives distributions with the batch shape (draws, rows, ...), in order."""
+        prediction = cls.__new__(cls)
+        prediction._begin(parts, read_y)
+        return prediction
+
+    @on_the_host()
+    def _begin(self, parts: Parts, read_y: Callable[[Any], Tensor] | None) -> None:
+        self._parts, self._read_y = parts, read_y or _read_numbers
         self._intervals: dict[float, Tensor] = {}
-        self._chunks = [(at, at + rows_at_once) for at in range(0, rows, rows_at_once)]
-        self._read_y = read_y or _read_numbers
-        first = self._distribution(self._chunks[0])
-        self.is_classes = isinstance(first, dist.Categorical | dist.Bernoulli)
-        self._y_shape = (rows, *first.batch_shape[2:], *first.event_shape)
-
-        def moments(each: Any, _: slice) -> Tensor:
-            mean = each.probs if self.is_classes else each.mean
-            variance = mean * (1 - mean) if self.is_classes else each.variance
-            return torch.stack([mean.mean(0), mean.var(0, correction=0), variance.mean(0)], -1)
-
-        self.mean, model, noise = self._map(moments).unbind(-1)
-        self.std, self.model_std, self.noise_std = (
-            (model + noise).sqrt(),
-            model.sqrt(),
-            noise.sqrt(),
-        )
-
-    def _distribution(self, at: tuple[int, int]) -> Any:
-        if at not in self._last:
-            self._last = {at: self._compute(slice(*at))}
-        return self._last[at]
+        kept, numbers, shapes = [], 0, []
+        moments: list[Tensor] = []
+        for each in parts():
+            means, variances = mixture.means_and_variances(each)
+            between = means.var(0, correction=0)
+            moments.append(torch.stack([means.mean(0), between, variances.mean(0)], -1))
+            shapes.append((*each.batch_shape[1:], *each.event_shape))
+            self.is_classes = mixture.is_classes(each)
+            numbers += means.numel()
+            kept = [*kept, each] if numbers <= _KEPT_NUMBERS else []
+        if not moments:
+            raise TargetError("x has no rows.")
+        self._kept: list[Any] = kept
+        self.mean, model, noise = _joined(moments).unbind(-1)
+        self.std = (model + noise).sqrt()
+        self.model_std, self.noise_std = model.sqrt(), noise.sqrt()
+        self._y_shape = (len(self.mean), *map(max, list(zip(*shapes, strict=True))[1:]))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_last": {}}
+        return vars(self) | {"_kept": []}
 
-    def sample(self, seed: int = 0) -> Tensor:
-        """A new y for each posterior draw: (draws, rows, ...)."""
-        generator = torch.Generator().manual_seed(seed)
-        seeds = torch.randint(2**62, (len(self._chunks),), generator=generator).tolist()
-        pairs = zip(self._chunks, seeds, strict=True)
-        return torch.cat([sample_from(self._distribution(at), own) for at, own in pairs], 1)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_chunks" in state:  # from a release that wrote format 2
+            rows, at_once = len(self.mean), state["_chunks"][0][1]
+            self._parts = functools.partial(_in_chunks, state["_compute"], rows, at_once)
+            self._kept = []
 
-    @property
-    def entropy(self) -> Tensor:
-        """Of the predicted classes, in nats, for each label: the doubt from model and noise."""
-        return self._map(lambda each, _: _entropy(self._class_chances(each).mean(0)))
+    def _each(self) -> Iterator[Any]:
+        return iter(self._kept) if self._kept else self._parts()
 
-    @property
-    def mutual_information(self) -> Tensor:
-        """The part of `entropy` on which the draws disagree. It is high far from the data."""
-        noise = self._map(lambda each, _: _entropy(self._class_chances(each)).mean(0))
-        return (self.entropy - noise).clamp(min=0.0)
+    @on_the_host()
+    def _map(self, function: Callable[[Any], Tensor]) -> Tensor:
+        return _joined([function(each) for each in self._each()])
 
-    def _class_chances(self, each: Any) -> Tensor:
-        if not self.is_classes:
-            raise AttributeError("Only classes have an entropy here; see std and model_std.")
-        binary = isinstance(each, dist.Bernoulli)
-        return torch.stack([1 - each.probs, each.probs], -1) if binary else each.probs  # type: ignore[no-any-return]
-
-    def _map(self, function: Callable[[Any, slice], Tensor]) -> Tensor:
-        return torch.cat([function(self._distribution(at), slice(*at)) for at in self._chunks])
-
-    def _observed(self, y: Any) -> Tensor:
+    def _with_y(self, y: Any) -> Iterator[tuple[Any, Tensor]]:
         values = self._read_y(y)
         if len(values) != self._y_shape[0] or values.numel() != math.prod(self._y_shape):
             raise TargetError(
                 f"y has shape {tuple(values.shape)}, but {self._y_shape} was predicted."
             )
-        return values.reshape(self._y_shape).double()
+        values, first = values.reshape(self._y_shape).double(), 0
+        for each in self._each():
+            rows, *cells = each.batch_shape[1:]
+            yield each, values[first : first + rows, *map(slice, cells)]
+            first += rows
+
+    @on_the_host()
+    def sample(self, seed: int = 0) -> Tensor:
+        """A new y for each posterior draw, of shape (draws, rows, ...)."""
+        generator = torch.Generator().manual_seed(seed)
+
+        def by_row(each: Any) -> Tensor:
+            own = int(torch.randint(2**62, (), generator=generator))
+            return mixture.sample_from(each, own).transpose(0, 1)
+
+        return self._map(by_row).transpose(0, 1).contiguous()
+
+    @property
+    def entropy(self) -> Tensor:
+        """Of the predicted classes, in nats, for each label: the doubt from model and noise."""
+        return self._map(lambda each: _entropy(self._class_chances(each).mean(0)))
+
+    @property
+    def mutual_information(self) -> Tensor:
+        """The part of ``entropy`` on which the draws disagree. It is high far from the data."""
+        noise = self._map(lambda each: _entropy(self._class_chances(each)).mean(0))
+        return (self.entropy - noise).clamp(min=0.0)
+
+    def _class_chances(self, each: Any) -> Tensor:
+        if not self.is_classes:
+            raise AttributeError("Only classes have an entropy here; see std and model_std.")
+        return mixture.class_chances(each)
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """The central interval (low, high) for a new y; for classes, for their probabilities."""
+        """The central interval (low, high) that holds a new y with the probability ``level``.
+
+        For classes, it bounds their probabilities.
+        """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
         tails = (1 - level) / 2, (1 + level) / 2
         if level not in self._intervals:
-            self._intervals[level] = self._map(lambda each, _: self._quantiles(each, tails))
+            self._intervals[level] = self._map(lambda each: mixture.quantiles(each, tails))
         low, high = self._intervals[level].clone().unbind(-1)
         return low, high
 
-    def _samples(self, each: Any) -> Tensor:
-        if self.is_classes:
-            return each.probs  # type: ignore[no-any-return]
-        return sample_from(each, 0, math.ceil(_SAMPLES / each.batch_shape[0]))
-
-    def _quantiles(self, each: Any, levels: tuple[float, ...]) -> Tensor:
-        if not isinstance(each, dist.Normal):
-            ordered = self._samples(each).sort(0).values
-            return torch.stack([ordered[int(p * len(ordered))] for p in levels], -1)
-        found = []
-        for level in levels:
-            low, high = each.icdf(torch.tensor(level, dtype=torch.float64)).aminmax(dim=0)
-            for _ in range(24):
-                middle = (low + high) / 2
-                under = each.cdf(middle).mean(0) < level
-                low, high = torch.where(under, middle, low), torch.where(under, high, middle)
-            found.append((low + high) / 2)
-        return torch.stack(found, -1)
-
+    @on_the_host()
     def log_density(self, y: Any) -> Tensor:
-        """The log predictive density of each row of `y`."""
-        observed = self._observed(y)
+        """The log predictive density of each row of ``y``. Higher is better."""
+        return torch.cat([mixture.log_predictive(*pair) for pair in self._with_y(y)])
 
-        def of_rows(each: Any, rows: slice) -> Tensor:
-            values = log_density_of(each, observed[rows])
-            return values.logsumexp(0) - math.log(len(values))
-
-        return self._map(of_rows)
+    @on_the_host()
+    def _scorecard(self, y: Any) -> Scorecard:
+        card = Scorecard()
+        for each, observed in self._with_y(y):
+            card.add(each, observed)
+        return card
 
     def calibration(self, y: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Stated probabilities, the frequencies that were observed, and the weight of each pair.
@@ -168,40 +191,13 @@ class Prediction:
         For numbers these are of central intervals. For classes they are of the likeliest class
         being right, in ten bins of confidence.
         """
-        observed = self._observed(y)
-        if self.is_classes:
-            confidence, right = self._best_guess(observed)
-            bins = (confidence * 10).long().clamp(max=9)
-            groups = [bins == number for number in bins.unique()]
-            pairs = [[confidence[g].mean(), right[g].mean(), g.double().mean()] for g in groups]
-            stated, seen, weight = torch.tensor(pairs, dtype=torch.float64).T
-            return stated, seen, weight
-
-        def share_below(each: Any, rows: slice) -> Tensor:
-            if isinstance(each, dist.Normal):
-                return each.cdf(observed[rows]).mean(0)
-            return ((observed[rows] - self._samples(each)).sign().mean(0) + 1) / 2
-
-        stated = torch.tensor(_CALIBRATION_LEVELS, dtype=torch.float64)
-        inside = (2 * self._map(share_below) - 1).abs().reshape(-1, 1) <= stated
-        return stated, inside.double().mean(0), torch.full_like(stated, 1 / len(stated))
-
-    def _best_guess(self, observed: Tensor) -> tuple[Tensor, Tensor]:
-        binary = self.mean.shape == observed.shape
-        table = torch.stack([1 - self.mean, self.mean], -1) if binary else self.mean
-        confidence, guess = table.max(-1)
-        counted = observed != IGNORED
-        return confidence[counted], (guess == observed)[counted].double()
+        return self._scorecard(y).calibration()
 
     def scores(self, y: Any) -> dict[str, float]:
-        """`rmse` and `coverage` (of 90% intervals), or `accuracy`; then the mean `log_density`
-        and the `calibration_error`, which is the mean gap in `calibration`."""
-        observed = self._observed(y)
-        stated, seen, weight = self.calibration(y)
-        if self.is_classes:
-            scores = {"accuracy": self._best_guess(observed)[1].mean()}
-        else:
-            scores = {"rmse": (self.mean - observed).square().mean().sqrt(), "coverage": seen[-1]}
-        scores["log_density"] = self.log_density(y).mean()
-        scores["calibration_error"] = (weight * (stated - seen).abs()).sum()
-        return {name: float(value) for name, value in scores.items()}
+        """How well ``y`` was predicted. Its missing values and ignored labels are left out.
+
+        Returns:
+            ``rmse`` and ``coverage`` (of 90% intervals), or for classes ``accuracy``; the mean
+            ``log_density``; and ``calibration_error``, the mean gap in :meth:`calibration`.
+        """
+        return self._scorecard(y).scores()

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 import torch_grhmc as grhmc
-from torch_grhmc import _storage
+from torch_grhmc import adapters
 
 File = str | os.PathLike[str]
 
@@ -20,9 +20,8 @@ def load_posterior(path: File, adapter: str) -> grhmc.Posterior:
 
 def stored_chains(checkpoint: File | None) -> int | None:
     """Those of the run in `checkpoint`, which it must keep whatever its budget is now."""
-    if checkpoint is None or not os.path.exists(checkpoint):
-        return None
-    return int(_storage.read(checkpoint, "checkpoint")["sampler"]["run"]["value of chains"])
+    stored = adapters.read_checkpoint(checkpoint)
+    return None if stored is None else stored.chains
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:

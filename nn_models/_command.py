@@ -3,28 +3,21 @@
 import argparse
 import itertools
 import warnings
+from typing import Any
 
 import pandas as pd
 
 import torch_grhmc as grhmc
 from _grhmc_shared import command
-from _grhmc_shared.features import Columns, is_text, levels_of
+from _grhmc_shared.features import Columns, fold, is_text, levels_of
 from _grhmc_shared.missing import drop_rows_without_target
 
 from . import Fit, fit, load
+from ._data.labels import looks_like_classes
 from ._demo import run_demo
 from ._inspection.network import perceptron
-
-_MOST_NUMBERED_CLASSES = 10
-
-
-def _holds_classes(y: pd.Series) -> bool:
-    """Text, or a few consecutive whole numbers from 0 or 1 that each recur."""
-    if is_text(y) or y.nunique() == 2:
-        return True
-    values = sorted(y.unique())
-    few = len(values) <= min(_MOST_NUMBERED_CLASSES, len(y) / 4)
-    return few and any(values == list(range(first, first + len(values))) for first in (0, 1))
+from ._model.likelihoods import NAMED
+from ._result.relevance import draw_relevance
 
 
 def _as_text(y: pd.Series) -> pd.Series:
@@ -46,6 +39,8 @@ def _work(job: command.Job) -> None:
     args = job.args
     if args.load:
         result = load(args.load)
+        if result.temperature != 1:
+            job.say(f"This fit was sampled at temperature {result.temperature:g}")
         data = result.posterior.attrs
         new = job.read_new_rows(job.rows_to_predict(), Columns.from_attrs(data), data["target"])
         return _predict(job, result, *new, "new rows")
@@ -57,11 +52,14 @@ def _work(job: command.Job) -> None:
     x, y = drop_rows_without_target(*every_row)
     if y.dtype.kind == "M":
         raise ValueError(f"The target '{y.name}' holds dates. Choose another with --target.")
-    likelihood = args.likelihood or ("categorical" if _holds_classes(y) else "gaussian")
-    outputs = 2 if likelihood == "heteroscedastic" else 1
+    is_auto = "auto" in args.hidden
+    for_numbers = "heteroscedastic_t" if is_auto else "gaussian"
+    likelihood = args.likelihood or ("categorical" if looks_like_classes(y) else for_numbers)
+    outputs = NAMED[likelihood].outputs_for_each
     if likelihood in ("categorical", "bernoulli"):
-        y = _as_text(y)
-        count = len(levels_of(y))
+        # In a file, `Yes` and `yes ` are one class.
+        spellings = {fold(level): level for level in levels_of(_as_text(y))}
+        y, count = _as_text(y).map(fold).map(spellings), len(spellings)
         if count > len(y) / 2:
             raise ValueError(
                 f"The target '{y.name}' has {count} classes in {len(y)} rows. Check --target."
@@ -69,16 +67,22 @@ def _work(job: command.Job) -> None:
         outputs = count if likelihood == "categorical" else 1
         job.say(
             f"Classifying into {count} classes"
-            + " (--likelihood gaussian would regress)" * (not args.likelihood)
+            + f" (--likelihood {for_numbers} would regress)" * (not args.likelihood)
         )
     columns = Columns.of(x, fill=True)
     new = job.read_new_rows(args.test, columns, str(y.name)) if args.test else every_row
-    net = perceptron([len(columns.names), *itertools.chain(*args.hidden), outputs])
-    result = fit(net, x, y, likelihood, args.prior_scale, prior=args.prior, **job.options)
-    job.say(str(result).splitlines()[-1])
+    net: Any = "auto"
+    if not is_auto:
+        net = perceptron([len(columns.names), *itertools.chain(*args.hidden), outputs])
+    how = {name: getattr(args, name) for name in ("prior", "minibatch", "epochs", "temperature")}
+    result = fit(net, x, y, likelihood, args.prior_scale, **how, **job.options)
+    job.say(str(result))
     job.report(result.posterior, result.summary(), rows=6)
     _predict(job, result, *new, "test rows" if args.test else "training rows")
     job.write_figure("traces.png", lambda: grhmc.plot_draws(result.monitored()))
+    shares = result.relevance()
+    job.write_table("relevance.csv", shares.to_frame())
+    job.write_figure("relevance.png", lambda: draw_relevance(shares))
 
 
 def run(args: argparse.Namespace) -> int:

@@ -32,7 +32,7 @@ class _Estimator(BaseEstimator):
         self,
         hidden: Any = (50,),
         *,
-        prior: Any = "normal",
+        prior: Any = None,
         prior_scale: float = 1.0,
         chains: int | None = None,
         draws: int | None = None,
@@ -46,7 +46,9 @@ class _Estimator(BaseEstimator):
 
     def _sample(self, x: Any, y: Any, likelihood: str, outputs: int) -> None:
         net = self.hidden
-        if not isinstance(net, nn.Module):
+        if isinstance(net, str):  # "auto"
+            likelihood = "heteroscedastic_t" if likelihood == "gaussian" else likelihood
+        elif not isinstance(net, nn.Module):
             net = perceptron(list(itertools.chain([x.shape[1]], np.ravel(net).tolist(), [outputs])))
         options = {n: getattr(self, n) for n in ("chains", "draws", "target_ess", "max_seconds")}
         options["seed"] = int(check_random_state(self.random_state).randint(2**31))
@@ -57,14 +59,14 @@ class _Estimator(BaseEstimator):
             )
         for warning in caught:
             doubt = issubclass(warning.category, SamplingWarning)
-            warnings.warn(str(warning.message), _Doubt if doubt else warning.category, stacklevel=3)
+            warnings.warn(str(warning.message), _NotConvergedWarning if doubt else warning.category, stacklevel=3)
 
     def _prediction(self, x: Any) -> Any:
         check_is_fitted(self)
         return self.fit_.predict(validate_data(self, x, reset=False, dtype=np.float64))
 
 
-class _Doubt(SamplingWarning, ConvergenceWarning):
+class _NotConvergedWarning(SamplingWarning, ConvergenceWarning):
     """So that the filters of either library apply."""
 
 
@@ -101,14 +103,15 @@ class GRHMCClassifier(ClassifierMixin, _Estimator):
             raise ValueError("y holds only one class. A classifier needs at least two.")
         classes = outputs = len(self.classes_)
         if isinstance(self.hidden, nn.Module):
-            outputs = math.prod(measure(Network(copied(self.hidden).eval()), torch.tensor(X)).shape)
+            rows = torch.tensor(X, device="cpu")
+            outputs = math.prod(measure(Network(copied(self.hidden).eval()), rows, rows).shape)
         if outputs != classes and (outputs, classes) != (1, 2):
             raise ValueError(
                 f"y has {classes} classes, but the module gives {outputs} outputs for each row. "
                 f"Make its last layer {classes} wide."
             )
         self._sample(
-            X, torch.tensor(labels), "categorical" if outputs > 1 else "bernoulli", classes
+            X, labels, "categorical" if outputs > 1 else "bernoulli", classes
         )
         return self
 

@@ -1,242 +1,204 @@
-"""Sampling a network's posterior."""
+"""`fit`, in five steps: data, inspection, model, sampling and result."""
 
-import copy
 import dataclasses
-import time
+import functools
+import math
+import os
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 import torch_grhmc as grhmc
-from _grhmc_shared.features import Columns
-from _grhmc_shared.missing import drop_rows_without_target
+from _grhmc_shared.host import on_the_host
 from _grhmc_shared.saved import given
+from torch_grhmc import adapters
 
-from ._data import inputs as _inputs
-from ._data.inputs import Inputs
-from ._data.loaders import unpack
-from ._data.scaling import Scaling, classes_of, read_y
-from ._inspection import probe as _probe
-from ._inspection.network import Network, Reading, choose_parameters, copied
-from ._inspection.size import Size, measure
-from ._model import outputs as _outputs
-from ._model.likelihoods import Categorical, Likelihood, Own, make_likelihood, standard_name
-from ._model.priors import Prior
-from ._model.target import NetworkTarget, weights_of
-from ._result.fit import Fit, separate_front
-from ._result.loading import describe_layers
-from ._sampling import plan as _plan
-from ._sampling import starts as _starts
-
-_OPTIMIZER_STEPS = 1000  # of Adam: a chain then starts with a fair fit, for 1% of its steps
-_NOISELESS = 0.01  # of y's standard deviation
+from . import _auto
+from ._data.labels import Labels
+from ._data.reading import read_data
+from ._inspection.inspected import inspect_network
+from ._model.build import Choices, Model, build_model
+from ._result import convergence
+from ._result.fit import Fit
+from ._result.record import describe
+from ._sampling import plan
+from ._sampling.exact import Watch, sample_exactly
+from ._sampling.minibatch import sample_minibatches
+from ._sampling.request import Request
+from ._sampling.temperature import choose_temperature
 
 
 def fit(
-    net: nn.Module,
+    net: nn.Module | Literal["auto"],
     x: Any,
     y: Any = None,
-    likelihood: str | Callable[..., Any] = "gaussian",
+    likelihood: str | Callable[..., Any] | None = None,
     prior_scale: float = 1.0,
     *,
-    prior: Any = "normal",
+    prior: Any = None,
     prior_mean: str = "zero",
     start: str = "optimize",
     standardize: bool | None = None,
     parameters: str | Sequence[str] | None = None,
     output: Callable[[Any], Tensor] | None = None,
     batch_size: int | None = None,
+    minibatch: bool | int | Literal["auto"] = "auto",
+    epochs: float | None = None,
+    temperature: float | Literal["auto"] = 1.0,
     **options: Any,
 ) -> Fit:
-    """Sample the weights of `net`, given rows `x` (or a `Dataset` or `DataLoader`) and targets `y`.
+    """Sample the posterior of a network's weights.
 
-    `net` is left unchanged; a copy of it is used, in evaluation mode. With `start="optimize"`,
-    each chain starts from its own run of Adam; with `"trained"`, from the weights that `net` holds.
-    `standardize=None` standardises a table's columns and a continuous y, unless the network was
-    trained on their own units. `parameters` chooses the weights to sample, as `"last_layer"` or by
-    name patterns. `options` go to `torch_grhmc.sample`. See docs/networks.md.
+    Args:
+        net: A module, which is left unchanged; a copy is used, in evaluation mode. ``"auto"``
+            builds one for a table.
+        x: The rows: a tensor, an array, a DataFrame, a tuple or dict of those, or a ``Dataset`` or
+            ``DataLoader`` of pairs (x, y).
+        y: The targets. With a loader, the place or key of the item that holds them, if it is not
+            the last or ``"labels"``.
+        likelihood: ``"gaussian"`` (the default), ``"student_t"``, ``"heteroscedastic"``,
+            ``"heteroscedastic_t"``, ``"bernoulli"``, ``"categorical"``, ``"poisson"``, or your own
+            function. For ``"auto"`` the default is ``"heteroscedastic_t"`` or ``"categorical"``.
+        prior_scale: Multiplies the width of a named prior.
+        prior: ``"normal"`` (the default), ``"learned"`` (the default for ``"auto"``),
+            ``"fan_in"``, ``"laplace"``, ``"student_t"``, ``"hierarchical"``, a torch distribution,
+            or a dict of those by parameter name.
+        prior_mean: ``"zero"``, or ``"trained"`` for the weights that ``net`` holds.
+        start: ``"optimize"`` trains each chain anew; ``"trained"`` starts from those weights.
+        standardize: Whether to standardise x and a continuous y. By default each is, where that
+            only rescales sampled weights.
+        parameters: The weights to sample, as ``"last_layer"`` or by name patterns. The default is
+            all that require a gradient.
+        output: Chooses the tensor to use from what ``net`` returns.
+        batch_size: The rows that go through the network at once. It changes only the memory used.
+        minibatch: ``False`` uses every row in each step, and is exact. ``True``, or the rows for
+            each step, is approximate and far faster on many rows. ``"auto"`` takes mini-batches
+            if the exact sampler could not warm up in the time.
+        epochs: The passes over the data, with mini-batches.
+        temperature: The density sampled is (likelihood x prior) ** (1 / temperature). ``"auto"``
+            chooses it on held-out training rows.
+        **options: Those of :func:`torch_grhmc.sample`, such as ``max_seconds``, ``seed``,
+            ``device`` and ``checkpoint``.
+
+    Returns:
+        The fit, which predicts, scores and saves.
+
+    Raises:
+        TargetError: If the network, the data and the likelihood do not suit each other.
+
+    Example:
+        >>> x = torch.linspace(-2, 2, 60)[:, None]
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(60)
+        >>> fit = nn_models.fit("auto", x, y, seed=0)
+        >>> round(float(fit.predict([[1.5]]).mean), 1)
+        1.5
     """
-    began = time.perf_counter()
-    _check_options(start, prior_mean, batch_size)
-    x, y = unpack(x, y)
-    if y is None:
-        raise grhmc.TargetError("Give y, or a Dataset or DataLoader of pairs (x, y).")
-    x, y = drop_rows_without_target(x, y)
-    classes = classes_of(y)
-    observed = read_y(y, classes)
-    model = _likelihood(likelihood, observed, classes)
-    with torch.inference_mode(False):
-        network = Network(copied(net).eval(), output)
-        columns, rows, size = _read_rows(network, x, len(observed))
-        if parameters is not None:
-            choose_parameters(network.net, parameters, size.last_layer)
-            size = measure(network, rows)
-        if not weights_of(network, model):
-            raise grhmc.TargetError(
-                "The network has nothing to sample: all its parameters are frozen."
-            )
-        if isinstance(model, Categorical) and _probe.predicts_next_token(network, rows, observed):
-            network.reading = Reading(next_token=True)
-            observed = network.reading.aligned(observed)
-        attrs = {
-            "adapter": "nn_models",
-            "likelihood": standard_name(likelihood) if isinstance(likelihood, str) else None,
-            "layers": describe_layers(network.net),
-            "classes": classes,
-            "target": str(getattr(y, "name", None) or "y"),
-            "x": _inputs.mapped(torch.clone, rows),
-            "y": observed.clone(),
-            "keeps_frozen": parameters is None and isinstance(rows, Tensor),
-            "chooses_output": output is not None,
-            **columns.attrs(),
-        }
-        in_own_units = start == "trained" or prior_mean == "trained"
-        x_scaling, x_words = _scale_x(network, rows, standardize, in_own_units)
-        inputs = x_scaling.apply(rows)
-        frozen = separate_front(network, size, inputs)
-        asked = False if standardize is None and in_own_units else standardize
-        targets, y_attrs = _read_outputs(network, model, size, inputs, observed, asked)
-        attrs |= {"x_scaling": vars(x_scaling), "x_words": x_words, **y_attrs}
-        features = network.front.evaluate(inputs, batch_size)
+    request = Request(minibatch, epochs, temperature, batch_size, given(options))
+    stored = adapters.read_checkpoint(options.get("checkpoint"))
+    is_auto = isinstance(net, str) and net == "auto"
+    if stored:
+        request.notes.update({"format": 2} if stored.notes is None else stored.notes)
+    is_old = request.notes.get("format") == 2
+    prior = ("learned" if is_auto else "normal") if prior is None else prior
+    choices = Choices(likelihood, prior, prior_scale, prior_mean, start, standardize, not is_old)
 
-    weights = weights_of(network, model)
-    priors = Prior(prior, prior_scale, weights, centred=prior_mean == "trained")
-    count = sum(weight.numel() for weight in weights.values())
-    options = _plan.plan(count, size, len(targets), given(options))
-    if start == "optimize" and "init" not in options:
-        options["init"] = _starts.fresh_weights(network, priors, options)
-        options.setdefault("optimize", _OPTIMIZER_STEPS)
-    elif "init" not in options:
-        options["init"] = _starts.trained_start(network, model, inputs, targets, features)
+    with torch.inference_mode(False), torch.enable_grad(), on_the_host():
+        rule = Labels.as_in_format_2 if is_old else Labels.of
+        data = read_data(x, y, functools.partial(_auto.labels_for, likelihood) if is_auto else rule)
+        if likelihood is None:
+            usual = _auto.likelihood_for(data) if is_auto else "gaussian"
+            choices = dataclasses.replace(choices, likelihood=usual)
+        if is_auto:
+            seconds = request.notes.setdefault("sized_for", request.budget)
+            net = _auto.network_for(data, choices.likelihood, seconds)
 
-    def fitted(posterior: grhmc.Posterior) -> Fit:
-        posterior.attrs.update(attrs)
-        return Fit(posterior, network, model, frozen, features)
+        found = inspect_network(net, data, parameters, output)  # type: ignore[arg-type]
+        found.data.columns.note_missing(x)
 
-    options.setdefault("monitor", lambda posterior: fitted(posterior).monitored())
-    if isinstance(options["max_seconds"], int | float):
-        options["max_seconds"] -= min(time.perf_counter() - began, options["max_seconds"] / 2)
-    on_cpu = str(options.get("device") or next(network.parameters()).device) == "cpu"
-    rows_at_once = batch_size or _plan.batch_size(count, size, len(targets), on_cpu)
-    if network.rows_interact:
-        rows_at_once = len(targets)
-    while True:
-        target = NetworkTarget(network, model, priors, rows_at_once)
-        try:
-            result = fitted(grhmc.sample(target, inputs, targets, features, **options))
-            break
-        except (MemoryError, torch.OutOfMemoryError):
-            rows_at_once //= 2
-            if network.rows_interact or len(targets) > _plan.MOST_BATCHES * rows_at_once:
-                raise
-            warnings.warn(f"Out of memory: going on with batch_size={rows_at_once}.", stacklevel=2)
-    _warn_of_no_noise(result)
+        model = build_model(found, found.data, choices)
+        in_batches = plan.uses_minibatches(model, request, stored)
+        if not in_batches and model.data.loader:
+            model = _with_all_rows(model)
+        if not model.data.loader:
+            model = model.with_features(batch_size)
+
+        attrs = describe(model, parameters is not None, output is not None)
+        sampler = _Sampler(attrs, in_batches, is_auto)
+        if temperature == "auto":
+            if "temperature" not in request.notes:
+                request.notes["temperature"] = choose_temperature(model, request, sampler.trial)
+            request = dataclasses.replace(request, temperature=request.notes["temperature"])
+        result, doubts = sampler.run(model, request)
+
+        result.posterior.attrs["check"] = result._check_outputs()
+        _warn_once(result, request, doubts)
     return result
 
 
-def _check_options(start: str, prior_mean: str, batch_size: int | None) -> None:
-    if start not in ("optimize", "trained"):
-        raise ValueError(f"start must be 'optimize' or 'trained', not {start!r}.")
-    if prior_mean not in ("zero", "trained"):
-        raise ValueError(f"prior_mean must be 'zero' or 'trained', not {prior_mean!r}.")
-    if batch_size is not None and not (isinstance(batch_size, int) and batch_size > 0):
-        raise ValueError(f"batch_size must be a whole number of at least 1, not {batch_size!r}.")
+def _with_all_rows(model: Model) -> Model:
+    """Built again if it had only a sample of the loader's, so that its units are of all rows."""
+    data = dataclasses.replace(model.data.whole(), loader=None)
+    if model.data.is_whole:
+        return dataclasses.replace(model, data=data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they have been given
+        return build_model(model.found, data, model.choices)
 
 
-def _likelihood(likelihood: Any, y: Tensor, classes: list[str]) -> Likelihood:
-    model: Likelihood = copy.deepcopy(make_likelihood(likelihood, y[0].numel())).eval()
-    if classes and model.continuous:
-        raise grhmc.TargetError(
-            f"y holds classes, such as '{classes[0]}'. Use likelihood='categorical'."
-        )
-    return model
+@dataclasses.dataclass(frozen=True)
+class _Sampler:
+    attrs: dict[str, Any]
+    in_batches: bool
+    stops_when_good: bool  # by the predictions' Monte Carlo error, and not by the slowest ESS
+
+    def trial(self, model: Model, request: Request) -> grhmc.Posterior:
+        return self.run(model, request, features=False)[0].posterior
+
+    def run(self, model: Model, request: Request, features: bool = True) -> tuple[Fit, list[str]]:
+        def fitted(posterior: grhmc.Posterior) -> Fit:
+            posterior.attrs.update(self.attrs)
+            known = model.batches[0].features if features else None
+            return Fit(posterior, model.network, model.likelihood, model.found.frozen, known)
+
+        def worth(posterior: grhmc.Posterior) -> float:
+            """The number of independent draws of y whose mean has the same error."""
+            return max(fitted(posterior).monte_carlo_error, 1e-6) ** -2
+
+        if self.in_batches:
+            posterior, doubts = sample_minibatches(model, request)
+            return fitted(posterior), doubts
+        by_error = self.stops_when_good and "target_ess" not in request.options
+        watch = Watch(lambda posterior: fitted(posterior).monitored(), worth if by_error else None)
+        posterior = sample_exactly(model, request, watch)
+        return fitted(posterior), adapters.doubts(posterior)
 
 
-def _read_rows(network: Network, x: Any, count: int) -> tuple[Columns, Inputs, Size]:
-    """x as the network takes it. Missing values get indicators if it has the inputs for them."""
-    several = _inputs.are_several(x, count)
-    columns = Columns({}) if several else Columns.of(x, fill=True)
-
-    def attempt(columns: Columns) -> tuple[Columns, Inputs, Size]:
-        rows = _inputs.read_several(x) if several else _one_input(network.net, columns.encode(x))
-        if _inputs.count(rows) != count:
-            raise grhmc.TargetError(
-                f"x has {_inputs.count(rows)} rows but y has {count}. Give one y for each row of x."
-            )
-        return columns, rows, measure(network, rows)
-
-    try:
-        found = attempt(columns)
-    except grhmc.TargetError:
-        if not columns.flagged:
-            raise
-        found = attempt(dataclasses.replace(columns, flagged=[]))
-    found[0].note_missing(x)
-    return found
-
-
-def _one_input(net: nn.Module, x: Tensor) -> Tensor:
-    tokens = any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in net.modules())
-    if tokens:
-        return x
-    first = next((layer for layer in net.modules() if list(layer.parameters(False))), None)
-    column = x.ndim == 1 and getattr(first, "in_features", None) == 1
-    return (
-        x.double()[:, None] if column and isinstance(net, nn.Sequential | nn.Linear) else x.double()
-    )
-
-
-def _scale_x(
-    network: Network, x: Inputs, asked: bool | None, in_own_units: bool
-) -> tuple[Scaling, str]:
-    net = network.net
-    # In a network with these, the columns of a flat x are pixels or times, and share one scale.
-    sequences = any(isinstance(m, nn.modules.conv._ConvNd | nn.RNNBase) for m in net.modules())
-    whole = all(parameter.requires_grad for parameter in net.parameters())
-    if not isinstance(x, Tensor) or not x.is_floating_point():
-        return Scaling.none(), "as it is"
-    if not (x.ndim <= 2 and whole and not (sequences or in_own_units) if asked is None else asked):
-        return Scaling.none(), "as it is"
-    scaling, codes = Scaling.of(x, True), _probe.columns_used_as_codes(network, x)
-    if not codes.any():
-        return scaling, "standardised"
-    kept = Scaling(torch.where(codes, 0.0, scaling.center), torch.where(codes, 1.0, scaling.scale))
-    listed = codes.flatten().nonzero().flatten().tolist()
-    return kept, f"standardised, but for columns {listed[:10]}, which the network uses as codes"
-
-
-def _read_outputs(
-    network: Network, model: Likelihood, size: Size, x: Inputs, y: Tensor, asked: bool | None
-) -> tuple[Tensor, dict[str, Any]]:
-    """Sets the network's reading. Returns y as the likelihood takes it, and what to store."""
-    scaling, words = Scaling.none(), "as it is"
-    if not isinstance(model, Own):
-        trials = _probe.outputs_at_random_weights(network, x)
-        found = _outputs.find_reading(model, size, y, trials)
-        network.reading = dataclasses.replace(found, next_token=network.reading.next_token)
-        y = y.double().reshape(len(y), -1)
-        if model.continuous:
-            scaling, words = _outputs.scale_y(y, size, network.reading.apply(trials), asked)
-    stored = {"y_scaling": vars(scaling), "y_words": words, "reading": vars(network.reading)}
-    return scaling.apply(y), stored
-
-
-def _warn_of_no_noise(fit: Fit) -> None:
-    posterior = fit.posterior
-    if "likelihood.log_sigma" not in posterior or posterior.stats.stopped == "target_ess":
+def _warn_once(result: Fit, request: Request, doubts: list[str]) -> None:
+    stats, error = result.posterior.stats, result.monte_carlo_error
+    if os.environ.get("RANK", "0") != "0" or "SIG" in stats.stopped:
         return
-    y = posterior.attrs["y"].double()
-    spread = y.reshape(len(y), -1).std(0, correction=0)
-    share = float((fit.sigma.flatten(0, 1).median(0).values / spread).nan_to_num(1.0).min())
-    if share < _NOISELESS:
-        warnings.warn(
-            f"The data have almost no noise: its scale is {share:.1g} of y's standard deviation. "
-            "The posterior is then a narrow funnel that needs tiny steps, which limits this run. "
-            "Predictions can be good all the same. If y is known less well than that, say so with "
-            "a fixed noise scale: likelihood=lambda out: Normal(out, scale).",
-            grhmc.SamplingWarning,
-            stacklevel=3,
-        )
+    chains, limit = len(stats.log_density), stats.stopped
+    if limit not in ("draws", "max_seconds"):
+        limit = "epochs" if stats.integrator == "minibatch" else "draws"
+    problems = []
+    if stats.stopped != "target_ess":
+        table = result.summary() if chains == 1 or "target_ess" in request.options else None
+        r_hat = math.nan if table is None else float(table.r_hat.max())
+        problems.append(convergence.verdict(error, r_hat, chains, f"Raise {limit} for that."))
+        if table is not None and "target_ess" in request.options and not problems[0]:
+            problems.append(
+                f"The predictions can be used, but the least ESS is {table.ess_bulk.min():.0f}, "
+                f"short of target_ess={request.options['target_ess']:g}. Raise {limit} for that."
+            )
+        if "likelihood.log_sigma" in result.posterior:
+            y = result.posterior.attrs["y"].double().reshape(-1, result.sigma[0, 0].numel())
+            spread = (y - y.nanmean(0)).square().nanmean(0).sqrt()
+            shares = result.sigma.flatten(0, 1).median(0).values / spread
+            problems.append(convergence.lack_of_noise(float(shares.nan_to_num(1.0).min())))
+    if not stats.warmup_complete:
+        problems.append("The warm-up was cut short, so the sampler is untuned. Raise max_seconds.")
+    if message := " ".join(filter(None, problems + doubts)):
+        warnings.warn(message, grhmc.SamplingWarning, stacklevel=3)

@@ -12,7 +12,7 @@ _MODULES = {
     "_priors": "_model.priors",
     "_target": "_model.target",
 }
-_NAMES: dict[str, str] = {}
+_NAMES = {"Reading": "OutputMeaning", "Front": "FrozenFront", "Own": "UserLikelihood"}
 
 
 class _Moved(types.ModuleType):
@@ -20,6 +20,7 @@ class _Moved(types.ModuleType):
         if name.startswith("__"):
             raise AttributeError(name)
         home = _MODULES[self.__name__.rpartition(".")[2]]
+        home = "_model.user_likelihood" if name == "Own" else home
         return getattr(importlib.import_module(f"nn_models.{home}"), _NAMES.get(name, name))
 
 

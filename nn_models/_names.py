@@ -1,4 +1,4 @@
 """The standard choices, which the command lists before it imports torch."""
 
-LIKELIHOODS = ("gaussian", "heteroscedastic", "student_t", "bernoulli", "categorical", "poisson")
-PRIORS = ("normal", "fan_in", "laplace", "student_t", "hierarchical")
+LIKELIHOODS = ("gaussian", "heteroscedastic", "heteroscedastic_t", "student_t", "bernoulli", "categorical", "poisson")
+PRIORS = ("normal", "fan_in", "laplace", "student_t", "hierarchical", "learned")

@@ -13,7 +13,8 @@ import torch_grhmc as grhmc
 from _grhmc_shared import figures
 from _grhmc_shared.features import Columns, as_tensor, check_rows
 from _grhmc_shared.missing import drop_incomplete_rows
-from _grhmc_shared.prediction import Prediction, sample_from
+from _grhmc_shared.mixture import sample_from
+from _grhmc_shared.prediction import Prediction
 from _grhmc_shared.saved import File, given, load_posterior
 
 from ._model import SpikeAndSlab

@@ -12,7 +12,7 @@ from torch.distributions import Normal
 
 import torch_grhmc as grhmc
 from _grhmc_shared import figures
-from _grhmc_shared.prediction import sample_from
+from _grhmc_shared.mixture import sample_from
 from _grhmc_shared.saved import File, given, load_posterior
 
 from ._model import Volatility, correlation

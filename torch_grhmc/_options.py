@@ -13,10 +13,20 @@ import torch
 
 from ._dynamics.boundary import REFLECTIONS
 from ._dynamics.integrators import INTEGRATORS
+from ._graph.internals import plug_in_device
 
 METRICS = ("auto", "identity", "isg", "variance", "layer", "dense", "low_rank")
 KINKS = ("auto", "exact", "absorb")
 _DRAWS_PER_ESS = 200  # unless `draws` is given, a run gives up on `target_ess` at this ratio
+
+
+@dataclasses.dataclass(frozen=True)
+class Guide:
+    """What an adapter knows of its target. `adapters.sample` describes each."""
+
+    held: Mapping[str, torch.Tensor] = dataclasses.field(default_factory=dict)
+    notes: dict[str, Any] | None = None
+    ess: Callable[[Any], float] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,10 +59,11 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
     store: str | os.PathLike[str] | None = None
     monitor: Callable[[Any], Mapping[str, torch.Tensor]] | None = None
+    guide: Guide = Guide()  # not an option of the user's
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in dataclasses.fields(cls)]
+        known = [field.name for field in dataclasses.fields(cls) if field.name != "guide"]
         for name in given:
             if name not in known:
                 close = difflib.get_close_matches(name, known, 1)
@@ -123,7 +134,7 @@ def resolve_device(asked: str | torch.device | None, module: Any) -> torch.devic
         device = torch.device(asked)
     except RuntimeError:
         device = torch.device("meta")
-    if device.type not in ("cpu", "cuda", "mps"):
+    if device.type not in ("cpu", "cuda", "mps", plug_in_device()):
         raise ValueError(f"device must be 'cpu', 'cuda' or 'mps', not {asked!r}.")
     if device.type == "mps" and not torch.backends.mps.is_available():
         raise ValueError("No MPS device is available; use device 'cpu' instead.")

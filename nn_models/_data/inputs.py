@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from _grhmc_shared.features import as_tensor
-from torch_grhmc import TargetError
+from torch_grhmc import TargetError, adapters
 
 Inputs = Tensor | tuple[Any, ...] | dict[str, Any]
 _ARRAYS = (Tensor, np.ndarray, pd.DataFrame, pd.Series)
@@ -24,7 +24,7 @@ def are_several(x: Any, rows: int | None) -> bool:
     return arrays and len(x) not in (0, rows)
 
 
-def read_several(x: Any) -> Inputs:
+def read_several(x: Any, detach: bool = True) -> Inputs:
     """Values that are not arrays, such as flags, are passed to the network as they are."""
     lengths: dict[str, int] = {}
 
@@ -34,7 +34,7 @@ def read_several(x: Any) -> Inputs:
         if isinstance(value, tuple) or value is x:
             return tuple(read(part, f"{name}[{at}]") for at, part in enumerate(value))
         if isinstance(value, list) or (isinstance(value, _ARRAYS) and value.ndim > 0):
-            lengths[name] = len(value := as_tensor(value, name))
+            lengths[name] = len(value := as_tensor(value, name, widen=False, detach=detach))
         return value
 
     parts: Inputs = read(x, "x")
@@ -73,6 +73,11 @@ def like(x: Inputs, weight: Tensor) -> Any:
     return mapped(lambda v: v.to(weight) if v.is_floating_point() else v.to(weight.device), x)
 
 
+def widened(x: Any) -> Any:
+    """With its real numbers in float64."""
+    return mapped(lambda value: value.double() if value.is_floating_point() else value, x)
+
+
 def call(net: nn.Module, x: Inputs, **more: Any) -> Any:
     if isinstance(x, Tensor) or _takes_whole(net, x):
         return net(x, **more)
@@ -81,6 +86,7 @@ def call(net: nn.Module, x: Inputs, **more: Any) -> Any:
 
 def _takes_whole(net: nn.Module, x: Inputs) -> bool:
     """Whether `forward` has one argument for all the parts, as in forward(self, batch)."""
+    net = adapters.unwrapped(net)
     if isinstance(net, torch.jit.ScriptModule):
         return False
     taken = list(inspect.signature(net.forward).parameters.values())

@@ -1,100 +1,182 @@
-"""Reads a `Dataset` or a `DataLoader`: each row that it can give, once."""
+"""Reads a `Dataset` or a `DataLoader`: each row once and in order, or an epoch at a time.
 
-from collections.abc import Mapping, Sized
+A batch is always made by the loader's own `collate_fn`, from as many rows as the loader gives it.
+"""
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.utils import data
 
+from _grhmc_shared.host import on_the_host
 from torch_grhmc import TargetError
 
-_BATCH = 1024  # rows read at once; the loader's own size only says how it was trained
-_LABELS = ("labels", "label")
+_DATASET_BATCH = 256  # rows, for a dataset that comes without a loader
 
 
-class _UnevenError(TargetError):
-    pass
+def is_loader(x: Any) -> bool:
+    if isinstance(x, Iterator):
+        raise TargetError(
+            "x is an iterator, which can be read only once. Pass the DataLoader itself, or an "
+            "IterableDataset whose __iter__ starts afresh."
+        )
+    batches = isinstance(x, Iterable) and not hasattr(x, "__getitem__")
+    return batches or isinstance(x, data.Dataset)
 
 
-def unpack(x: Any, y: Any = None) -> tuple[Any, Any]:
-    """x and y. A dict's `labels` are y, and are not passed to the network."""
-    if isinstance(x, data.Dataset | data.DataLoader):
-        x, held = _read(x if isinstance(x, data.DataLoader) else data.DataLoader(x, batch_size=1))
-        y = held if y is None else y
-    if isinstance(x, Mapping) and (name := next((n for n in _LABELS if n in x), None)):
-        return {n: value for n, value in x.items() if n != name}, x[name] if y is None else y
-    return x, y
+def chance_of(key: bytes) -> float:
+    """A fixed number between 0 and 1 for a row, by which it is held out or not."""
+    return zlib.crc32(key) * 2654435761 % 2**32 / 2**32
 
 
-def _indices(sampler: Any) -> list[Any]:
-    """The rows that `sampler` can give, whatever it shuffles, repeats or drops."""
-    if type(sampler) is data.BatchSampler:
-        return _indices(sampler.sampler)
+class Loader:
+    """`order` has the indices of each batch, or is None if the source can only be iterated."""
+
+    def __init__(self, source: Any) -> None:
+        if isinstance(source, data.Dataset):
+            iterable = isinstance(source, data.IterableDataset)
+            empty = not iterable and not len(source)
+            source = data.DataLoader(source, _DATASET_BATCH, shuffle=not (iterable or empty))
+        self._source = source
+        self._plain = type(source).__iter__ is data.DataLoader.__iter__
+        self.order: Sequence[Sequence[Any]] | None = None
+        self._reshuffles = self._replaced = False
+        if self._plain and not isinstance(source.dataset, data.IterableDataset):
+            with torch.random.fork_rng(devices=[]):
+                self._find_order(source.batch_sampler or source.sampler)
+
+    def _find_order(self, sampler: Any) -> None:
+        self._sampler = sampler
+        if type(sampler) is data.BatchSampler:
+            self.order = _Chunks(_rows_of(sampler.sampler), sampler.batch_size)
+            self._replaced = type(sampler.sampler) in _UNEVEN_OR_SHARED
+        elif self._source.batch_sampler is not None:
+            self.order, again = ([_listed(batch) for batch in sampler] for _ in range(2))
+            self._reshuffles = _shuffles(_flat(self.order), _flat(again))
+
+    @property
+    def count(self) -> int | None:
+        """Of rows, if that is known without a pass."""
+        if self.order is not None:
+            return sum(map(len, self.order))
+        dataset = getattr(self._source, "dataset", None)
+        rows = self._plain and self._source.batch_size and isinstance(dataset, Sized)
+        return len(dataset) if rows else None  # type: ignore[arg-type]
+
+    def resize(self, rows: int) -> None:
+        if not isinstance(self.order, _Chunks):
+            raise ValueError(
+                f"This loader makes its own batches, so minibatch={rows} cannot set their size. "
+                "Give minibatch=True."
+            )
+        self._replaced |= rows != self.order.size
+        self.order = _Chunks(self.order.rows, rows)
+
+    def in_order_of(self, order: Iterable[Sequence[Any]], seed: int = 0) -> Iterator[Any]:
+        """The batches of those rows."""
+        source = self._source
+        how = {name: getattr(source, name) for name in _KEPT_SETTINGS}
+        if source.batch_sampler is None:  # the dataset takes a list of rows
+            return seeded(data.DataLoader(source.dataset, None, sampler=order, **how), seed)
+        return seeded(data.DataLoader(source.dataset, batch_sampler=order, **how), seed)  # type: ignore[arg-type]
+
+    def in_order(self, by_row: bool = False) -> Iterator[Any]:
+        """Every row once. With `by_row`, batches that would come in a random order are broken up,
+        so that the rows come in the dataset's."""
+        source, order = self._source, self.order
+        if order is not None and by_row and self._reshuffles:
+            order = [[row] for row in sorted(set(_flat(order)))]
+        if order is not None:
+            return self.in_order_of(order)
+        if self._plain:  # in one process: each worker might give all the rows
+            iterable = isinstance(source.dataset, data.IterableDataset)
+            with torch.random.fork_rng(devices=[]):
+                rows = None if iterable else _rows_of(source.sampler)
+            source = data.DataLoader(
+                source.dataset, source.batch_size, sampler=rows, collate_fn=source.collate_fn
+            )
+        return seeded(source, 0)
+
+    def epoch(self, seed: int, keep: Callable[[float], bool] | None) -> Iterator[Any]:
+        """As the loader gives them, but with no row favoured, and only the rows whose `chance_of`
+        passes `keep`. Without an `order`, leaving rows out is up to the caller."""
+        if self.order is None or not (keep or self._replaced):
+            return seeded(self._source, seed)
+        batches: Iterable[Any] = self._sampler
+        if self._replaced and isinstance(self.order, _Chunks):
+            rows, generator = self.order.rows, torch.Generator().manual_seed(seed)
+            places = torch.randperm(len(rows), generator=generator, device="cpu")
+            batches = ([rows[at] for at in part.tolist()] for part in places.split(self.order.size))
+        kept = (
+            [row for row in _listed(batch) if not keep or keep(chance_of(repr(row).encode()))]
+            for batch in batches
+        )
+        return self.in_order_of(filter(None, kept), seed)
+
+
+_KEPT_SETTINGS = ("collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context")
+_UNEVEN_OR_SHARED = (data.WeightedRandomSampler, data.DistributedSampler)
+
+
+class _Chunks(Sequence[Any]):
+    def __init__(self, rows: Sequence[Any], size: int) -> None:
+        self.rows, self.size = rows, size
+
+    def __len__(self) -> int:
+        return -(-len(self.rows) // self.size)
+
+    def __getitem__(self, at: Any) -> Any:
+        first = range(0, len(self.rows), self.size)[at]
+        return list(self.rows[first : first + self.size])
+
+
+def seeded(batches: Iterable[Any], seed: int) -> Iterator[Any]:
+    """They shuffle and augment with torch's global generator, which is lent to them."""
+    state, iterator, end = torch.Generator().manual_seed(seed).get_state(), None, object()
+    while True:
+        outer = torch.get_rng_state()
+        torch.set_rng_state(state)
+        try:
+            with on_the_host():
+                iterator = iter(batches) if iterator is None else iterator
+                batch = next(iterator, end)
+            state = torch.get_rng_state()
+        finally:
+            torch.set_rng_state(outer)
+        if batch is end:
+            return
+        yield batch
+
+
+def _rows_of(sampler: Any) -> Sequence[Any]:
+    """The rows that `sampler` can give, whatever it shuffles or repeats."""
     if type(sampler) is data.DistributedSampler:  # every rank samples the one posterior
-        return list(range(len(sampler.dataset)))  # type: ignore[arg-type]
-    if type(sampler) is data.RandomSampler:
-        return list(range(len(sampler.data_source)))
+        return range(len(sampler.dataset))  # type: ignore[arg-type]
+    if type(sampler) in (data.RandomSampler, data.SequentialSampler):
+        return range(len(sampler.data_source))
     if type(sampler) is data.WeightedRandomSampler:
-        return sampler.weights.nonzero().flatten().tolist()
-    first, second = (_flat(sampler) for _ in range(2))
+        return sampler.weights.nonzero().flatten().tolist()  # type: ignore[no-any-return]
+    first, second = (list(map(_listed, sampler)) for _ in range(2))
+    if first and isinstance(first[0], list):
+        return first
+    shuffles = _shuffles(first, second) or type(sampler) is data.SubsetRandomSampler
+    return sorted(set(first)) if shuffles else first
+
+
+def _shuffles(first: list[Any], second: list[Any]) -> bool:
     if second and set(first) != set(second):
         raise TargetError(
             "The loader's sampler gives other rows on each pass, so it is not clear which are the "
             "training rows. Pass torch.utils.data.Subset(dataset, rows) instead."
         )
-    shuffles = type(sampler) is data.SubsetRandomSampler or first != (second or first)
-    return sorted(set(first)) if shuffles else first
+    return first != (second or first)
 
 
-def _flat(indices: Any) -> list[Any]:
-    flat = []
-    for item in indices:
-        item = item.tolist() if hasattr(item, "tolist") else item
-        flat += item if isinstance(item, list) else [item]
-    return flat
+def _listed(item: Any) -> Any:
+    return item.tolist() if hasattr(item, "tolist") else item
 
 
-def _read(loader: data.DataLoader[Any]) -> tuple[Any, Any]:
-    dataset, batched = loader.dataset, loader.batch_sampler is not None
-    with torch.random.fork_rng(devices=[]):
-        if not isinstance(dataset, data.IterableDataset):
-            if batched or not isinstance(loader.sampler, data.BatchSampler):
-                dataset = data.Subset(dataset, _indices(loader.batch_sampler or loader.sampler))
-            else:  # the dataset takes a list of rows, and makes the batch itself
-                dataset = data.Subset(dataset, [_indices(loader.sampler)])  # type: ignore[list-item]
-        try:
-            whole = _collated(dataset, _BATCH if batched else None, loader.collate_fn)
-        except _UnevenError:
-            if not batched:
-                raise
-            # It pads each batch to its longest row, so it must have them all in one.
-            rows = len(dataset) if isinstance(dataset, Sized) else len(list(dataset))
-            whole = _collated(dataset, rows, loader.collate_fn)
-    if not isinstance(whole, tuple):
-        return whole, None
-    *inputs, y = whole if len(whole) > 1 else (*whole, None)
-    return inputs[0] if len(inputs) == 1 else tuple(inputs), y
-
-
-def _collated(dataset: data.Dataset[Any], size: int | None, collate: Any) -> Any:
-    batches = list(data.DataLoader(dataset, batch_size=size, collate_fn=collate))
-    if not batches:
-        raise TargetError("The dataset has no rows.")
-    return _joined(batches)
-
-
-def _joined(batches: list[Any], name: str = "") -> Any:
-    first = batches[0]
-    if isinstance(first, Mapping):
-        return {key: _joined([batch[key] for batch in batches], key) for key in first}
-    if isinstance(first, list | tuple) and not isinstance(first[0], str):
-        return tuple(_joined(list(column)) for column in zip(*batches, strict=True))
-    if not isinstance(first, Tensor):
-        return [item for batch in batches for item in batch]
-    if len({batch.shape[1:] for batch in batches}) > 1:
-        raise _UnevenError(
-            f"The batches of {name or 'the loader'} have different lengths. Pad every row to one "
-            "length, as a tokenizer does with padding='max_length'."
-        )
-    return torch.cat(batches)
+def _flat(batches: Iterable[Sequence[Any]]) -> list[Any]:
+    return [row for batch in batches for row in batch]

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten
 
-from .._data import inputs as _inputs
+from .._data import inputs
 from .._data.inputs import Inputs
 
 _TRIAL_ROWS = (3, 5)  # two counts tell an axis of rows from one that has their length by chance
@@ -32,7 +32,7 @@ class _Result:
 
 
 class _StandIn(nn.Module):
-    def __init__(self, original: nn.Module, front: "Front") -> None:
+    def __init__(self, original: nn.Module, front: "FrozenFront") -> None:
         super().__init__()
         vars(self).update(original=original, front=front, structure=None, results=[])
 
@@ -42,7 +42,7 @@ class _StandIn(nn.Module):
         return getattr(vars(self)["original"], name)  # such as a configuration
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        front: Front = self.front
+        front: FrozenFront = self.front
         if front.features is None:
             output = self.original(*args, **kwargs)
             front.recorded[self] = tree_flatten(output)
@@ -58,7 +58,7 @@ class _StandIn(nn.Module):
         return self.structure.unflatten(leaves)
 
 
-class Front:
+class FrozenFront:
     """Empty until `separate` is called."""
 
     def __init__(self) -> None:
@@ -80,22 +80,32 @@ class Front:
     def evaluate(self, x: Inputs, rows_at_once: int | None = None) -> list[Tensor]:
         """The features of all rows of `x`, on the CPU."""
         size, parts = rows_at_once or _ROWS_AT_ONCE, []
-        for first in range(0, _inputs.count(x) if self._kept else 0, size):
-            self._record(_inputs.take(x, slice(first, first + size)))
+        for first in range(0, inputs.count(x) if self._kept else 0, size):
+            self._record(inputs.take(x, slice(first, first + size)))
             parts.append([self.recorded[module][0][at].cpu() for module, at in self._kept])
         self.recorded = {}
         return [torch.cat(column) for column in zip(*parts, strict=True)]
 
+    @property
+    def originals(self) -> list[nn.Module]:
+        return [vars(module)["original"] for module, _ in self._kept]
+
+    def to(self, device: torch.device) -> None:
+        self._weight = self._weight.to(device)
+        for original in self.originals:
+            original.to(device)
+
     def _record(self, x: Inputs) -> Tensor:
         assert self._run is not None
-        with torch.no_grad():
-            return self._run(_inputs.like(x, self._weight), None)
+        wanted = any(part.requires_grad for part in inputs.tensors(x))
+        with torch.set_grad_enabled(wanted and torch.is_grad_enabled()):
+            return self._run(inputs.like(x, self._weight), None)
 
     def separate(self, net: nn.Module, run: Callable[[Inputs, Any], Tensor], x: Inputs) -> None:
         """Put in the stand-ins, if they then give the network's output. `run` calls the network."""
         self._run, self._weight = run, next(net.parameters()).detach().new_empty(0)
-        few, more = (_inputs.take(x, torch.arange(n) % _inputs.count(x)) for n in _TRIAL_ROWS)
-        originals = _unreached(net, lambda: run(_inputs.like(few, self._weight), ()))
+        few, more = (inputs.take(x, torch.arange(n) % inputs.count(x)) for n in _TRIAL_ROWS)
+        originals = _unreached(net, lambda: run(inputs.like(few, self._weight), ()))
         for name, original in originals.items():
             net.set_submodule(name, _StandIn(original, self))
         try:
@@ -125,7 +135,7 @@ class Front:
             self._keep(kept)
             given = [features[key] * (math.nan if key == spoilt else 1) for key in kept]
             with torch.no_grad():
-                found = self._run(_inputs.like(more, self._weight), given)  # type: ignore[misc]
+                found = self._run(inputs.like(more, self._weight), given)  # type: ignore[misc]
             return found.shape == expected.shape and torch.allclose(found, expected, 1e-4, 1e-5)
 
         needed = list(self._kept)

@@ -10,22 +10,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from _grhmc_shared.prediction import IGNORED
+from _grhmc_shared.mixture import IGNORED
 from torch_grhmc import TargetError
-from torch_grhmc._graph.borrow import full_precision
+from torch_grhmc.adapters import full_precision
 
-from .._data import inputs as _inputs
+from .._data import inputs
 from .._data.inputs import Inputs
-from .front import Front
+from .front import FrozenFront
 
 _TINY = 1e-30  # keeps finite the logarithm of a probability that rounds to zero, in float32 too
 _ALL = slice(None)
 
+Features = Sequence[Tensor] | None  # None runs the frozen front itself
 Arguments = tuple[Inputs, Sequence[Tensor], slice]
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class OutputMeaning:
     """What the outputs are, and how they come to the order of y. The default takes them as is."""
 
     kind: str = "logits"  # or "probabilities", "log probabilities" or "rates"
@@ -39,6 +40,8 @@ class Reading:
 
     def apply(self, output: Tensor) -> Tensor:
         output = output.movedim(*self.moved)
+        if output.itemsize < 4:  # half precision cannot hold the small numbers below
+            output = output.float()
         if self.kind == "logits":
             return output
         if self.kind == "log probabilities":
@@ -55,34 +58,43 @@ class Network(nn.Module):
 
     def __init__(self, net: nn.Module, output: Callable[[Any], Tensor] | None = None) -> None:
         super().__init__()
-        self.net, self.front, self.reading = net, Front(), Reading()
+        self.net, self.front, self.reading = net, FrozenFront(), OutputMeaning()
         self.rows_interact = False
         self._choose = [output or _first_tensor]  # in a list, as a module here is not sampled
 
-    def forward(self, x: Inputs, features: Sequence[Tensor] = (), kept: slice = _ALL) -> Tensor:
-        first = _inputs.tensors(x)[0]
+    @property
+    def choose_output(self) -> Callable[[Any], Tensor]:
+        return self._choose[0]
+
+    def forward(self, x: Inputs, features: Features = (), kept: slice = _ALL) -> Tensor:
+        output = self.raw_output(x, features)
+        if not output.ndim:
+            return output
+        return self.reading.apply(output if kept == _ALL else output[kept])
+
+    def raw_output(self, x: Inputs, features: Features = ()) -> Tensor:
+        first = inputs.tensors(x)[0]
         with self.front.replaying(features, len(first)), full_precision(first.device):
-            output = self._choose[0](_inputs.call(self.net, x))
+            output = self.choose_output(inputs.call(self.net, x))
         if not isinstance(output, Tensor):
             raise TargetError(
                 f"The network gives a {type(output).__name__}, not a tensor. Choose its part with "
                 "output=lambda out: ..."
             )
-        if not output.ndim:
-            return output
-        return self.reading.apply(output if kept == _ALL else output[kept])
+        return output
 
     def arguments(self, x: Inputs, features: Sequence[Tensor], rows: slice) -> Arguments:
         """For `forward` to give the output for `rows` alone."""
         if self.rows_interact:
             return x, tuple(features), rows
-        return _inputs.take(x, rows), _inputs.take(tuple(features), rows), _ALL
+        return inputs.take(x, rows), inputs.take(tuple(features), rows), _ALL
 
     def run(self, x: Inputs, features: Sequence[Tensor] = (), kept: slice = _ALL) -> Tensor:
         """On copies in the network's own precision, since `forward` may make tensors of that."""
-        given = _inputs.mapped(torch.clone, (x, tuple(features)))
+        given = inputs.mapped(torch.clone, (x, tuple(features)))
+        weight = next(self.parameters())
         with torch.random.fork_rng(devices=[]):
-            return self(*_inputs.like(given, next(self.parameters())), kept)  # type: ignore[no-any-return]
+            return self(*inputs.like(given, weight), kept)  # type: ignore[no-any-return]
 
     def sampled(self) -> dict[str, nn.Parameter]:
         return {name: p for name, p in self.net.named_parameters() if p.requires_grad}

@@ -10,9 +10,9 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from _grhmc_shared.prediction import IGNORED
+from _grhmc_shared.mixture import IGNORED
 
-from .._data import inputs as _inputs
+from .._data import inputs
 from .._data.inputs import Inputs
 from .network import Network
 
@@ -22,7 +22,7 @@ _WEIGHT_SIZES = (0.1, 1.0, 1.0, 3.0, 10.0, 30.0, 1e3, 1e3, 1e3, 1e3)
 
 
 @contextlib.contextmanager
-def _restored(weights: Iterable[Tensor]) -> Iterator[None]:
+def restored(weights: Iterable[Tensor]) -> Iterator[None]:
     before = [(weight, weight.detach().clone()) for weight in weights]
     with torch.no_grad():
         try:
@@ -38,10 +38,10 @@ def _noise(weights: list[Any], generator: torch.Generator) -> list[Tensor]:
 
 def rows_interact(network: Network, x: Inputs) -> bool:
     """Whether the outputs for some rows change when the rows are given in two parts."""
-    spread = _inputs.take(x, torch.linspace(0, _inputs.count(x) - 1, 2 * ROWS).long())
-    halves = [_inputs.take(spread, rows) for rows in (slice(ROWS), slice(ROWS, None))]
+    spread = inputs.take(x, torch.linspace(0, inputs.count(x) - 1, 2 * ROWS).long())
+    halves = [inputs.take(spread, rows) for rows in (slice(ROWS), slice(ROWS, None))]
     zeros = [weight for weight in network.sampled().values() if not weight.any()]
-    with _restored(zeros):  # a layer that starts at zero would hide all that comes before it
+    with restored(zeros):  # a layer that starts at zero would hide all that comes before it
         for weight, noise in zip(
             zeros, _noise(zeros, torch.Generator().manual_seed(0)), strict=True
         ):
@@ -60,7 +60,7 @@ def outputs_at_random_weights(network: Network, x: Inputs) -> Tensor:
     few, _, kept = network.arguments(x, (), slice(ROWS))
     features, generator = network.front.evaluate(few), torch.Generator().manual_seed(0)
     weights, outputs = list(network.sampled().values()), []
-    with _restored(weights):
+    with restored(weights):
         for size in _WEIGHT_SIZES:
             noises = _noise(weights, generator)
             for sign in (1, -1):
@@ -75,14 +75,14 @@ def outputs_at_random_weights(network: Network, x: Inputs) -> Tensor:
 def predicts_next_token(network: Network, x: Inputs, y: Tensor) -> bool:
     """Whether y repeats the tokens of x, and the network's own loss shifts such labels by a place,
     as a causal language model's does."""
-    counted, parts = y != IGNORED, _inputs.tensors(x)
+    counted, parts = y != IGNORED, inputs.tensors(x)
     if y.ndim != 2 or not any(p.shape == y.shape and (p == y)[counted].all() for p in parts):
         return False
     weight, rows = next(network.parameters()), counted.sum(1).argsort(descending=True)[:ROWS]
-    few, labels = _inputs.take(x, rows), y[rows].long().to(weight.device)
+    few, labels = inputs.take(x, rows), y[rows].long().to(weight.device)
     with torch.no_grad():
         try:
-            output = _inputs.call(network.net, _inputs.like(few, weight), labels=labels)
+            output = inputs.call(network.net, inputs.like(few, weight), labels=labels)
             logits = network.run(few).float().mT
             plain = functional.cross_entropy(logits, labels)
             shifted = functional.cross_entropy(logits[..., :-1], labels[:, 1:])

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_grhmc import TargetError
+from torch_grhmc import TargetError, adapters
 
-from .._data import inputs as _inputs
+from .._data import inputs
 from .._data.inputs import Inputs
 from .network import Network, own_parameters
 from .probe import ROWS, rows_interact
+from .watching import IndexGuard
 
 _GATES = 12  # a recurrent layer's activations, for each one that it gives out
+_MOST_COPIED = 200_000_000  # weights, to the CPU for a trial
 _MOST_TRIED_WHOLE = 20_000_000  # numbers of x: a large graph, but only a hundred photographs
 
 
@@ -63,23 +65,48 @@ class _Tally(TorchFunctionMode):
             self.last_layer, self.last_shape = layer, tuple(output.shape[1:]) or (1,)
 
 
-def measure(network: Network, x: Inputs) -> Size:
-    """Also sets `network.rows_interact`."""
-    try:
-        size = _measure(network, _inputs.take(x, slice(ROWS)), x)
-    except TargetError:
-        if sum(part.numel() for part in _inputs.tensors(x)) > _MOST_TRIED_WHOLE:
-            raise
-    else:
-        network.rows_interact = rows_interact(network, x)
-        if not network.rows_interact:
-            return size
-    network.rows_interact = True
-    return _measure(network, x, x)
+def measure(network: Network, x: Inputs, batch: Inputs) -> Size:
+    """Also sets `network.rows_interact`. `batch` is one that the user would give the network."""
+    may_try_whole = sum(part.numel() for part in inputs.tensors(batch)) <= _MOST_TRIED_WHOLE
+    on_cpu = next(network.parameters()).is_cpu
+    with contextlib.nullcontext() if on_cpu else IndexGuard():
+        if on_cpu or not (may_try_whole and _needs_all_rows_on_the_cpu(network, batch)):
+            try:
+                size = _measure(network, inputs.take(x, slice(ROWS)), batch)
+            except TargetError:
+                if not may_try_whole:
+                    raise
+            else:
+                network.rows_interact = rows_interact(network, x)
+                if not network.rows_interact:
+                    return size
+        network.rows_interact = True
+        return _measure(network, batch, batch)
+
+
+def measure_again(network: Network, batch: Inputs) -> Size:
+    """After a change of which weights are sampled."""
+    return _measure(network, network.arguments(batch, (), slice(ROWS))[0], batch)
+
+
+def _needs_all_rows_on_the_cpu(network: Network, batch: Inputs) -> bool:
+    """A failure costs nothing there, where on a GPU it can be the end of the process."""
+    if sum(weight.numel() for weight in network.parameters()) > _MOST_COPIED:
+        return False
+
+    def runs(x: Inputs) -> bool:
+        try:
+            _measure(network, x, batch)
+        except TargetError:
+            return False
+        return True
+
+    with adapters.borrowed(network, device=torch.device("cpu")):
+        return not runs(inputs.take(batch, slice(ROWS))) and runs(batch)
 
 
 def _measure(network: Network, some: Inputs, x: Inputs) -> Size:
-    rows, tally, net = _inputs.count(some), _Tally(network.net), network.net
+    rows, tally, net = inputs.count(some), _Tally(network.net), network.net
     makers = [m.parametrizations for m in net.modules() if hasattr(m, "parametrizations")]
     inner = {part for maker in makers for part in maker.modules()}  # type: ignore[union-attr]
     try:
@@ -93,7 +120,7 @@ def _measure(network: Network, some: Inputs, x: Inputs) -> Size:
     except (RuntimeError, IndexError, TypeError, ValueError, KeyError, AssertionError) as error:
         cause = str(error).partition("\n")[0].rstrip(".")
         raise TargetError(
-            f"The network cannot take x, of {_inputs.describe(x)}: {cause}. {_remedy(x)}"
+            f"The network cannot take x, of {inputs.describe(x)}: {cause}. {_remedy(x)}"
         ) from error
     if isinstance(net, torch.jit.ScriptModule):  # it takes no hooks, so it counts as one layer
         tally.after_layer(net, (), output)
@@ -111,6 +138,8 @@ def _measure(network: Network, some: Inputs, x: Inputs) -> Size:
 
 
 def _remedy(x: Inputs) -> str:
+    if isinstance(x, tuple):
+        return f"It was given {len(x)} arguments: all the items of a batch but y, the last."
     if not isinstance(x, dict):
         return "Match its first layer to the data."
     return (

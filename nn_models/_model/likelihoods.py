@@ -4,9 +4,8 @@ Each works on outputs (..., rows, width) and on parameters with the same leading
 definition serves a single evaluation and all the draws at once.
 """
 
-import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from torch import Tensor, nn
 from torch import distributions as dist
 from torch.nn import functional
 
-from _grhmc_shared.prediction import IGNORED
+from _grhmc_shared.mixture import IGNORED
 from torch_grhmc import TargetError
 
 from .._names import LIKELIHOODS
@@ -25,55 +24,92 @@ Values = Mapping[str, Tensor]
 # that, data that a network can fit exactly would have no posterior: the noise scale would fall for
 # ever. It moves a noise scale of a thousandth by less than a part in a million.
 _RESOLUTION = 1e-6
+_LEAST_SCALE = 1e-3  # of the noise, where it follows the input
+_DF_RATE = 0.1  # the degrees of freedom are 2 + Gamma(2, this), as Juarez and Steel (2010) advise
+_GAIN_SCALE = 0.5  # so that a priori the noise varies about as much as by a factor of two
+_WIDEST_CHANGE = 5.0  # of the log noise scale, so that it stays finite far from the data
 
 
 class Likelihood(nn.Module):
     continuous = False  # y is standardised, and `distribution` has a `loc` and a `scale`
+    outputs_for_each = 1  # value of y
+    outputs_are = "logits"
+    slow_starters: tuple[str, ...] = ()  # parameters that stay as they are until the fit is fair
+    has_gaps = False  # whether y may hold NaN
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.width = width  # the columns of y
+        self.width = width  # the columns of y; one, if their number varies
 
-    def check(self, outputs: int, y: Tensor) -> None:
-        """Refuse an output of `outputs` columns, or a y (rows, width), that does not suit."""
-        if outputs != self.width:
+    def check_outputs(self, outputs: int, columns: int) -> None:
+        """Refuse that many outputs for a row of y with that many values."""
+        if outputs == self.outputs_for_each * columns:
+            return
+        if self.outputs_for_each > 1:
             raise TargetError(
-                f"The network gives {outputs} outputs for each row, but y has {self.width}. Make "
-                f"its last layer {self.width} wide, or choose another likelihood, such as "
-                "'categorical' for classes."
+                f"A heteroscedastic likelihood needs {2 * columns} outputs for each row (means, "
+                f"then scales), but the network gives {outputs}."
             )
+        raise TargetError(
+            f"The network gives {outputs} outputs for each row, but y has {columns}. Make "
+            f"its last layer {columns} wide, or choose another likelihood, such as "
+            "'categorical' for classes."
+        )
+
+    def read(self, y: Tensor) -> Tensor:
+        """y as `forward` takes it, (rows, columns). Refuses values that do not suit."""
+        return y.double().reshape(len(y), -1)
+
+    def adapt_to(self, y: Tensor, rows: float) -> None:
+        """`y` is a sample of the `rows` that will be fitted, as `forward` takes them."""
 
     def distribution(self, output: Tensor, values: Values) -> Any:
         raise NotImplementedError
 
-    def log_prior(self, y: Tensor) -> Tensor | float:
+    def log_prior(self) -> Tensor | float:
         return 0.0
 
     def forward(self, output: Tensor, y: Tensor) -> Tensor:
-        return self.distribution(output, dict(self.named_parameters())).log_prob(y)  # type: ignore[no-any-return]
+        each = self.distribution(output.reshape(len(y), -1), dict(self.named_parameters()))
+        if self.has_gaps:
+            return each.log_prob(y.nan_to_num()) * ~y.isnan()  # type: ignore[no-any-return]
+        return each.log_prob(y)  # type: ignore[no-any-return]
+
+    def total(self, output: Tensor, y: Tensor) -> Tensor:
+        """The sum of `forward`, by the kernels that suit a pass which is not traced."""
+        return self(output, y).sum()  # type: ignore[no-any-return]
 
 
 class Gaussian(Likelihood):
     """With a noise scale for each output, Exponential(1) on the standardised scale."""
 
     continuous = True
+    outputs_are = "means"
+    unresolved: Tensor
 
     def __init__(self, width: int) -> None:
         super().__init__(width)
         self.log_sigma = nn.Parameter(torch.full((width,), -1.0))
 
-    def distribution(self, output: Tensor, values: Values) -> Any:
-        return dist.Normal(output, values["log_sigma"].exp().unsqueeze(-2))
+    def adapt_to(self, y: Tensor, rows: float) -> None:
+        spread = (y - y.nanmean(0)).square().nanmean(0).sqrt()
+        squares = rows * (_RESOLUTION * torch.where(spread > 0, spread, 1.0)) ** 2
+        self.register_buffer("unresolved", squares, persistent=False)
 
-    def log_prior(self, y: Tensor) -> Tensor:
-        spread = y.std(0, correction=0)
-        unresolved = len(y) * (_RESOLUTION * torch.where(spread > 0, spread, 1.0)) ** 2
-        barrier = unresolved * torch.exp(-2 * self.log_sigma) / 2
+    def distribution(self, output: Tensor, values: Values) -> Any:
+        return dist.Normal(output, values["log_sigma"].exp().unsqueeze(-2), validate_args=False)
+
+    def log_prior(self) -> Tensor:
+        barrier = self.unresolved * torch.exp(-2 * self.log_sigma) / 2
         return (self.log_sigma - self.log_sigma.exp() - barrier).sum()
 
 
+def _log_prior_of_df(log_extra_df: Tensor) -> Tensor:
+    return (2 * log_extra_df - _DF_RATE * log_extra_df.exp()).sum()
+
+
 class StudentT(Gaussian):
-    """The degrees of freedom are 2 + Gamma(2, 0.1), so the variance is finite."""
+    """The degrees of freedom are over two, so the variance is finite."""
 
     def __init__(self, width: int) -> None:
         super().__init__(width)
@@ -81,129 +117,118 @@ class StudentT(Gaussian):
 
     def distribution(self, output: Tensor, values: Values) -> Any:
         extra, sigma = (values[name].exp().unsqueeze(-2) for name in ("log_extra_df", "log_sigma"))
-        return dist.StudentT(2 + extra, output, sigma)
+        return dist.StudentT(2 + extra, output, sigma, validate_args=False)
 
-    def log_prior(self, y: Tensor) -> Tensor:
-        return super().log_prior(y) + (2 * self.log_extra_df - 0.1 * self.log_extra_df.exp()).sum()
+    def log_prior(self) -> Tensor:
+        return super().log_prior() + _log_prior_of_df(self.log_extra_df)
 
 
 class Heteroscedastic(Likelihood):
-    """The first half of the outputs are means. The softplus of the rest, plus 0.001, are scales."""
+    """The first half of the outputs are means. The softplus of the rest are scales."""
 
     continuous = True
-
-    def check(self, outputs: int, y: Tensor) -> None:
-        if outputs != 2 * self.width:
-            raise TargetError(
-                f"A heteroscedastic likelihood needs {2 * self.width} outputs for each row (means, "
-                f"then scales), but the network gives {outputs}."
-            )
+    outputs_for_each = 2
+    outputs_are = "means and scales"
 
     def distribution(self, output: Tensor, values: Values) -> Any:
-        mean, spread = output.split(self.width, -1)
-        return dist.Normal(mean, functional.softplus(spread) + 1e-3)
+        mean, spread = output.chunk(2, -1)
+        return dist.Normal(mean, functional.softplus(spread) + _LEAST_SCALE, validate_args=False)
 
 
-def _check_whole(y: Tensor, highest: float, allowed: str) -> None:
-    wrong = (y < 0) | (y > highest) | (y != y.floor())
+class HeteroscedasticT(Heteroscedastic):
+    """The second half of the outputs, times a sampled gain, change the log of a base scale.
+
+    The gain's prior peaks at zero, so the noise is constant unless the data show more. A chain
+    begins there and with light tails: otherwise it calls hard rows noisy, and never fits them.
+    """
+
+    slow_starters = ("gain", "log_extra_df")
+
+    def __init__(self, width: int) -> None:
+        super().__init__(width)
+        self.log_base_scale = nn.Parameter(torch.full((width,), -1.0))
+        self.log_extra_df = nn.Parameter(torch.full((width,), math.log(2 / _DF_RATE)))
+        self.gain = nn.Parameter(torch.zeros(width))
+
+    def distribution(self, output: Tensor, values: Values) -> Any:
+        mean, spread = output.chunk(2, -1)
+        base, extra, gain = (
+            values[name].unsqueeze(-2) for name in ("log_base_scale", "log_extra_df", "gain")
+        )
+        change = _WIDEST_CHANGE * (gain / _WIDEST_CHANGE * spread).tanh()
+        scale = (base + change).exp() + _LEAST_SCALE
+        return dist.StudentT(2 + extra.exp(), mean, scale, validate_args=False)
+
+    def log_prior(self) -> Tensor:
+        base, gain = self.log_base_scale, self.gain / _GAIN_SCALE
+        return (base - base.exp() - gain.square() / 2).sum() + _log_prior_of_df(self.log_extra_df)
+
+
+def _checked_whole(y: Tensor, highest: float, allowed: str) -> Tensor:
+    wrong = (y < 0) | (y > highest) | (y > y.floor())
     if wrong.any():
         row, column = wrong.nonzero()[0].tolist()
         raise TargetError(f"y is {float(y[row, column]):g} in row {row}, but {allowed}.")
+    return y
 
 
 class Bernoulli(Likelihood):
-    """The outputs are logits."""
-
-    def check(self, outputs: int, y: Tensor) -> None:
-        super().check(outputs, y)
-        _check_whole(y, 1, "Bernoulli labels must be 0 or 1. For more classes use 'categorical'")
+    def read(self, y: Tensor) -> Tensor:
+        y = super().read(y)
+        allowed = "Bernoulli labels must be 0 or 1. For more classes use 'categorical'"
+        return _checked_whole(y.where(y != IGNORED, math.nan), 1, allowed)
 
     def distribution(self, output: Tensor, values: Values) -> Any:
-        return dist.Bernoulli(logits=output)
+        return dist.Bernoulli(logits=output, validate_args=False)
 
 
 class Poisson(Likelihood):
-    """The outputs are the logarithms of rates."""
+    outputs_are = "logarithms of rates"
 
-    def check(self, outputs: int, y: Tensor) -> None:
-        super().check(outputs, y)
-        _check_whole(y, math.inf, "Poisson counts must be whole numbers from 0 up")
+    def read(self, y: Tensor) -> Tensor:
+        allowed = "Poisson counts must be whole numbers from 0 up"
+        return _checked_whole(super().read(y), math.inf, allowed)
 
     def distribution(self, output: Tensor, values: Values) -> Any:
-        return dist.Poisson(output.exp())
+        return dist.Poisson(output.exp(), validate_args=False)
 
 
 class Categorical(Likelihood):
-    """The outputs are one logit for each class, for each of the `width` labels of a row."""
+    """The outputs are one logit for each class, for each label of a row."""
 
-    def check(self, outputs: int, y: Tensor) -> None:
-        classes = outputs // self.width
-        if classes < 2:
+    classes: float = math.inf  # until the outputs have been seen
+
+    def check_outputs(self, outputs: int, columns: int) -> None:
+        self.classes = outputs // columns
+        if self.classes < 2:
             raise TargetError(
                 "A categorical likelihood needs one label for each row (not one-hot) and one "
-                f"output for each class; y has {self.width} columns, the network {outputs} outputs."
+                f"output for each class; y has {columns} columns, the network {outputs} outputs."
             )
-        allowed = f"the network has {classes} outputs, so labels must run from 0 to {classes - 1}"
-        _check_whole(torch.where(y == IGNORED, 0, y), classes - 1, allowed)
+
+    def read(self, y: Tensor) -> Tensor:
+        y, last = super().read(y), self.classes - 1
+        allowed = f"the network has {self.classes} outputs, so labels must run from 0 to {last}"
+        return _checked_whole(y.where(y != IGNORED, math.nan), last, allowed)
 
     def distribution(self, output: Tensor, values: Values) -> Any:
-        return dist.Categorical(logits=output)
+        return dist.Categorical(logits=output, validate_args=False)
 
     def forward(self, output: Tensor, y: Tensor) -> Tensor:
-        if self.width > 1:
-            output, y = output.unflatten(-1, (self.width, -1)), y.unsqueeze(-1)
+        """A product with a mask compiles to a faster loop than an index does."""
+        output, y = output.reshape(y.numel(), -1), y.reshape(-1, 1)
         chosen = y == torch.arange(output.shape[-1], device=y.device)
         values = (output * chosen).sum(-1) - output.logsumexp(-1)
-        return values * (y != IGNORED)[..., 0] if (y == IGNORED).any() else values
+        return values * ~y.isnan()[:, 0] if self.has_gaps else values
+
+    def total(self, output: Tensor, y: Tensor) -> Tensor:
+        labels = y.nan_to_num(IGNORED).long().flatten()
+        return -functional.cross_entropy(output.reshape(len(labels), -1), labels, reduction="sum")
 
 
-class Own(Likelihood):
-    """The user's `function(output) -> Distribution`, or `function(output, y) -> log likelihoods`.
-
-    If it is a module, its parameters are sampled too, under the network's prior.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(0)
-        self.function = function
-        signature = inspect.signature(getattr(function, "forward", function)).parameters.values()
-        self.takes_y = sum(p.default is p.empty for p in signature) > 1
-
-    def check(self, outputs: int, y: Tensor) -> None:
-        """Its result is checked instead, in `forward`."""
-
-    def forward(self, output: Tensor, y: Tensor) -> Tensor:
-        long = [[n for n in v.shape[1:] if n > 1] for v in (output, y)]
-        if output.numel() == y.numel() and min(map(len, long)) > 1 and long[0] != long[1]:
-            raise TargetError(
-                f"The network's output has the shape {tuple(output.shape)}, and y has "
-                f"{tuple(y.shape)}. Permute one of them to match the other."
-            )
-        output = output.reshape(y.shape) if output.numel() == y.numel() else output
-        values: Tensor = (
-            self.function(output, y) if self.takes_y else self.function(output).log_prob(y)
-        )
-        if values.numel() > y.numel():
-            raise TargetError(
-                f"The likelihood gives values of shape {tuple(values.shape)} for y of shape "
-                f"{tuple(y.shape)}: two shapes were broadcast against each other. Make them equal."
-            )
-        return values
-
-
-_CLASSES = Gaussian, Heteroscedastic, StudentT, Bernoulli, Categorical, Poisson
+_CLASSES = Gaussian, Heteroscedastic, HeteroscedasticT, StudentT, Bernoulli, Categorical, Poisson
 NAMED: dict[str, type[Likelihood]] = dict(zip(LIKELIHOODS, _CLASSES, strict=True))
 
 
 def standard_name(name: str) -> str:
     return name.lower().replace("-", "_").replace("studentt", "student_t")
-
-
-def make_likelihood(likelihood: str | Callable[..., Any], width: int) -> Likelihood:
-    if callable(likelihood):
-        return Own(likelihood)
-    if standard_name(str(likelihood)) not in NAMED:
-        raise ValueError(
-            f"likelihood must be one of {list(NAMED)} or a function, not {likelihood!r}."
-        )
-    return NAMED[standard_name(likelihood)](width)

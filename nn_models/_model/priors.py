@@ -2,78 +2,131 @@
 
 import fnmatch
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torch_grhmc import adapters
+
 from .._names import PRIORS
 from .likelihoods import standard_name
 
+Values = Mapping[str, Tensor]
 _DEGREES_OF_FREEDOM = 4
+_NORMAL = ("normal", "fan_in", "hierarchical", "learned")
+# The sd of the logarithm of each input's factor. A tensor's scale has 1. Inputs differ more, since
+# many may be idle.
+INPUT_SPREAD = 1.5
+
+
+def _choices(prior: Any, names: Collection[str]) -> dict[str, Any]:
+    choices: dict[str, Any] = dict.fromkeys(names, "normal")
+    patterns = prior if isinstance(prior, Mapping) else {"*": prior}
+    for pattern in sorted(patterns, key=lambda pattern: pattern in names):
+        choice = patterns[pattern]
+        choice = standard_name(choice) if isinstance(choice, str) else choice
+        if not isinstance(choice, Distribution) and choice not in PRIORS:
+            raise ValueError(f"A prior must be one of {PRIORS} or a distribution, not {choice!r}.")
+        matches = fnmatch.filter(names, pattern) or fnmatch.filter(
+            names, pattern.removeprefix("net.")
+        )
+        if not matches:
+            raise ValueError(f"prior names '{pattern}'; the sampled weights are {list(names)}.")
+        choices.update(dict.fromkeys(matches, choice))
+    return choices
 
 
 class Prior(nn.Module):
     """`prior` is one of `PRIORS`, a distribution, or a dict of those by parameter name or pattern.
 
-    A parameter that the dict does not name is normal. `scale` multiplies each of `PRIORS`.
-    If `centred`, each is the prior of a weight's change from its present value.
+    A parameter that the dict does not name is normal. `scale` multiplies each of `PRIORS`. If
+    `centred`, each is the prior of a weight's change from its present value. `first_layers` are the
+    matrices that meet the inputs, and `lookups` those of embeddings, whose fan-in is one.
+
+    `log_scale` has an entry for each layer that is "hierarchical", and then for each tensor that is
+    "learned". `log_input_scale` has one for each column of a learned first layer.
     """
 
-    scale: Tensor
-
     def __init__(
-        self, prior: Any, scale: float, weights: Mapping[str, Tensor], centred: bool = False
+        self,
+        prior: Any,
+        scale: float,
+        weights: Values,
+        centred: bool = False,
+        first_layers: Collection[str] = (),
+        lookups: Collection[str] = (),
     ) -> None:
         super().__init__()
         if not 0 < scale < math.inf:
             raise ValueError(f"prior_scale must be positive, not {scale}.")
-        self.register_buffer("scale", torch.tensor(float(scale), dtype=torch.float64))
-        self._centres = {
-            n: w.detach().cpu().double().clone() for n, w in weights.items() if centred
-        }
-        self.choices: dict[str, Any] = dict.fromkeys(weights, "normal")
-        patterns = prior if isinstance(prior, Mapping) else {"*": prior}
-        for pattern in sorted(patterns, key=lambda pattern: pattern in weights):
-            choice = patterns[pattern]
-            choice = standard_name(choice) if isinstance(choice, str) else choice
-            if not isinstance(choice, Distribution) and choice not in PRIORS:
-                raise ValueError(
-                    f"A prior must be one of {PRIORS} or a distribution, not {choice!r}."
-                )
-            names = fnmatch.filter(weights, pattern) or fnmatch.filter(
-                weights, pattern.removeprefix("net.")
-            )
-            if not names:
-                raise ValueError(
-                    f"prior names '{pattern}'; the sampled weights are {list(weights)}."
-                )
-            self.choices.update(dict.fromkeys(names, choice))
-        learned = [name for name, choice in self.choices.items() if choice == "hierarchical"]
-        self.layers = list(dict.fromkeys(name.rpartition(".")[0] for name in learned))
-        self.log_scale = nn.Parameter(torch.full((len(self.layers),), -1.0))
-
-    def forward(self, weights: Mapping[str, Tensor]) -> Tensor:
-        # Each learned scale is log-normal about `scale`, which keeps it clear of a funnel at zero.
-        total = -self.log_scale.square().sum() / 2 if self.layers else self.scale * 0
+        self.choices = _choices(prior, weights)
+        self.centres = {n: w.detach().cpu().double().clone() for n, w in weights.items() if centred}
+        self.base: dict[str, float] = {}  # each tensor's scale, before any that is sampled
         for name, choice in self.choices.items():
-            weight = weights[name]
-            change = weight - self._centres[name].to(weight) if self._centres else weight
-            total = total + self._log_density(name, choice, change)
+            by_fan_in = choice == "fan_in" or (choice == "learned" and name not in lookups)
+            self.base[name] = scale / math.sqrt(weights[name].shape[1:].numel() if by_fan_in else 1)
+
+        shared = {n: n.rpartition(".")[0] for n, c in self.choices.items() if c == "hierarchical"}
+        layers = list(dict.fromkeys(shared.values()))
+        learned = [name for name, choice in self.choices.items() if choice == "learned"]
+        self.places = {name: layers.index(layer) for name, layer in shared.items()}
+        self.places |= {name: len(layers) + number for number, name in enumerate(learned)}
+        self.first_log_scales = [-1.0] * len(layers) + [0.0] * len(learned)
+        self.log_scale = nn.Parameter(torch.tensor(self.first_log_scales))
+
+        self.columns: dict[str, slice] = {}
+        count = 0
+        for name in (name for name in learned if name in first_layers):
+            self.columns[name] = slice(count, count := count + weights[name].shape[1])
+        self.log_input_scale = nn.Parameter(torch.zeros(count))
+
+    def is_normal(self, name: str) -> bool:
+        return isinstance(self.choices[name], str) and self.choices[name] in _NORMAL
+
+    def offset(self, name: str, weight: Tensor) -> Tensor:
+        return weight - self.centres[name].to(weight) if self.centres else weight
+
+    def log_factor(self, name: str, scales: Values | None = None) -> Tensor:
+        """Of the sampled part of a tensor's scale: (..., 1), or (..., columns) for a first layer."""
+        scales = scales or {"log_scale": self.log_scale, "log_input_scale": self.log_input_scale}
+        total = scales["log_scale"][..., self.places[name] : self.places[name] + 1]
+        if name in self.columns:
+            return total + scales["log_input_scale"][..., self.columns[name]]
         return total
 
-    def _log_density(self, name: str, choice: Any, weight: Tensor) -> Tensor:
+    def forward(self, weights: Values, temperature: float = 1.0) -> Tensor | float:
+        """The log density of `weights`, and of the sampled scales.
+
+        The temperature narrows the weights about their scales, but leaves the scales' own prior
+        alone. Tempered too, a scale would fall to zero with all its weights.
+        """
+        total: Tensor | float = 0.0
+        if self.places:
+            total = -self.log_scale.square().sum() / 2
+        if self.columns:
+            total = total - self.log_input_scale.square().sum() / (2 * INPUT_SPREAD**2)
+        for name, weight in weights.items():
+            if name not in self.places:
+                total = total + self.fixed_log_density(name, weight) / temperature
+                continue
+            log_factor, squares = self.log_factor(name), self.offset(name, weight).square()
+            sums = squares.sum(0) if name in self.columns else squares.sum()
+            quadratic = (sums * torch.exp(-2 * log_factor)).sum() / (2 * self.base[name] ** 2)
+            volume = weight.numel() / log_factor.numel() * log_factor.sum()
+            total = total - quadratic / temperature - volume
+        return total
+
+    def fixed_log_density(self, name: str, weight: Tensor) -> Tensor:
+        choice, offset, scale = self.choices[name], self.offset(name, weight), self.base[name]
         if isinstance(choice, Distribution):
-            return choice.log_prob(weight).sum()  # type: ignore[no-any-return]
+            with adapters.OnDevice(weight.device):
+                return choice.log_prob(offset).sum()  # type: ignore[no-any-return]
         if choice == "laplace":
-            return -weight.abs().sum() / self.scale
+            return -offset.abs().sum() / scale
         if choice == "student_t":
-            spread = _DEGREES_OF_FREEDOM * self.scale**2
-            return -(_DEGREES_OF_FREEDOM + 1) / 2 * torch.log1p(weight.square() / spread).sum()
-        quadratic = -weight.square().sum() / (2 * self.scale**2)
-        if choice == "hierarchical":
-            log_scale = self.log_scale[self.layers.index(name.rpartition(".")[0])]
-            return quadratic * torch.exp(-2 * log_scale) - weight.numel() * log_scale
-        return quadratic * math.prod(weight.shape[1:]) if choice == "fan_in" else quadratic
+            spread = _DEGREES_OF_FREEDOM * scale**2
+            return -(_DEGREES_OF_FREEDOM + 1) / 2 * torch.log1p(offset.square() / spread).sum()
+        return -offset.square().sum() / (2 * scale**2)

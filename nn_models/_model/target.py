@@ -1,41 +1,125 @@
 """A network, a likelihood and a prior as one log density."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from .._data.inputs import Inputs
+from .._data import inputs
+from .._data.batches import Batch
 from .._inspection.network import Network
-from .likelihoods import Likelihood, Own
+from .likelihoods import Likelihood
 from .priors import Prior
+from .user_likelihood import UserLikelihood
+
+Rows = Sequence[Mapping[str, Any]]  # batches as dicts, whose keys then name a fault in the data
 
 
 def weights_of(network: Network, likelihood: Likelihood) -> dict[str, Tensor]:
     """What the prior covers. A standard likelihood has priors of its own."""
-    own = likelihood.named_parameters("likelihood") if isinstance(likelihood, Own) else ()
+    own = likelihood.named_parameters("likelihood") if isinstance(likelihood, UserLikelihood) else ()
     return {**network.sampled(), **{name: p for name, p in own if p.requires_grad}}
 
 
 class NetworkTarget(nn.Module):
-    """Rows go through the network `batch_size` at a time, and each batch's backward pass follows
-    its forward pass."""
+    """Rows go through the network `rows_at_once`, and each piece's backward pass follows its
+    forward pass.
+
+    Weights that the data fix want to be sampled as they are, and idle ones in units of their
+    sampled scale, or else the scale can hardly move. So the sampler's own values are multiplied by
+    the power `stretch` of that scale (Papaspiliopoulos, Roberts and Skold, 2007).
+    """
 
     def __init__(
-        self, network: Network, likelihood: Likelihood, prior: Prior, batch_size: int
+        self,
+        network: Network,
+        likelihood: Likelihood,
+        prior: Prior,
+        temperature: float,
+        rows_at_once: int,
+        stretch: float = 0.0,
     ) -> None:
         super().__init__()
         self.net, self.likelihood, self.prior = network.net, likelihood, prior
         self._network = [network]  # in a list, so that the weights' names begin with `net.`
-        self._batch_size = batch_size
+        self.temperature, self.rows_at_once, self._stretch = temperature, rows_at_once, stretch
 
-    def forward(self, x: Inputs, y: Tensor, features: Sequence[Tensor] = ()) -> Tensor:
-        network = self._network[0]
-        total: Tensor = self.prior(weights_of(network, self.likelihood))
-        total = total + self.likelihood.log_prior(y)
-        for first in range(0, len(y), self._batch_size):
-            rows = slice(first, first + self._batch_size)
-            output = network(*network.arguments(x, features, rows))
-            if not isinstance(self.likelihood, Own):
-                output = output.reshape(len(y[rows]), -1)
-            total = total + self.likelihood(output, y[rows]).sum()
-        return total
+    @property
+    def network(self) -> Network:
+        return self._network[0]
+
+    def pieces(self, batch: Batch) -> list[Batch]:
+        whole = self.network.rows_interact or getattr(self.likelihood, "holds_rows", False)
+        return [batch] if whole else batch.pieces(self.rows_at_once)
+
+    def forward(self, rows: Rows) -> Tensor:
+        stretched, log_volume = self.stretched(dict(self.named_parameters()))
+        total = torch.zeros((), device=rows[0]["y"].device)
+        for piece in (piece for batch in rows for piece in self.pieces(Batch(**batch))):
+            arguments = piece.x, piece.features
+            if stretched:
+                output = torch.func.functional_call(self.network, stretched, arguments)
+            else:
+                output = self.network(*arguments)
+            total = total + self.likelihood(output, piece.y).sum()
+        return total / self.temperature + self.log_prior(stretched) + log_volume  # type: ignore[no-any-return]
+
+    def log_prior(self, stretched: Mapping[str, Tensor]) -> Any:
+        weights = weights_of(self.network, self.likelihood)
+        weights |= {name.removeprefix("net."): value for name, value in stretched.items()}
+        return self.prior(weights, self.temperature) + self.likelihood.log_prior() / self.temperature
+
+    def stretched(self, values: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], Any]:
+        """The weights that differ from the sampler's `values`, which may have leading axes, and the
+        log Jacobian. At the scales' first values none differs."""
+        prior, weights, log_volume = self.prior, {}, 0.0
+        scales = {name.removeprefix("prior."): value for name, value in values.items()}
+        for name, place in prior.places.items() if self._stretch else ():
+            if (value := values.get(f"net.{name}")) is None:
+                continue
+            change = prior.log_factor(name, scales) - prior.first_log_scales[place]
+            change, leading = self._stretch * change, change.shape[:-1]
+            own = value.shape[len(leading) :]
+            along = (1, -1) if name in prior.columns else (1,) * len(own)
+            factor = change.exp().reshape((*leading, *along))
+            offset = prior.offset(name, value)
+            moved = offset * factor
+            weights[f"net.{name}"] = moved + (value - offset) if prior.centres else moved
+            log_volume = log_volume + own.numel() / change.shape[-1] * change.sum(-1)
+        return weights, log_volume
+
+
+class AccumulatingTarget(NetworkTarget):
+    """For more pieces than a trace could hold. It keeps one piece's activations at a time, and
+    works them out in `dtype`. It holds the rows itself, so that no call copies them."""
+
+    def hold(self, batches: Sequence[Batch], network: Network, likelihood: Likelihood) -> None:
+        """`network` and `likelihood` are copies in the precision of `batches`."""
+        self._held = [batches, nn.ModuleDict({"net": network.net, "likelihood": likelihood}), network]
+
+    def forward(self) -> Tensor:  # type: ignore[override]
+        batches, copies, network = self._held
+        own = {n: p for n, p in self.named_parameters() if p.requires_grad and n[:6] != "prior."}
+        twins = [copies.get_parameter(name) for name in own]  # type: ignore[attr-defined]
+        total, slopes = 0.0, [torch.zeros_like(p) for p in own.values()]
+        wanted = torch.is_grad_enabled()
+        for twin, parameter in zip(twins, own.values(), strict=True):
+            twin.data.copy_(parameter)
+        for piece in self._on_device(batches, twins[0]):
+            value = copies.likelihood.total(network(piece.x, piece.features), piece.y)  # type: ignore[attr-defined,operator]
+            total = total + value.detach().double()
+            found = torch.autograd.grad(value, twins, materialize_grads=True) if wanted else ()
+            for slope, part in zip(slopes, found, strict=False):
+                slope += part
+        # This term is zero, and has the gradient that was summed above.
+        linear = sum(((p - p.detach()) * s).sum() for p, s in zip(own.values(), slopes, strict=True))
+        return (total + linear) / self.temperature + self.log_prior({})  # type: ignore[no-any-return]
+
+    def _on_device(self, batches: Any, weight: Tensor) -> Iterator[Batch]:
+        for batch in batches:
+            for piece in self.pieces(batch):
+                yield Batch(*inputs.like(tuple(piece), weight))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_held": []}

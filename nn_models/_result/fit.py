@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,32 +12,44 @@ from torch import Tensor
 
 import torch_grhmc as grhmc
 from _grhmc_shared.features import Columns
-from _grhmc_shared.prediction import Prediction, log_density_of, sample_from
+from _grhmc_shared.host import on_the_host
+from _grhmc_shared.mixture import log_density_of, means_and_variances, sample_from
+from _grhmc_shared.prediction import Prediction
 from _grhmc_shared.saved import File
+from _grhmc_shared.scores import Scorecard
 
-from .._data import inputs as _inputs
+from .._data import inputs
 from .._data.inputs import Inputs
-from .._data.loaders import unpack
-from .._data.scaling import Scaling, read_y
+from .._data.loaders import is_loader
+from .._data.scaling import Scaling
 from .._inspection.network import Arguments, Network
-from .._inspection.size import Size
-from .._model.likelihoods import Categorical, Likelihood, Own
-from .._model.own import OwnDistribution
-from . import plots as _plots
+from .._model.likelihoods import Categorical, Likelihood
+from .._model.predictive import Predictive
+from . import convergence, plots
+from .new_rows import RowReader
+from .record import digest_of
+from .relevance import relevance
 
-_MOST_PREDICTIVE_DRAWS = 2000
 _MONITORED_ROWS = 20
-_NUMBERS_AT_ONCE = 4_000_000
-# Products, over all rows. A smaller front is left to the tracer, which also evaluates it once, but
-# in float64 and again at each check.
-_LARGE_FRONT = 2e8
-_OUTPUTS = {"gaussian": "means", "student_t": "means", "heteroscedastic": "means and scales"}
+_ERROR_ROWS = 100  # with four chains, the Monte Carlo error is then known to about a tenth
+_ERROR_DRAWS = 1000  # independent ones would leave an error of 3% at the very most
+_RELEVANCE_DRAWS = 100  # the same draws serve each column, so their error mostly cancels
+_CHECKED_ROWS = 4
 
 
 class Fit:
-    """`posterior` holds the weights as `net.<name>`, for inputs and outputs as they were scaled.
+    """A network's posterior, from :func:`fit` or :func:`load`.
 
-    `classes` names the classes, if y was text.
+    Attributes:
+        posterior: The draws. The weights are named ``net.<name>``, and are those for inputs and
+            outputs as they were scaled.
+        classes: The names of the classes, if y had any.
+
+    Example:
+        >>> fit.predict(x).mean.shape
+        torch.Size([60])
+        >>> sorted(fit.score(x, y))
+        ['calibration_error', 'coverage', 'log_density', 'rmse']
     """
 
     def __init__(
@@ -50,32 +63,67 @@ class Fit:
         self.posterior = posterior
         self._network, self._likelihood, self._frozen = network, likelihood, frozen
         self._training_features = features
-        data = posterior.attrs
-        self._x_scaling, self._y_scaling = (
-            Scaling(**data["x_scaling"]),
-            Scaling(**data["y_scaling"]),
-        )
+        self._x_scaling = Scaling(**posterior.attrs["x_scaling"])
         self._monitored: dict[str, Tensor] = {}
-        self.classes: list[str] = data["classes"]
+        self.classes: list[str] = posterior.attrs["classes"]
+
+    @property
+    def _predictive(self) -> Predictive:
+        return Predictive(self.posterior, self._network, self._likelihood)
+
+    @property
+    def _reader(self) -> RowReader:
+        return RowReader(self.posterior.attrs, self._network)
 
     def __repr__(self) -> str:
-        table, data = self.summary(), self.posterior.attrs
-        chains, draws = self.posterior.stats.log_density.shape
-        kind = self._network.reading.kind
-        if kind == "logits":
-            others = {"poisson": "logarithms of rates", None: "your likelihood takes them"}
-            kind = (_OUTPUTS | others).get(data["likelihood"], kind)
+        data, stats = self.posterior.attrs, self.posterior.stats
+        chains, draws = stats.log_density.shape
+        how = " from mini-batches" * (stats.integrator == "minibatch")
+        how += f" at temperature {self.temperature:g}" * (self.temperature != 1)
+        lines = [
+            f"Fit({chains} chains x {draws} draws{how}; the Monte Carlo error of the predictions "
+            f"is {'at least ' * (chains == 1)}{self.monte_carlo_error:.1%} of their sd)"
+        ]
+        if data.get("too_wide"):
+            lines.append("N(0, 1) weights are large for so wide a network; try prior=\"learned\"")
+        return "\n".join([*lines, self._describe_data()])
+
+    def _describe_data(self) -> str:
+        data, reading = self.posterior.attrs, self._network.reading
+        kind = self._likelihood.outputs_are if reading.kind == "logits" else reading.kind
         x_words, y_words = (
             data.get(f"{v}_words", "as it is" if scaling.is_none else "standardised")
-            for v, scaling in (("x", self._x_scaling), ("y", self._y_scaling))
+            for v, scaling in (("x", self._x_scaling), ("y", self._predictive.y_scaling))
         )
+        y_words = f"as {len(self.classes)} classes" if data.get("by_value") else y_words
         return (
-            f"Fit({chains} chains x {draws} draws; over predictions, noise and log density, the "
-            f"worst R-hat is {table.r_hat.max():.2f} and the least ESS {table.ess_bulk.min():.0f})"
-            f"\n{len(data['y']):,} rows; x {x_words}; y {y_words}; outputs read as {kind}"
-            + " of the next token" * self._network.reading.next_token
+            f"{data.get('rows', len(data['y'])):,} rows; x {x_words}; y {y_words}; outputs read "
+            f"as {kind}"
+            + " of the next token" * reading.next_token
             + "; the rows interact, so they are never split" * self._network.rows_interact
         )
+
+    @property
+    def temperature(self) -> float:
+        """The one that was sampled at. At 1 the draws are the posterior's own."""
+        return self.posterior.stats.temperature
+
+    @property
+    def monte_carlo_error(self) -> float:
+        """The error of the predictive means, as a share of the predictions' whole sd.
+
+        It comes from the spread between chains, at 100 training rows. Under 0.05 a longer run
+        would hardly change them. With one chain it is a lower bound.
+        """
+        data = self.posterior.attrs
+        if "monte_carlo_error" not in data:
+            with on_the_host():
+                predictive, chains = self._predictive, len(self.posterior.stats.log_density)
+                holds_rows = getattr(self._likelihood, "holds_rows", False)
+                rows = self._spread_rows(len(data["y"]) if holds_rows else _ERROR_ROWS)
+                each = predictive.distribution(rows, predictive.thin(_ERROR_DRAWS))
+                data["monte_carlo_error"] = convergence.monte_carlo_error(each, chains)
+        return float(data["monte_carlo_error"])
 
     @property
     def sigma(self) -> Tensor:
@@ -84,74 +132,142 @@ class Fit:
             raise AttributeError(
                 "This likelihood has no single noise scale; see Prediction.noise_std."
             )
-        return (
-            self.posterior["likelihood.log_sigma"].double().exp() * self._y_scaling.scale
-        ).squeeze(2)
+        scaled = self.posterior["likelihood.log_sigma"].double().exp()
+        return (scaled * self._predictive.y_scaling.scale).squeeze(2)
 
     def monitored(self) -> dict[str, Tensor]:
-        """What convergence is judged on. Weights are not: chains differ in their order."""
+        """The draws that ``summary`` describes. Weights are not: chains differ in their order."""
         self._monitored = self._monitored or self._find_monitored()
         return dict(self._monitored)
 
+    @on_the_host()
     def _find_monitored(self) -> dict[str, Tensor]:
-        rows = slice(None, None, math.ceil(len(self.posterior.attrs["y"]) / _MONITORED_ROWS))
-        outputs = self._outputs(self._training_rows(rows), thin=1)
-        outputs = outputs.reshape(*outputs.shape[:3], -1)
+        outputs = self._predictive.outputs(self._spread_rows(_MONITORED_ROWS), thin=1)
         if isinstance(self._likelihood, Categorical):
-            outputs = outputs[..., : outputs.shape[-1] // self._likelihood.width]
+            labels = self.posterior.attrs["y"][0].numel()
+            outputs = outputs.reshape(*outputs.shape[:3], labels, -1)[..., 0, :]
             likeliest = outputs.softmax(-1).mean((0, 1)).argmax(-1, keepdim=True)
             outputs = outputs.log_softmax(-1).take_along_dim(likeliest[None, None], -1)
         values = {"sigma": self.sigma} if "likelihood.log_sigma" in self.posterior else {}
         if "likelihood.log_extra_df" in self.posterior:
             values["df"] = 2 + self.posterior["likelihood.log_extra_df"].exp().squeeze(2)
-        scaling = self._y_scaling
-        first = outputs[..., 0] * scaling.scale.reshape(-1)[0] + scaling.center.reshape(-1)[0]
-        return values | {"prediction": first}
+        center, scale = (v.reshape(-1)[0] for v in vars(self._predictive.y_scaling).values())
+        first = outputs.reshape(*outputs.shape[:3], -1)[..., 0]
+        return values | {"prediction": first * scale + center}
 
     def summary(self) -> pd.DataFrame:
-        """The noise scale, the log density, and the output for a spread of training rows."""
+        """Means, R-hat and ESS of the noise scale, the log density and 20 rows' outputs."""
         values = self.monitored()
         predictions = {"prediction": values.pop("prediction")}
         return grhmc.summarize(
             values | {"log_density": self.posterior.stats.log_density} | predictions
         )
 
+    @on_the_host()
     def predict(self, x: Any) -> Prediction:
-        """The predictive distribution at rows `x`, from up to 2,000 evenly spaced draws."""
-        return self._predict(x, self._read_y)
+        """The predictive distribution, from up to 2,000 evenly spaced draws.
 
-    def _predict(self, x: Any, y_reader: Callable[[Any], Tensor] | None = None) -> Prediction:
-        rows = self._x_scaling.apply(self._read_x(x))
-        thin = math.ceil(self.posterior.stats.log_density.numel() / _MOST_PREDICTIVE_DRAWS)
-        return Prediction(
-            functools.partial(
-                self._distribution_at, rows, self._network.front.evaluate(rows), thin
-            ),
-            _inputs.count(rows),
-            self._rows_at_once,
-            y_reader,
-        )
+        Args:
+            x: Rows as ``fit`` took them. A loader is read a batch at a time. If a tensor requires
+                a gradient, then ``mean``, ``std`` and ``model_std`` are differentiable in it.
+        """
+        if is_loader(x):
+            return Prediction._of_parts(functools.partial(self._streamed, x), self._read_y)
+        return Prediction._of_parts(self._parts(self._reader.x(x)), self._read_y)
 
+    def _predict_read(self, x: Inputs) -> Prediction:
+        """For rows and a y that have been read already."""
+        return Prediction._of_parts(self._parts(x), lambda y: y)
+
+    def _parts(self, x: Inputs, thin: int | None = None) -> Any:
+        """A function that gives the rows' distributions, some at a time."""
+        known = self.posterior.attrs["x"]
+        if getattr(self._likelihood, "holds_rows", False) and not _are_equal(x, known):
+            raise grhmc.TargetError(
+                "The likelihood holds a value for each training row, so it cannot predict other "
+                "rows. Make that value a column of x, or of y."
+            )
+        rows = self._x_scaling.apply(x)
+        features = self._network.front.evaluate(rows)
+        return functools.partial(self._in_parts, rows, features, thin or self._predictive.thin())
+
+    def _in_parts(self, x: Inputs, features: Sequence[Tensor], thin: int) -> Iterator[Any]:
+        size = self._predictive.rows_at_once
+        for first in range(0, inputs.count(x), size):
+            yield self._distribution_at(x, features, thin, slice(first, first + size))
+
+    def _streamed(self, source: Any) -> Iterator[Any]:
+        reader = self._reader
+        for x, _ in reader.stream(source, self._predictive.rows_at_once, reader.item(None), False):
+            yield from self._parts(x)()
+
+    @on_the_host()
     def score(self, x: Any, y: Any = None) -> dict[str, float]:
-        """`predict(x).scores(y)`; x may be a `Dataset` or `DataLoader` of pairs."""
-        x, y = unpack(x, y)
-        return self.predict(x).scores(y)
+        """As ``predict(x).scores(y)``.
 
-    def plot(self, x: Any = None, y: Any = None) -> Any:
-        """Predictions, calibration and traces, for the given rows or for the training rows."""
-        if x is None:
-            x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
-        else:
-            x, y = unpack(x, y)
+        Args:
+            x: Rows, or a ``Dataset`` or ``DataLoader`` of pairs (x, y), which is read once.
+            y: The targets, or with a loader the place or key of the item that holds them.
+        """
+        reader = self._reader
+        if not (is_loader(x) and isinstance(y, int | str | None)):
+            x, y = reader.split(x, y)
             if y is None:
                 raise ValueError("Give y together with x.")
-            y = self._read_y(y)
-        whole = self._network.rows_interact
-        overview = _plots.Overview(self._predict, self.monitored(), self.posterior, whole)
-        return overview.draw(self._read_x(x), y)
+            return self.predict(x).scores(y)
+        card = Scorecard()
+        for rows, observed in reader.stream(x, self._predictive.rows_at_once, reader.item(y), True):
+            for pair in self._predict_read(rows)._with_y(observed):
+                card.add(*pair)
+        return card.scores()
+
+    @on_the_host()
+    def relevance(self) -> "pd.Series[float]":
+        """How much each column of a table matters to the predictions.
+
+        Returns:
+            By column, the largest first: the share of the predictions' variance over the training
+            rows that shuffling it changes. A text column counts as one. The shares add up to about
+            one, or to more where columns interact or stand in for each other.
+        """
+        x, thin = self.posterior.attrs["x"], self._predictive.thin(_RELEVANCE_DRAWS)
+        whole = self._network.rows_interact or getattr(self._likelihood, "holds_rows", False)
+        if not isinstance(x, Tensor) or x.ndim != 2 or whole:
+            raise ValueError("relevance() needs x to be one table, of rows that stand alone.")
+
+        def means(rows: Tensor) -> Tensor:
+            parts = self._parts(rows, thin)()
+            return torch.cat([means_and_variances(each)[0].mean(0) for each in parts])
+
+        named = Columns.from_attrs(self.posterior.attrs).places
+        return relevance(means, x, named or {column: [column] for column in range(x.shape[1])})
+
+    @on_the_host()
+    def plot(self, x: Any = None, y: Any = None) -> Any:
+        """A matplotlib figure of predictions, calibration and traces.
+
+        Args:
+            x: Rows as for :meth:`score`. The default is the training rows.
+            y: Their targets.
+        """
+        reader = self._reader
+        if x is None:
+            x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
+        elif is_loader(x):
+            own = isinstance(y, int | str | None)
+            x, held = next(reader.stream(x, plots.MOST_ROWS, reader.item(y), own))
+            y = held if own else reader.y(y)[: inputs.count(x)]
+        else:
+            x, y = reader.split(x, y)
+            if y is None:
+                raise ValueError("Give y together with x.")
+            x, y = reader.x(x), reader.y(y)
+        whole = self._network.rows_interact or getattr(self._likelihood, "holds_rows", False)
+        overview = plots.Overview(self._predict_read, self.monitored(), self.posterior, whole)
+        return overview.draw(inputs.mapped(Tensor.detach, x), y)
 
     def save(self, path: File) -> None:
-        """The file holds the draws, the scaling and the training data, but no code."""
+        """Write one file, for :func:`load`. It holds the draws and the training rows, but no code."""
         data = self.posterior.attrs
         if data.get("keeps_frozen", True):
             data["frozen"] = {name: value.cpu().clone() for name, value in self._frozen.items()}
@@ -159,15 +275,25 @@ class Fit:
             data["frozen_digest"] = digest_of(self._frozen)
         self.posterior.save(path)
 
+    @on_the_host()
     def to_arviz(self) -> Any:
-        """With the training rows' pointwise log likelihood and predictive draws, for ArviZ's
-        `loo`, `compare` and `plot_ppc`."""
-        y, leading = self.posterior.attrs["y"], self.posterior.stats.log_density.shape
+        """The draws for ArviZ, with the training rows' log likelihoods and predictive draws.
+
+        Those serve its ``loo``, ``compare`` and ``plot_ppc``.
+        """
+        data, predictive = self.posterior.attrs, self._predictive
+        y, leading = data["y"], self.posterior.stats.log_density.shape
+        if len(y) < data.get("rows", 0):
+            warnings.warn(
+                f"ArviZ gets {len(y):,} of the {data['rows']:,} training rows, since the rest were "
+                "streamed or have other shapes.",
+                stacklevel=3,
+            )
         pointwise, replicated = [], []
-        for first in range(0, len(y), self._rows_at_once):
-            rows = slice(first, first + self._rows_at_once)
-            each = self._distribution(self._training_rows(rows), 1)
-            pointwise.append(log_density_of(each, y[rows].double().reshape(-1, *self._y_shape)))
+        for first in range(0, len(y), predictive.rows_at_once):
+            rows = slice(first, first + predictive.rows_at_once)
+            each = predictive.distribution(self._training_rows(rows), 1)
+            pointwise.append(log_density_of(each, y[rows].double().reshape(each.batch_shape[1:])))
             if not getattr(self._likelihood, "takes_y", False):
                 replicated.append(sample_from(each, first).reshape(-1, *y[rows].shape))
         groups = {"log_likelihood": pointwise, "posterior_predictive": replicated}
@@ -177,91 +303,29 @@ class Fit:
             **{n: {"y": torch.cat(p, 1).unflatten(0, leading)} for n, p in groups.items() if p},  # type: ignore[arg-type]
         )
 
-    @property
-    def _rows_at_once(self) -> int:
-        width = max(self._likelihood.width, 1)
-        return max(1, _NUMBERS_AT_ONCE // (4 * _MOST_PREDICTIVE_DRAWS * width))
+    def _check_outputs(self) -> Tensor:
+        """Of each chain's first draw, by which `load` knows the network again."""
+        thin = self.posterior.stats.log_density.shape[1]
+        return self._predictive.one_by_one(self._spread_rows(_CHECKED_ROWS), thin)
 
-    @property
-    def _y_shape(self) -> tuple[int, ...]:
-        one_label = isinstance(self._likelihood, Categorical) and self._likelihood.width == 1
-        return () if one_label else tuple(self.posterior.attrs["y"].shape[1:])
+    def _spread_rows(self, count: int) -> Arguments:
+        step = math.ceil(len(self.posterior.attrs["y"]) / count)
+        return self._training_rows(slice(None, None, step))
 
     def _training_rows(self, rows: slice) -> Arguments:
         known = self._training_features
         x, features, kept = self._network.arguments(self.posterior.attrs["x"], known or (), rows)
-        x = self._x_scaling.apply(x)
-        return x, self._network.front.evaluate(x) if known is None else features, kept
+        x = self._x_scaling.apply(inputs.widened(x))
+        return x, features or self._network.front.evaluate(x), kept
 
+    # A pickled Prediction calls the next two by name.
     def _read_y(self, y: Any) -> Tensor:
-        return self._network.reading.aligned(read_y(y, self.classes))
-
-    def _read_x(self, x: Any) -> Inputs:
-        trained, x = self.posterior.attrs["x"], unpack(x)[0]
-        if not isinstance(trained, Tensor):
-            if not _inputs.are_several(x, None):
-                parts = list(trained) if isinstance(trained, dict) else f"{len(trained)} parts"
-                raise grhmc.TargetError(
-                    f"Give x as the fit had it: a {type(trained).__name__} of {parts}."
-                )
-            return _inputs.read_several(x)
-        columns = Columns.from_attrs(self.posterior.attrs)
-        rows = columns.encode(x).to(trained.dtype)
-        columns.note_missing(x)
-        rows = rows[:, None] if rows.ndim == 1 and trained.shape[1:] == (1,) else rows
-        if rows.ndim != trained.ndim or (
-            trained.is_floating_point() and rows.shape[-1:] != trained.shape[-1:] and rows.ndim > 1
-        ):
-            raise grhmc.TargetError(
-                f"x has shape {tuple(rows.shape)}, but the fit's rows "
-                f"have {tuple(trained.shape[1:])}."
-            )
-        return rows
-
-    def _outputs(self, arguments: Arguments, thin: int) -> Tensor:
-        """For scaled rows."""
-        outputs: Tensor = self.posterior.predict(self._network, *arguments, thin=thin)
-        rows = len(range(_inputs.count(arguments[0]))[arguments[2]])
-        return outputs.double().reshape(*outputs.shape[:2], rows, *outputs.shape[3:])
+        return self._reader.y(y)
 
     def _distribution_at(self, x: Inputs, features: Sequence[Tensor], thin: int, at: slice) -> Any:
-        return self._distribution(self._network.arguments(x, features, at), thin)
-
-    def _distribution(self, arguments: Arguments, thin: int) -> Any:
-        """Of y in its own units, with the batch shape (draws, rows, ...)."""
-        outputs, likelihood = self._outputs(arguments, thin).flatten(0, 1), self._likelihood
-        prefix = "likelihood."
-        values = {
-            name.removeprefix(prefix): value[:, ::thin].flatten(0, 1).double()
-            for name, value in self.posterior.items()
-            if name.startswith(prefix)
-        }
-        shape = (*outputs.shape[:2], *self._y_shape)
-        if isinstance(likelihood, Own):
-            fits = outputs.numel() == math.prod(shape)
-            return OwnDistribution(
-                likelihood, outputs.reshape(shape) if fits else outputs, values, shape
-            )
-        if isinstance(likelihood, Categorical):
-            return likelihood.distribution(outputs.reshape(*shape, -1), values)
-        each = likelihood.distribution(outputs.reshape(*shape[:2], -1), values)
-        given = {n: v for n, v in vars(each).items() if n in each.arg_constraints}
-        if likelihood.continuous:
-            given["loc"] = each.loc * self._y_scaling.scale + self._y_scaling.center
-            given["scale"] = each.scale * self._y_scaling.scale
-        return type(each)(**{name: value.reshape(shape) for name, value in given.items()})
+        return self._predictive.distribution(self._network.arguments(x, features, at), thin)
 
 
-def separate_front(network: Network, size: Size, x: Inputs) -> dict[str, Tensor]:
-    """Set a large frozen front apart. Returns all the network's state that is not sampled."""
-    sampled = {id(parameter) for parameter in network.sampled().values()}
-    state = network.net.state_dict(keep_vars=True).items()
-    frozen = {name: value.detach() for name, value in state if id(value) not in sampled}
-    if size.frozen * _inputs.count(x) > _LARGE_FRONT and not network.rows_interact:
-        network.front.separate(network.net, network, x)
-    return frozen
-
-
-def digest_of(state: dict[str, Tensor]) -> Tensor:
-    """Enough to tell other weights, and the same in any precision."""
-    return torch.tensor([float(value.float().abs().sum()) for value in state.values()])
+def _are_equal(x: Inputs, other: Inputs) -> bool:
+    pairs = zip(inputs.tensors(x), inputs.tensors(other), strict=True)
+    return all(torch.equal(a, b.to(a)) for a, b in pairs)

@@ -6,38 +6,39 @@ import torch
 from torch import nn
 
 import torch_grhmc as grhmc
+from _grhmc_shared.host import on_the_host
 from _grhmc_shared.saved import File, load_posterior
+from torch_grhmc import adapters
 
 from .._data.scaling import Scaling
-from .._inspection.network import Network, Reading, copied
+from .._inspection.agreement import agree, tolerance
+from .._inspection.inspected import separate_front
+from .._inspection.network import Network, OutputMeaning, copied
 from .._inspection.size import measure
-from .._model.likelihoods import make_likelihood
-from .fit import Fit, digest_of, separate_front
+from .._model.user_likelihood import UserLikelihood, make_likelihood
+from .fit import Fit
+from .record import REBUILT, digest_of
 
-_REBUILT = {layer.__name__: layer for layer in (nn.Linear, nn.ReLU, nn.Tanh, nn.Sigmoid, nn.SiLU)}
-
-
-def describe_layers(net: nn.Module) -> list[list[Any]] | None:
-    """A plain multilayer perceptron as data, so that `load` can rebuild it; None for others."""
-    if type(net) is not nn.Sequential or any(type(layer) not in _REBUILT.values() for layer in net):
-        return None
-    if list(dict(net.named_children())) != [str(number) for number in range(len(net))]:
-        return None
-    return [
-        ["Linear", layer.in_features, layer.out_features, layer.bias is not None]
-        if isinstance(layer, nn.Linear)
-        else [type(layer).__name__]
-        for layer in net
-    ]
+_LEAST_TOLERANCE = 1e-3  # another machine's kernels round differently, layer after layer
 
 
+@on_the_host()
 def load(
     path: File, net: nn.Module | None = None, likelihood: Any = None, output: Any = None
 ) -> Fit:
-    """Read what `Fit.save` wrote.
+    """Read what :meth:`Fit.save` wrote. No code in the file is ever run.
 
-    Give `net`, built as it was for the fit, unless it is a plain `nn.Sequential` perceptron; and
-    `likelihood` and `output` if they were your own.
+    Args:
+        path: The file.
+        net: A network built as the fit's was. A plain ``nn.Sequential`` perceptron needs none. One
+            that does not give the fit's outputs is refused.
+        likelihood: Your own, if the fit had one.
+        output: Your function that chooses the output, if the fit had one.
+
+    Example:
+        >>> fit.save("fit.pt")
+        >>> torch.equal(nn_models.load("fit.pt").predict(x).mean, fit.predict(x).mean)
+        True
     """
     posterior = load_posterior(path, "nn_models")
     data = posterior.attrs
@@ -50,10 +51,11 @@ def load(
     if output is None and data.get("chooses_output"):
         raise ValueError(f"{path} holds no code. Pass your function to load(path, output=...).")
     with torch.random.fork_rng(devices=[]):
-        built = nn.Sequential(*(_REBUILT[n](*a) for n, *a in data["layers"] or ()))
+        built = nn.Sequential(*(REBUILT[n](*a) for n, *a in data["layers"] or ()))
     network = Network(_restored(built if net is None else copied(net), posterior, path), output)
     x = Scaling(**data["x_scaling"]).apply(data["x"])
-    frozen = separate_front(network, measure(network, x), x)
+    with adapters.uncompiled():
+        frozen = separate_front(network, measure(network, x, x), x, len(data["y"]))
     digest = data.get("frozen_digest")
     if digest is not None and not (
         len(frozen) == len(digest) and torch.allclose(digest_of(frozen), digest, 1e-4)
@@ -62,9 +64,19 @@ def load(
             f"The network's frozen weights are not those of the fit, and {path} does not hold "
             "them. Load them into the network first."
         )
-    network.reading = Reading(**data.get("reading", {}))
-    model = make_likelihood(data["likelihood"] or likelihood, data["y"][0].numel())
-    return Fit(posterior, network, model, frozen)
+    network.reading = OutputMeaning(**data.get("reading", {}))
+    model = make_likelihood(data["likelihood"] or likelihood, data.get("width", data["y"][0].numel()))
+    if isinstance(model, UserLikelihood):
+        model.holds_rows = data.get("holds_rows", False)
+    fit = Fit(posterior, network, model, frozen)
+    if "check" in data:
+        allowed = max(tolerance(network), data["check_tolerance"], _LEAST_TOLERANCE)
+        if not agree(fit._check_outputs(), data["check"], allowed):
+            raise ValueError(
+                f"The network does not match {path}: with the same weights it gives other outputs. "
+                "Build it as it was, with the same activations, settings and random constants."
+            )
+    return fit
 
 
 def _restored(net: nn.Module, posterior: grhmc.Posterior, path: File) -> nn.Module:

@@ -11,11 +11,12 @@ from torch import Tensor
 import torch_grhmc as grhmc
 from _grhmc_shared import figures
 from _grhmc_shared.features import Columns
-from _grhmc_shared.prediction import IGNORED, Prediction
+from _grhmc_shared.mixture import IGNORED
+from _grhmc_shared.prediction import Prediction
 
-from .._data import inputs as _inputs
+from .._data import inputs
 
-_MOST_ROWS = 1000
+MOST_ROWS = 1000
 
 
 @dataclasses.dataclass
@@ -25,9 +26,9 @@ class Overview:
     posterior: grhmc.Posterior
     rows_interact: bool  # so that the network can take no other rows than all of x
 
-    def draw(self, x: _inputs.Inputs, y: Tensor) -> Any:
-        rows = slice(None, None, 1 if self.rows_interact else math.ceil(len(y) / _MOST_ROWS))
-        x, y, data = _inputs.take(x, rows), y[rows], self.posterior.attrs
+    def draw(self, x: inputs.Inputs, y: Tensor) -> Any:
+        rows = slice(None, None, 1 if self.rows_interact else math.ceil(len(y) / MOST_ROWS))
+        x, y, data = inputs.take(x, rows), y[rows], self.posterior.attrs
         prediction = self.predict(x)
         figure, (top, bottom) = figures.subplots(2, 3, figsize=(13, 7.5))
         if prediction.is_classes:
@@ -35,8 +36,7 @@ class Overview:
         else:
             figures.draw_predictions(top[0], prediction, y, data["target"][:40])
         is_table = isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point()
-        takes_a_grid = not self.rows_interact and "codes" not in data.get("x_words", "")
-        if is_table and takes_a_grid and not prediction.is_classes:
+        if is_table and not self.rows_interact and not prediction.is_classes:
             self._draw_band(top[1], x, y, prediction)
         else:
             _draw_doubt(top[1], prediction)
@@ -61,11 +61,14 @@ class Overview:
         column = int(
             torch.corrcoef(torch.column_stack([mean, x]).T)[0, 1:].abs().nan_to_num().argmax()
         )
-        grid = x.median(0).values.repeat(100, 1)
-        grid[:, column] = torch.linspace(float(x[:, column].min()), float(x[:, column].max()), 100)
+        values = x[:, column].unique()
+        if (values != values.round()).any():  # whole numbers may be codes, with none between them
+            values = torch.linspace(float(values[0]), float(values[-1]), 100)
+        grid = x.median(0).values.repeat(len(values), 1)
+        grid[:, column] = values
         along = self.predict(grid)
         middle, doubt, low, high = (
-            values.reshape(100, -1)[:, 0]
+            values.reshape(len(grid), -1)[:, 0]
             for values in (along.mean, along.model_std, *along.interval())
         )
         axes.fill_between(grid[:, column], low, high, alpha=0.2, color="C0", label="90% interval")
@@ -92,7 +95,8 @@ def _draw_doubt(axes: Any, prediction: Prediction) -> None:
 
 def _draw_confusion(axes: Any, prediction: Prediction, y: Tensor, classes: list[str]) -> None:
     y = y.flatten()
-    chances, y = prediction.mean.reshape(len(y), -1)[y != IGNORED], y[y != IGNORED]
+    known = (y != IGNORED) & ~y.isnan()
+    chances, y = prediction.mean.reshape(len(y), -1)[known], y[known]
     binary = chances.numel() == y.numel()
     guess = (chances > 0.5).long() if binary else chances.argmax(1)
     # Only the classes that occur: a vocabulary has too many for a table.

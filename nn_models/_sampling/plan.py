@@ -4,35 +4,128 @@ import math
 import os
 from typing import Any
 
-from _grhmc_shared.saved import stored_chains
+from torch.distributions import Distribution, constraints
 
-from .._inspection.size import Size
+from torch_grhmc import adapters
 
-_TARGET_ESS = 400  # enough for a mean to within a twentieth of its standard deviation
-_CORE_SECONDS = 100.0  # the nominal work of a run that has no time budget and does not converge
-_BACKSTOP_SECONDS = 900.0
-_STORED_NUMBERS, _DRAWS = 60_000_000, (10, 10_000)  # over all draws; and for each chain
-# A network's predictions change within a few hundred steps, and its chains find their level within
-# a hundred such draws, or else the warm-up goes on for longer.
-_DRAW_STEPS, _WARMUP_DRAWS = 256, 100
-_CHEAPEST_DRAW, _FEWEST_DRAWS = 16, 50  # steps and draws, however large the network
-# A chain's steps. R-hat falls with the length of the chains, so a run to convergence has fewer.
-# In a given time, more chains predict better.
-_STEPS_TO_CONVERGE, _STEPS_TO_PREDICT = 500_000, 15_000
-# Nominal seconds on one core: a step, a product, an activation and a weight.
-_STEP, _PRODUCT, _ACTIVATION, _WEIGHT = 3e-7, 6e-11, 3e-10, 3e-9
+from .._model.build import Model
+from .request import SHARED_OPTIONS, Request
 
-# In one batch of rows, by whether it is on the CPU. There, larger arrays come fresh from the system
+TARGET_ESS = 400  # enough for a mean to within a twentieth of its standard deviation
+CORE_SECONDS = 100.0  # the nominal work of a run that has no time budget and does not converge
+BACKSTOP_SECONDS = 900.0  # for such a run, where the nominal costs are far too low
+_STORED_NUMBERS = 60_000_000  # over all draws: half a gigabyte
+_FEWEST_STORED = 10  # draws of a chain, however many weights there are
+_MOST_DRAWS = 10_000  # of a chain
+_DRAW_STEPS = 256  # a network's predictions change within a few hundred steps
+_WARMUP_DRAWS = 100  # its chains find their level in as many, or else the warm-up goes on
+_CHEAPEST_DRAW = 16  # steps, however large the network
+_FEWEST_DRAWS = 50  # for convergence to be judged
+_STEPS_TO_CONVERGE = 500_000  # of a chain. R-hat falls with its length, so such a run has fewer
+_STEPS_TO_PREDICT = 15_000  # of a chain. Past this, more chains predict better than longer ones
+
+# Nominal seconds on one core.
+_STEP = 3e-7  # of the exact sampler, which is compiled
+_EAGER_STEP = 5e-4  # of mini-batches, which go through Python
+_PRODUCT = 6e-11
+_ACTIVATION = 3e-10
+_WEIGHT = 3e-9
+_INPUT = 5e-10  # a number of x, read from memory
+_ROW = 1e-8  # its likelihood
+
+# In one piece of rows, by whether it is on the CPU. There, larger arrays come fresh from the system
 # each time, which is several times slower. A GPU needs more to keep it busy.
-_BATCH_ACTIVATIONS = {True: 2_000_000, False: 20_000_000}
-_ACTIVATIONS_PER_WEIGHT = 2  # at the least, since each batch also adds up a whole gradient
-MOST_BATCHES = 64  # each is traced apart
+_PIECE_ACTIVATIONS = {True: 2_000_000, False: 20_000_000}
+_ACTIVATIONS_PER_WEIGHT = 2  # at the least, since each piece also adds up a whole gradient
+
+_USUAL_BATCH = 256  # rows
+_LARGEST_BATCH = 2048  # where rows cost less than the step itself
+_FEWEST_BATCHES = 8  # in the data; with fewer, mini-batches save too little to be worth their noise
+_LEAST_SAVING = 10  # a full gradient must cost this many mini-batch steps, for the same reason
+_MOST_HELD = 250_000_000  # numbers that the exact path would copy from a loader: 2 GB
+_PREDICTION_PRODUCTS = 4e6  # for one row, over all mini-batch draws
+_MINIBATCH_DRAWS = (40, 4000)  # more gain a network little; a small model's sds need the most
 
 
-def batch_size(weights: int, size: Size, rows: int, on_cpu: bool) -> int:
-    wanted = max(_BATCH_ACTIVATIONS[on_cpu], _ACTIVATIONS_PER_WEIGHT * weights)
-    batches = math.ceil(rows * size.activations / wanted)
-    return math.ceil(rows / min(max(batches, 1), MOST_BATCHES))
+def uses_minibatches(model: Model, request: Request, stored: adapters.StoredRun | None) -> bool:
+    obstacle = _obstacle(model, request, stored)
+    if request.minibatch is False:
+        return False
+    if request.minibatch != "auto" or request.epochs is not None:
+        if obstacle:
+            raise ValueError(f"Mini-batches cannot be used: {obstacle}. Give minibatch=False.")
+        return True
+    if obstacle or stored:
+        return not obstacle
+    data = model.data
+    if data.loader and data.count * data.numbers_in_a_row > _MOST_HELD:
+        return True
+    full = _step_seconds(model) + data.count * _reading_seconds(model)
+    too_slow = (request.budget or CORE_SECONDS) < _STEPS_TO_PREDICT * full
+    saves = full > _LEAST_SAVING * minibatch_seconds(model, _USUAL_BATCH)
+    return too_slow and saves and data.count >= _FEWEST_BATCHES * _USUAL_BATCH
+
+
+def _obstacle(model: Model, request: Request, stored: adapters.StoredRun | None) -> str:
+    if named := sorted(request.options.keys() - SHARED_OPTIONS):
+        return f"{named[0]} is an option of the exact sampler"
+    if stored and stored.state is None:
+        return "the checkpoint is of the exact sampler"
+    if model.is_whole:
+        return "the network or the likelihood needs all the rows together"
+    for name, choice in model.prior.choices.items():
+        if isinstance(choice, Distribution) and not _is_unbounded(choice.support):
+            return f"the prior of {name} has walls"
+    return ""
+
+
+def _is_unbounded(support: Any) -> bool:
+    return getattr(support, "base_constraint", support) is constraints.real
+
+
+def _row_seconds(model: Model) -> float:
+    size = model.found.size
+    return size.products * _PRODUCT + size.activations * _ACTIVATION
+
+
+def _reading_seconds(model: Model) -> float:
+    """Of a row. It matters only beside a network with hardly more weights than inputs."""
+    return _ROW + _INPUT * min(model.data.numbers_in_a_row, model.found.size.products)
+
+
+def _step_seconds(model: Model) -> float:
+    return _STEP + model.data.count * _row_seconds(model) + model.weight_count * _WEIGHT
+
+
+def minibatch_seconds(model: Model, rows: float) -> float:
+    each = _row_seconds(model) + _reading_seconds(model)
+    return _EAGER_STEP + rows * each + model.weight_count * _WEIGHT
+
+
+def minibatch_rows(model: Model) -> int:
+    """Rows that cost next to nothing may as well lessen the noise."""
+    rows = _USUAL_BATCH
+    while rows < _LARGEST_BATCH and minibatch_seconds(model, 2 * rows) < 1.5 * _EAGER_STEP:
+        rows *= 2
+    return max(1, min(rows, math.ceil(model.data.count / _FEWEST_BATCHES)))
+
+
+def minibatch_draws(model: Model, options: dict[str, Any], chains: int) -> int:
+    cheap = _PREDICTION_PRODUCTS / max(model.weight_count, model.found.size.products) / chains
+    fewest, most = _MINIBATCH_DRAWS
+    return min(max(fewest, min(round(cheap), most)), _draws_that_fit(model, options, chains))
+
+
+def rows_at_once(model: Model, on_cpu: bool) -> int:
+    wanted = max(_PIECE_ACTIVATIONS[on_cpu], _ACTIVATIONS_PER_WEIGHT * model.weight_count)
+    pieces = math.ceil(model.data.count * model.found.size.activations / wanted)
+    return math.ceil(model.data.count / max(pieces, 1))
+
+
+def _draws_that_fit(model: Model, options: dict[str, Any], chains: int) -> int:
+    if "store" in options:
+        return _MOST_DRAWS
+    return max(_FEWEST_STORED, min(_MOST_DRAWS, _STORED_NUMBERS // (chains * model.weight_count)))
 
 
 def _chains(steps: float, wanted_each: int) -> int:
@@ -40,29 +133,24 @@ def _chains(steps: float, wanted_each: int) -> int:
     return max(chains, int(os.environ.get("WORLD_SIZE", "1")))
 
 
-def plan(weights: int, size: Size, rows: int, options: dict[str, Any]) -> dict[str, Any]:
-    """`options`, with defaults for this network."""
-    each_row = size.products * _PRODUCT + size.activations * _ACTIVATION
-    step_seconds = _STEP + rows * each_row + weights * _WEIGHT
-    budget = options.get("max_seconds")
-    timed = isinstance(budget, int | float)
-    steps = (options["max_seconds"] if timed else _CORE_SECONDS) / step_seconds
-    chains = options.get("chains", stored_chains(options.get("checkpoint")))
-    if chains is None:
-        chains = _chains(steps, _STEPS_TO_PREDICT if timed else _STEPS_TO_CONVERGE)
+def exact_options(model: Model, request: Request) -> dict[str, Any]:
+    """The user's options, with defaults for this network."""
+    options, timed = request.options, request.budget is not None
+    steps = (request.budget or request.effort * CORE_SECONDS) / _step_seconds(model)
+    stored = adapters.read_checkpoint(options.get("checkpoint"))
+    chains = _chains(steps, _STEPS_TO_PREDICT if timed else _STEPS_TO_CONVERGE)
+    chains = options.get("chains", stored.chains if stored else chains)
     planned: dict[str, Any] = {
         "chains": chains,
-        "max_seconds": _BACKSTOP_SECONDS,
+        "draws": _draws_that_fit(model, options, chains),
+        "max_seconds": request.effort * BACKSTOP_SECONDS,
         "max_steps": _DRAW_STEPS,
         "warmup": _WARMUP_DRAWS,
-        "target_ess": None if "draws" in options else _TARGET_ESS,
+        "target_ess": None if "draws" in options else request.effort * TARGET_ESS,
     }
-    if isinstance(chains, int) and chains > 0:
-        fitting = _DRAWS[1] if "store" in options else _STORED_NUMBERS // (chains * weights)
-        planned["draws"] = max(_DRAWS[0], min(_DRAWS[1], fitting))
-        if not timed:
-            each = round(steps / chains / (4 * _WARMUP_DRAWS))
-            planned["max_steps"] = max(_CHEAPEST_DRAW, min(_DRAW_STEPS, each))
-            affordable = max(_FEWEST_DRAWS, round(steps / chains / planned["max_steps"]))
-            planned["draws"] = min(planned["draws"], affordable)
+    if not timed:
+        each = round(steps / chains / (4 * _WARMUP_DRAWS))
+        planned["max_steps"] = max(_CHEAPEST_DRAW, min(_DRAW_STEPS, each))
+        affordable = max(_FEWEST_DRAWS, round(steps / chains / planned["max_steps"]))
+        planned["draws"] = min(planned["draws"], affordable)
     return planned | options

@@ -1,59 +1,84 @@
 """Where the chains of a network begin."""
 
 import math
-import secrets
-from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._data.inputs import Inputs
-from .._inspection.network import Network, copied
-from .._model.likelihoods import Likelihood
-from .._model.priors import Prior
+from torch_grhmc import adapters
+
+from .._inspection.network import copied
+from .._model.build import Model
+from .._model.likelihoods import Heteroscedastic
 
 _JITTER = 0.01  # so that chains differ in weights that a layer starts at a constant
-_ROWS, _LEAST_NOISE = 2000, 1e-6  # for a first noise scale
+_ROWS = 2000  # enough for a first noise scale
+_LEAST_NOISE = 1e-6  # of that scale, so that its logarithm is finite
 
 
-def fresh_weights(network: Network, prior: Prior, options: dict[str, Any]) -> dict[str, Tensor]:
+def fresh_weights(model: Model, chains: int, seed: int) -> dict[str, Tensor]:
     """For each chain, the sampled weights of a newly built network."""
     # A module with no state of its own may stand in for a large frozen one.
+    network = model.network
     idle = [module for module in network.net.modules() if not module.state_dict()]
     net, names, starts = copied(network.net, idle).cpu(), set(network.sampled()), []
     layers = [m for m in net.modules() if any(p.requires_grad for p in m.parameters())]
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(hash(options.get("seed", secrets.randbits(62))) % 2**62)
-        for _ in range(options["chains"] if isinstance(options["chains"], int) else 0):
+        torch.default_generator.manual_seed(seed % 2**62)
+        for _ in range(chains):
             for layer in layers:
                 getattr(layer, "reset_parameters", lambda: None)()
-            weights = {name: p.detach() for name, p in net.named_parameters() if name in names}
-            starts.append(
-                {
-                    name: _within_support(prior.choices[name], w + _JITTER * torch.randn_like(w))
-                    for name, w in weights.items()
-                }
-            )
-    return {f"net.{name}": torch.stack([s[name] for s in starts]) for name in (starts or [{}])[0]}
+            start = {}
+            for name, weight in net.named_parameters():
+                if name in names:
+                    moved = weight.detach() + _JITTER * torch.randn_like(weight)
+                    start[f"net.{name}"] = _within_support(model.prior.choices[name], moved)
+            for name, mask in spread_weights(model).items():
+                start[name] = start[name] * ~mask
+            starts.append(start)
+    return {name: torch.stack([start[name] for start in starts]) for name in starts[0]}
 
 
 def _within_support(prior: Any, weight: Tensor) -> Tensor:
-    if isinstance(prior, str) or prior.support.check(weight).all():
+    if isinstance(prior, str):
         return weight
-    inside: Tensor = torch.distributions.biject_to(prior.support)(weight - 1)
+    with adapters.OnDevice(weight.device):
+        if prior.support.check(weight).all():
+            return weight
+        inside: Tensor = torch.distributions.biject_to(prior.support)(weight - 1)
     return inside.to(weight).expand_as(weight)
 
 
-def trained_start(
-    network: Network, likelihood: Likelihood, x: Inputs, y: Tensor, features: Sequence[Tensor]
-) -> dict[str, Tensor]:
-    """The module's own weights, with the noise scale that suits them."""
-    if not hasattr(likelihood, "log_sigma"):
+def spread_weights(model: Model) -> dict[str, Tensor]:
+    """Marks the weights through which the noise follows the input. They wait at zero until the
+    means fit, or else a chain calls the hard rows noisy and never fits them."""
+    last, likelihood = model.found.size.last_layer, model.likelihood
+    if type(likelihood) is not Heteroscedastic or not isinstance(last, nn.Linear):
         return {}
-    rows = slice(_ROWS)
+    for name, weight in model.network.sampled().items():
+        named = isinstance(model.prior.choices[name], str)
+        if weight is last.weight and named and len(weight) == 2 * likelihood.width:
+            second_half = torch.arange(len(weight)) >= likelihood.width
+            return {f"net.{name}": second_half[:, None].expand(weight.shape)}
+    return {}
+
+
+def held_at_first(model: Model) -> dict[str, Tensor]:
+    """Marks what the first descent must not move."""
+    whole = [f"likelihood.{name}" for name in model.likelihood.slow_starters]
+    whole += ["prior.log_scale", "prior.log_input_scale"]
+    spread = spread_weights(model) if model.choices.start == "optimize" else {}
+    return dict.fromkeys(whole, torch.tensor(True)) | spread
+
+
+def trained_start(model: Model) -> dict[str, Tensor]:
+    """Beside the module's own weights, the noise scale that suits them."""
+    if not hasattr(model.likelihood, "log_sigma"):
+        return {}
+    batch = model.batches[0]
+    x, y, features = model.prepared(batch if model.is_whole else batch.take(slice(_ROWS)))
     with torch.no_grad():
-        output = network.run(*network.arguments(x, features, rows))
-    errors = output.reshape(len(y[rows]), -1).cpu() - y[rows]
-    log_sigma = errors.square().mean(0).log() / 2
-    return {"likelihood.log_sigma": log_sigma.clamp(min=math.log(_LEAST_NOISE))}
+        errors = model.network.run(x, features).reshape(y.shape).cpu() - y
+    log_sigma = errors.reshape(-1, model.likelihood.width).square().nanmean(0).log() / 2
+    return {"likelihood.log_sigma": log_sigma.nan_to_num(0.0).clamp(min=math.log(_LEAST_NOISE))}

@@ -11,12 +11,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from .internals import enable_libraries, tree_map_only
+from torch.overrides import TorchFunctionMode
+
+from .internals import enable_libraries, tree_flatten, tree_map_only
+
+_CROSSING = ("to", "copy_", "type_as", "__set__")  # these are meant to take two devices
 
 
-def convert(tensor: Tensor, dtype: torch.dtype, device: torch.device | None) -> Tensor:
+def convert(tensor: Tensor, dtype: torch.dtype | None, device: torch.device | None) -> Tensor:
     """A copy of `tensor` on `device`, in `dtype` if it holds real numbers."""
-    kind = dtype if tensor.is_floating_point() else tensor.dtype
+    kind = dtype if dtype and tensor.is_floating_point() else tensor.dtype
     layout = torch.contiguous_format if tensor.layout == torch.strided else torch.preserve_format
     source = tensor.cpu() if tensor.is_mps else tensor  # MPS cannot even convert to float64
     return source.detach().to(device or tensor.device, kind, copy=True, memory_format=layout)
@@ -34,8 +38,11 @@ def arrays_as_tensors(args: Any) -> Any:
 
 
 @contextlib.contextmanager
-def borrowed(module: nn.Module, dtype: torch.dtype, device: torch.device | None) -> Iterator[None]:
-    """Swap the module's tensors for copies, and afterwards undo all that `forward` did to it."""
+def borrowed(
+    module: nn.Module, dtype: torch.dtype | None = None, device: torch.device | None = None
+) -> Iterator[None]:
+    """Swap the module's tensors for copies, perhaps in another precision or on another device, and
+    afterwards undo all that was done to it."""
     parts = list(module.modules())
     attributes = [dict(vars(part)) for part in parts]
     containers = [
@@ -79,7 +86,24 @@ def full_precision(device: torch.device) -> Iterator[None]:
         yield
 
 
-def _uncompiled() -> Any:
+class OnDevice(TorchFunctionMode):
+    """The one rule for constants: within this block, each follows the computation to `device`.
+
+    So a prior, a bound or a likelihood may hold tensors that lie anywhere.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self._device = device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        found = {leaf.device for leaf in tree_flatten((args, kwargs))[0] if isinstance(leaf, Tensor)}
+        if len(found) > 1 and getattr(func, "__name__", "") not in _CROSSING:
+            args, kwargs = tree_map_only(Tensor, lambda t: t.to(self._device), (args, kwargs))
+        return func(*args, **(kwargs or {}))
+
+
+def uncompiled() -> Any:
     """Suspend `torch.compile`, if it is in use: merely importing it takes seconds."""
     in_use = "torch._dynamo" in sys.modules
     return torch.compiler.set_stance("force_eager") if in_use else contextlib.nullcontext()
@@ -98,7 +122,7 @@ def plain_kernels() -> Iterator[None]:
             torch.no_grad(),
             full_precision(torch.device("cpu")),
             sdpa_kernel(SDPBackend.MATH),
-            _uncompiled(),
+            uncompiled(),
         ):
             yield
     finally:

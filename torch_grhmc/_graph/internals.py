@@ -26,6 +26,7 @@ __all__ = [
     "is_view",
     "keystr",
     "op_name",
+    "plug_in_device",
     "primitive_operations",
     "quiet_vmap",
     "storage_id",
@@ -68,6 +69,11 @@ def quiet_vmap() -> Iterator[None]:
         yield
     finally:
         enable(True)
+
+
+def plug_in_device() -> str:
+    """The type of the device, if any, that a library has added to torch."""
+    return torch._C._get_privateuse1_backend_name()
 
 
 def storage_id(tensor: torch.Tensor) -> int:

@@ -5,7 +5,7 @@ import math
 
 # Shares of all steps, at the end of the descent and at the end of the tuning.
 _DESCENT_END = 0.15
-_TUNING_END = 0.35
+_TUNING_END = 0.25
 _MOST_SETTLING_STEPS = 16  # enough batches for BatchNorm's statistics to within a few percent
 _SETTLING_SHARE = 0.25  # the most of the gap between two draws that the weights stand still
 

@@ -50,7 +50,7 @@ def find_problems(
     if stats.stopped != "target_ess":
         found = convergence(values if monitored is None else monitored, stats.log_density)
         problems += _mixing(found, stats, target_ess, parameters=monitored is None)
-    problems += [*_stuck(values, stats), *find_biases(stats)]
+    problems += [*find_stuck(values, stats), *find_biases(stats)]
     if stats.stopped == "funnel":
         problems.append("The run stopped early, because a chain was lost in the neck of a funnel.")
     if stats.stopped == "funnel" or (monitored is None and stats.metric != "layer"):
@@ -88,7 +88,7 @@ def _mixing(
     return problems
 
 
-def _stuck(values: Mapping[str, Tensor], stats: Stats) -> list[str]:
+def find_stuck(values: Mapping[str, Tensor], stats: Stats) -> list[str]:
     levels, problems = stats.log_density.double(), []
     if levels.shape[1] >= 4 * LEAST_DRAWS:
         spread = torch.stack([v.double().std(1) for v in scalars(values, _MOST_CHECKED).values()])

@@ -35,6 +35,11 @@ class Checkpoint:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             return {}
         content = _storage.read(self.path, "checkpoint")
+        if "sampler" not in content:
+            raise ValueError(
+                f"{self.path} belongs to a mini-batch run. Repeat the call that made it, or use "
+                "another checkpoint."
+            )
         for name, value in self._options().items():
             if content["options"][name] != value and (name, value) != ("seed", None):
                 raise ValueError(
@@ -52,7 +57,8 @@ class Checkpoint:
         if self.path is None or (only_if_due and started < self._due):
             return
         options = self._options() | {"seed": self._driver.seed}
-        content = {"options": options, "sampler": self._driver.state(), "beside": beside}
+        content: dict[str, Any] = {"options": options, "sampler": self._driver.state(), "beside": beside}
+        content["notes"] = self._driver.options.guide.notes
         try:
             _storage.write(self.path, "checkpoint", content)
             self._failing = False

@@ -32,6 +32,8 @@ def launched_ranks() -> int:
 
 
 class Ranks:
+    """The processes of a `torchrun` job, or this one alone. `device` is this one's own."""
+
     def __init__(self, device: torch.device) -> None:
         self.size = launched_ranks()
         self.device = device

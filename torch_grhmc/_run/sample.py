@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch import Tensor, nn
 
 from .._errors import TargetError, warn
 from .._options import Options
-from .._posterior.diagnostics import convergence, find_problems
+from .._posterior.diagnostics import Convergence, convergence, find_problems
 from .._posterior.funnels import find_funnel
 from .._posterior.posterior import Posterior
 from .._posterior.stats import Stats
@@ -42,21 +41,27 @@ def sample(target: nn.Module, *args: Any, **options: Any) -> Posterior:
     sign that the draws cannot be trusted.
     """
     parsed = Options.parse(options)
-    with torch.inference_mode(False):
-        run = _Run(target, Driver(target, args, parsed))
-        posterior = run.finish()
+    posterior, leads = run_chains(target, args, parsed)
     stats = posterior.stats
-    if "SIG" in stats.stopped:
-        resume = " The same call resumes from the checkpoint." if parsed.checkpoint else ""
-        count = stats.log_density.shape[1]
-        warn(f"Interrupted: returning the first {count} draws of each chain.{resume}")
-    elif run.driver.ranks.rank == 0:
+    if leads and "SIG" not in stats.stopped:
         monitored = None
         if parsed.monitor:  # a run that has met its target has just been judged
-            monitored = {} if stats.stopped == "target_ess" else run.monitored(posterior)
+            monitored = {} if stats.stopped == "target_ess" else parsed.monitor(posterior)
         for problem in find_problems(monitored, posterior, stats, parsed.target_ess):
             warn(problem)
     return posterior
+
+
+def run_chains(target: nn.Module, args: tuple[Any, ...], options: Options) -> tuple[Posterior, bool]:
+    """The draws, not yet judged, and whether this is the first rank."""
+    with torch.inference_mode(False):
+        driver = Driver(target, args, options)
+        posterior = _Run(target, driver).finish()
+    if "SIG" in posterior.stats.stopped:
+        resume = " The same call resumes from the checkpoint." if options.checkpoint else ""
+        count = posterior.stats.log_density.shape[1]
+        warn(f"Interrupted: returning the first {count} draws of each chain.{resume}")
+    return posterior, driver.ranks.rank == 0
 
 
 class _Run:
@@ -74,9 +79,12 @@ class _Run:
         driver = self.driver
         return self._store.count + driver.filled * (driver.warmed_up and driver.in_block)
 
-    def monitored(self, posterior: Posterior) -> Mapping[str, Tensor]:
-        monitor = self.driver.options.monitor
-        return monitor(posterior) if monitor else posterior
+    def _convergence(self, posterior: Posterior) -> Convergence:
+        options = self.driver.options
+        if options.guide.ess:
+            return Convergence(1.0, "", options.guide.ess(posterior), "")
+        monitored = options.monitor(posterior) if options.monitor else posterior
+        return convergence(monitored, posterior.stats.log_density)
 
     def finish(self) -> Posterior:
         """Every rank comes to each look at the draws, and one that has stopped stops all."""
@@ -93,7 +101,7 @@ class _Run:
                 posterior = self._posterior(min(self._drawn, count), stopped)
                 if not goal or posterior.stats.stopped:
                     return posterior
-                found = convergence(self.monitored(posterior), posterior.stats.log_density)
+                found = self._convergence(posterior)
                 met = self.driver.ranks.gather(goal.is_met(found, count))[0]
                 bar.show(count)
                 if met or count == wanted:

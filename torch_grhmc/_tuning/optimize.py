@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -33,13 +33,20 @@ def _gradient(process: Process, points: Tensor) -> Callable[[Tensor], Sequence[T
     return lambda points: gradient(points, locate(points)[1])
 
 
-def climb(process: Process, steps: int, seconds: float) -> None:
-    """Move each chain to the best point of up to `steps` steps, and of up to `seconds`."""
+def climb(process: Process, steps: int, seconds: float, held: Mapping[str, Tensor]) -> None:
+    """Move each chain to the best point of up to `steps` steps, and of up to `seconds`.
+
+    `held` marks elements that stay where they are, as a scale must: its mode is a funnel's neck.
+    """
     s = process.chains
     point = best = process.parameters()
     gradient = _gradient(process, point)
     affordable = _MOST_OPERATIONS / (operations(process.target) * len(s))
     steps = min(steps, max(_LEAST_STEPS, round(affordable)))
+    free = torch.ones_like(point[0])
+    for name, part in process.target.layout.split(free).items():
+        if name in held:
+            part.masked_fill_(held[name].to(part.device), 0.0)
     mean, square = torch.zeros_like(point), torch.zeros_like(point)
     highest, deadline = torch.full_like(s.log_density, -math.inf), time.perf_counter() + seconds
     for step in range(1, steps + 1):
@@ -49,7 +56,7 @@ def climb(process: Process, steps: int, seconds: float) -> None:
         best, highest = torch.where(better, point, best), torch.where(better, value, highest)
         if time.perf_counter() > deadline:
             break
-        slope = torch.where(usable, slope, 0.0)
+        slope = torch.where(usable, slope, 0.0) * free
         mean = torch.where(usable, mean, 0.0).lerp(slope, 1 - _DECAYS[0])
         square = square.lerp(slope.square(), 1 - _DECAYS[1])
         size = (square / (1 - _DECAYS[1] ** step)).sqrt() + 1e-8

@@ -85,7 +85,7 @@ class Warmup:
         process.chains.tolerance = state.tolerance
         check_precision(process)
         if options.optimize:
-            climb(process, options.optimize, seconds)
+            climb(process, options.optimize, seconds, options.guide.held)
         if not options.warmup:
             state.tolerance = options.tolerance or state.tolerance * _UNTUNED_TOLERANCE
             return self._finish(None)

@@ -1,0 +1,102 @@
+"""Rows in batches, and the items of a loader's batch told apart."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_grhmc import TargetError
+
+from . import inputs
+from .inputs import Inputs
+
+Item = int | str | None  # which item of a batch is y; None leaves it to the usual rule
+_LABELS = ("labels", "label")
+
+
+class Batch(NamedTuple):
+    """`features` are what a frozen front of the network has made of `x`."""
+
+    x: Inputs
+    y: Tensor
+    features: tuple[Tensor, ...] = ()
+
+    @property
+    def rows(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Any) -> "Batch":
+        return Batch(*inputs.take(tuple(self), rows))
+
+    def pieces(self, rows: int) -> list["Batch"]:
+        if rows >= self.rows:
+            return [self]
+        return [self.take(slice(first, first + rows)) for first in range(0, self.rows, rows)]
+
+
+def form_of(x: Any) -> str:
+    """The same for batches that could be joined."""
+    return repr(inputs.mapped(lambda part: (part.shape[1:], part.dtype), x))
+
+
+def joined(parts: Sequence[Any]) -> Any:
+    """Inputs of one form, end to end."""
+    if len(parts) == 1:
+        return parts[0]
+    columns = iter(zip(*map(inputs.tensors, parts), strict=True))
+    return inputs.mapped(lambda _: torch.cat(next(columns)), parts[0])
+
+
+def merged(batches: Iterable[Batch]) -> list[Batch]:
+    """Neighbours of one form as one batch. No row is padded, and none changes its place."""
+    runs = itertools.groupby(batches, lambda batch: form_of(tuple(batch)))
+    return [Batch(*joined([tuple(batch) for batch in run])) for _, run in runs]
+
+
+def split_items(batch: Any, item: Item) -> tuple[Any, Any]:
+    """x and y. Unless `item` names another, y is a dict's labels or a tuple's last item."""
+    if isinstance(batch, Mapping):
+        name = item if isinstance(item, str) else next((n for n in _LABELS if n in batch), None)
+        if name is None or name not in batch:
+            return batch, None
+        return {key: value for key, value in batch.items() if key != name}, batch[name]
+    if not isinstance(batch, list | tuple):
+        return batch, None
+    parts = [_with_tuples(part) for part in batch]
+    place = item if isinstance(item, int) else -1
+    has_y = len(parts) > 1 and -len(parts) <= place < len(parts)
+    y = batch[place] if has_y else None
+    if has_y:
+        del parts[place]
+    return parts[0] if len(parts) == 1 else tuple(parts), y
+
+
+def _with_tuples(part: Any) -> Any:
+    """Collating turns tuples into lists, which elsewhere hold rows."""
+    if isinstance(part, Mapping):
+        return {key: _with_tuples(value) for key, value in part.items()}
+    if isinstance(part, list | tuple) and part and isinstance(part[0], Tensor | Mapping):
+        return tuple(map(_with_tuples, part))
+    return part
+
+
+def check_has_y(batch: Any, item: Item) -> None:
+    if split_items(batch, item)[1] is None:
+        held = f"the keys {list(batch)}" if isinstance(batch, Mapping) else "no such item"
+        raise TargetError(
+            f"Give y, or a Dataset or DataLoader of pairs (x, y). A batch has {held}; name the one "
+            "that holds the targets by its key or its place, as in y='target' or y=1."
+        )
+    if item is not None or not isinstance(batch, list | tuple):
+        return
+    sizes = [part.numel() if isinstance(part, Tensor) else None for part in batch]
+    if sizes[-1] is not None and sizes[-1] in sizes[1:-1]:
+        other = sizes.index(sizes[-1], 1)
+        warnings.warn(
+            f"A batch has {len(batch)} items. The last is taken for y, but item {other} could be "
+            f"y too. Name it by its place: y={other} or y=-1.",
+            stacklevel=5,
+        )

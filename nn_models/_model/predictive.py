@@ -1,0 +1,170 @@
+"""The model's outputs and its distribution of y, at every draw."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_grhmc as grhmc
+from torch_grhmc import adapters
+
+from .._data import inputs
+from .._data.scaling import Scaling
+from .._inspection.network import Arguments, Network
+from .likelihoods import Categorical, Likelihood
+from .meaning import long_axes
+from .user_likelihood import UserDistribution, UserLikelihood
+
+MOST_DRAWS = 2000  # that a prediction uses
+_NUMBERS_AT_ONCE = 4_000_000
+# Up to this many mini-batch draws go through the network one by one, in its own precision and with
+# its own kernels. More are worth a trace, which takes them all at once.
+_FEW_DRAWS = 250
+_MOST_ROWS_AT_ONCE = 500  # for one draw's activations to stay small
+
+
+class Predictive:
+    """It takes rows as the network does. `posterior.attrs` must hold `y` and its scaling."""
+
+    def __init__(self, posterior: grhmc.Posterior, network: Network, likelihood: Likelihood) -> None:
+        self.posterior, self.network, self.likelihood = posterior, network, likelihood
+        self.y_scaling = Scaling(**posterior.attrs["y_scaling"])
+
+    @property
+    def rows_at_once(self) -> int:
+        if getattr(self.likelihood, "holds_rows", False):
+            return len(self.posterior.attrs["y"])
+        width = max(self.likelihood.width, 1)
+        return max(1, min(_NUMBERS_AT_ONCE // (4 * MOST_DRAWS * width), _MOST_ROWS_AT_ONCE))
+
+    def thin(self, most: int = MOST_DRAWS) -> int:
+        return math.ceil(self.posterior.stats.log_density.numel() / most)
+
+    def outputs(self, arguments: Arguments, thin: int) -> Tensor:
+        """(chains, draws, rows, ...), in float64 on the CPU."""
+        stats = self.posterior.stats
+        leading = stats.log_density[:, ::thin].shape
+        if torch.is_grad_enabled() and any(x.requires_grad for x in inputs.tensors(arguments[0])):
+            outputs = self._differentiable(arguments, thin)
+        elif stats.integrator == "minibatch" and (leading.numel() <= _FEW_DRAWS or self._has_buffers):
+            outputs = self.one_by_one(arguments, thin)
+        else:
+            outputs = self.posterior.predict(self.network, *arguments, thin=thin).flatten(0, 1)
+        rows = len(range(inputs.count(arguments[0]))[arguments[2]])
+        return outputs.double().reshape(*leading, rows, *outputs.shape[2:])
+
+    @property
+    def _has_buffers(self) -> bool:
+        return any(values.stride(1) for values in self.posterior.buffers.values())
+
+    def _draws(self, thin: int) -> dict[str, Tensor]:
+        state = {**self.posterior, **self.posterior.buffers}
+        return {name: value[:, ::thin] for name, value in state.items() if name.startswith("net.")}
+
+    def one_by_one(self, arguments: Arguments, thin: int) -> Tensor:
+        """The network is the fit's own copy, so it may be left holding any draw."""
+        draws, outputs = self._draws(thin), []
+        state = dict(self.network.named_parameters()) | dict(self.network.named_buffers())
+        x, features = inputs.like((arguments[0], tuple(arguments[1])), next(iter(state.values())))
+        chains, count = self.posterior.stats.log_density[:, ::thin].shape
+        with torch.inference_mode(False), torch.no_grad(), adapters.uncompiled():
+            for number in range(chains * count):
+                for name in draws.keys() & state.keys():
+                    state[name].copy_(draws[name][divmod(number, count)])
+                outputs.append(self.network.run(x, features, arguments[2]).cpu())
+        return torch.stack(outputs)
+
+    def _differentiable(self, arguments: Arguments, thin: int) -> Tensor:
+        own = dict(self.network.named_parameters()) | dict(self.network.named_buffers())
+        weight = next(iter(own.values()))
+
+        def in_precision(like: Tensor) -> Tensor:
+            def cast(value: Tensor) -> Tensor:
+                return value.detach().to(like if value.is_floating_point() else like.device)
+
+            fixed = {name: cast(value) for name, value in own.items()}
+            draws = {n: cast(v.flatten(0, 1)) for n, v in self._draws(thin).items() if n in own}
+            given = (*inputs.like((arguments[0], tuple(arguments[1])), like), arguments[2])
+
+            def at(draw: Mapping[str, Tensor]) -> Tensor:
+                copies = inputs.mapped(torch.clone, given)
+                return torch.func.functional_call(self.network, fixed | dict(draw), copies)  # type: ignore[no-any-return]
+
+            try:
+                return torch.vmap(at)(draws)  # type: ignore[no-any-return]
+            except RuntimeError:  # some operation cannot be batched
+                count = len(next(iter(draws.values())))
+                return torch.stack([at({n: v[k] for n, v in draws.items()}) for k in range(count)])
+
+        with adapters.uncompiled():
+            try:
+                return in_precision(weight.new_empty(0, dtype=torch.float64)).cpu()
+            except (RuntimeError, TypeError):  # `forward` or the device insists on its precision
+                return in_precision(weight.new_empty(0)).cpu()
+
+    def distribution(self, arguments: Arguments, thin: int, scaled: bool = False) -> Any:
+        """Of y in its own units, unless `scaled`, with the batch shape (draws, rows, ...)."""
+        return self.distribution_of(self.outputs(arguments, thin), thin, scaled)
+
+    def distribution_of(self, outputs: Tensor, thin: int, scaled: bool = False) -> Any:
+        outputs, likelihood = outputs.flatten(0, 1), self.likelihood
+        values = {
+            name.removeprefix("likelihood."): value[:, ::thin].flatten(0, 1).double()
+            for name, value in self.posterior.items()
+            if name.startswith("likelihood.")
+        }
+        trained = tuple(self.posterior.attrs["y"].shape[1:])
+        cells = self._cells(tuple(outputs.shape[2:]), trained)
+        shape = (*outputs.shape[:2], *cells)
+        if isinstance(likelihood, UserLikelihood):
+            outputs = outputs.reshape(shape) if outputs.numel() == math.prod(shape) else outputs
+            return UserDistribution(likelihood, outputs, values, shape).plainest()
+        if isinstance(likelihood, Categorical):
+            return likelihood.distribution(outputs.reshape(*shape, -1), values)
+        scaling = Scaling.none() if scaled else self.y_scaling
+        if cells != trained:
+            values = {name: _pooled(value, trained, cells) for name, value in values.items()}
+            scaling = Scaling(*(_pooled(v.reshape(1, -1), trained, cells) for v in vars(scaling).values()))
+        each = likelihood.distribution(outputs.reshape(*shape[:2], -1), values)
+        given = {name: v for name, v in vars(each).items() if name in each.arg_constraints}
+        if likelihood.continuous:
+            given["loc"] = each.loc * scaling.scale + scaling.center
+            given["scale"] = each.scale * scaling.scale
+        return type(each)(**{name: value.reshape(shape) for name, value in given.items()})
+
+    def _cells(self, output: tuple[int, ...], trained: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of a row of y. It follows the output's where that has another length."""
+        likelihood = self.likelihood
+        if isinstance(likelihood, Categorical):
+            single = len(long_axes(output)) <= 1 and math.prod(trained) == 1
+            if single and (len(output) <= 1 or not trained):
+                return ()
+            output = output[:-1]
+        elif isinstance(likelihood, UserLikelihood):
+            usual = self.posterior.attrs.get("output_shape", output)
+            lengths = dict(zip(usual, output, strict=False)) if trained else {}
+            return tuple(lengths.get(length, length) for length in trained)
+        elif likelihood.outputs_for_each == 2:
+            first = next(axis for axis, length in enumerate(output) if length > 1)
+            output = (*output[:first], output[first] // 2, *output[first + 1 :])
+        long, known = long_axes(output), long_axes(trained)
+        if long == known or (math.prod(long) == math.prod(known) and 1 in (len(long), len(known))):
+            return trained
+        if len(long) == len(known):
+            lengths_left = iter(long)
+            return tuple(length if length == 1 else next(lengths_left) for length in trained)
+        if len(output) == len(trained):
+            return output
+        return (math.prod(output),) if len(trained) == 1 else long
+
+
+def _pooled(values: Tensor, trained: tuple[int, ...], cells: tuple[int, ...]) -> Tensor:
+    """(draws, columns) for y of another shape: averaged along each axis whose length has changed."""
+    if values.shape[1] == 1:
+        return values
+    if len(trained) != len(cells):
+        return values.mean(1, keepdim=True)
+    changed = [1 + axis for axis, length in enumerate(cells) if length != trained[axis]]
+    return values.reshape(-1, *trained).mean(changed, keepdim=True).expand(-1, *cells).flatten(1)

@@ -1,0 +1,63 @@
+"""How far a fit's predictions are from those of an endless run, and what to tell the user."""
+
+import math
+from typing import Any
+
+import torch
+
+from _grhmc_shared.mixture import means_and_variances
+
+GOOD_ERROR = 0.05  # of the predictive sd. It costs a Gaussian's log density about 0.001
+_USABLE_ERROR = 0.3  # and this about 0.05
+_LONE_PARTS = 4  # of a single chain, which then stand in for chains
+_HIGH_RHAT = 1.1
+_NOISELESS = 0.01  # of y's standard deviation
+
+
+def monte_carlo_error(each: Any, chains: int) -> float:
+    """The root mean square over rows. `each` has the batch shape (all chains' draws, rows, ...)."""
+    means, variances = means_and_variances(each)
+    parts = chains if chains > 1 else _LONE_PARTS
+    if len(means) < parts:
+        return math.nan
+    by_part = torch.stack([part.mean(0) for part in means.tensor_split(parts)])
+    error, whole = by_part.var(0) / parts, means.var(0, correction=0) + variances.mean(0)
+    error, whole = (values.reshape(len(values), -1).sum(1) for values in (error, whole))
+    return float((error / whole).nanmean().sqrt())
+
+
+def verdict(error: float, r_hat: float, chains: int, remedy: str) -> str:
+    """Empty if the predictions have converged. A lone chain must also agree with itself, since
+    its parts differ less than chains would."""
+    if math.isnan(error):
+        return f"There are too few draws to judge convergence, so do not rely on them. {remedy}"
+    if error < GOOD_ERROR and (chains > 1 or r_hat <= _HIGH_RHAT):
+        return ""
+    least = "at least " * (chains == 1)
+    found = f"The Monte Carlo error of the predictions is {least}{error:.0%} of their sd"
+    if error < GOOD_ERROR:
+        return (
+            f"The chain has not converged (R-hat {r_hat:.2f} between its halves), which is usual "
+            "for a large network. The predictions can be used, but check them on held-out rows: "
+            f"model_std may be too small. A longer run would bring it nearer. {remedy}"
+        )
+    times = max(2, round((error / GOOD_ERROR) ** 2))
+    gain = f"A run about {times} times as long would bring it to {GOOD_ERROR:.0%}"
+    if error < _USABLE_ERROR:
+        return (
+            f"{found}, so they can be used, though the chains have not converged. {gain}, and "
+            f"gain about {error**2 / 2:.2g} in log density. {remedy}"
+        )
+    return f"{found}: the chains have not converged, so do not rely on them. {gain}. {remedy}"
+
+
+def lack_of_noise(share: float) -> str:
+    """`share` is the noise scale over y's standard deviation."""
+    if not share < _NOISELESS:
+        return ""
+    return (
+        f"The data have almost no noise: its scale is {share:.1g} of y's standard deviation. "
+        "The posterior is then a narrow funnel that needs tiny steps, which limits this run. "
+        "Predictions can be good all the same. If y is known less well than that, say so with "
+        "a fixed noise scale: likelihood=lambda out: Normal(out, scale)."
+    )

@@ -1,0 +1,83 @@
+"""What a fit keeps beside its draws, in `posterior.attrs`: tensors and plain values, no code."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._data import inputs
+from .._data.batches import Batch
+from .._inspection.agreement import tolerance
+from .._model.build import Model
+from .._model.likelihoods import standard_name
+
+REBUILT = {layer.__name__: layer for layer in (nn.Linear, nn.ReLU, nn.Tanh, nn.Sigmoid, nn.SiLU)}
+_MOST_WIDENED = 20_000_000  # numbers of x that are kept in float64; more keep their own precision
+# Past this fan-in, N(0, 1) weights give each unit an input over ten times as large as its own.
+_WIDE = 100
+
+
+def describe(model: Model, chooses_parameters: bool, chooses_output: bool) -> dict[str, Any]:
+    """`x` and `y` are the training rows, or a sample of a streamed loader's. Rows of other shapes
+    than the first follow in `more`."""
+    data, likelihood = model.data, model.choices.likelihood
+    small = sum(batch.rows for batch in model.batches) * data.numbers_in_a_row <= _MOST_WIDENED
+    (x, y), *more = (_copy_of(batch, small) for batch in model.batches)
+    return model.predictive_attrs() | {
+        "adapter": "nn_models",
+        "likelihood": standard_name(likelihood) if isinstance(likelihood, str) else None,
+        "layers": describe_layers(model.network.net),
+        "width": model.likelihood.width,
+        "holds_rows": getattr(model.likelihood, "holds_rows", False),
+        "check_tolerance": tolerance(model.network),
+        "classes": data.labels.classes,
+        "by_value": data.labels.by_value,
+        "target": data.target,
+        "item": data.item,
+        "rows": data.count,
+        "x": x,
+        "y": y,
+        "more": more,
+        "keeps_frozen": not chooses_parameters and isinstance(x, Tensor),
+        "chooses_output": chooses_output,
+        "x_scaling": vars(model.x_units.scaling),
+        "x_words": model.x_units.words,
+        "y_words": model.y_units.words,
+        "reading": vars(model.network.reading),
+        "too_wide": _is_too_wide(model),
+        **data.columns.attrs(),
+    }
+
+
+def _copy_of(batch: Batch, widen: bool) -> list[Any]:
+    x, y = inputs.mapped(lambda part: part.detach().clone(), (batch.x, batch.y))
+    return [inputs.widened(x) if widen else x, y]
+
+
+def _is_too_wide(model: Model) -> bool:
+    """For the default prior."""
+    choices, net = model.choices, model.network.net
+    if (choices.prior, choices.prior_scale, choices.prior_mean) != ("normal", 1.0, "zero"):
+        return False
+    layers = [m for m in net.modules() if isinstance(m, nn.Linear | nn.modules.conv._ConvNd)]
+    return any(m.weight.requires_grad and m.weight[0].numel() > _WIDE for m in layers)
+
+
+def describe_layers(net: nn.Module) -> list[list[Any]] | None:
+    """A plain multilayer perceptron as data, so that `load` can rebuild it; None for others."""
+    if type(net) is not nn.Sequential or any(type(layer) not in REBUILT.values() for layer in net):
+        return None
+    if list(dict(net.named_children())) != [str(number) for number in range(len(net))]:
+        return None
+    return [
+        ["Linear", layer.in_features, layer.out_features, layer.bias is not None]
+        if isinstance(layer, nn.Linear)
+        else [type(layer).__name__]
+        for layer in net
+    ]
+
+
+def digest_of(state: dict[str, Tensor]) -> Tensor:
+    """Enough to tell other weights, and the same in any precision."""
+    sums = [float(value.float().abs().sum()) for value in state.values()]
+    return torch.tensor(sums, device="cpu")

@@ -1,0 +1,223 @@
+"""One mini-batch chain: its own copy of the model, and the sampler that moves it."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributed, nn
+
+import torch_grhmc as grhmc
+from torch_grhmc import adapters
+
+from .._data.batches import Batch
+from .._inspection.network import copied
+from .._model.build import Model
+from .._model.target import weights_of
+from . import starts
+from .scales import Scales
+
+_SCALE_PERIOD = 32  # steps between updates of the prior's scales, each of which costs about two
+_HELD_SHARE = 0.1  # of the steps, or two thirds of the descent, for which slow starters wait
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What all chains of a run share."""
+
+    batch_rows: float
+    total_steps: int
+    draws: int
+    temperature: float
+    anchored: bool  # whether the gradient has a control variate
+    rows_at_once: int
+    ranks: adapters.Ranks
+    dtype: torch.dtype  # of the draws
+    store: Any
+
+
+class Replica(nn.Module):
+    """The network and the likelihood, with sampled weights of their own."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        network = model.network
+        frozen = [parameter for parameter in network.parameters() if not parameter.requires_grad]
+        own = copied(network, [*network.front.originals, *frozen])
+        weight = next(own.parameters())
+        precision = torch.promote_types(weight.dtype, torch.float32)
+        self.net, self.likelihood = own.net, copied(model.likelihood).to(weight.device, precision)
+        self._network = [own]  # in a list, so that the weights' names begin with `net.`
+        self.weights = weights_of(own, self.likelihood)
+        self.sampled = {name: p for name, p in self.named_parameters() if p.requires_grad}
+
+    def gradient(
+        self, batches: Iterable[Batch], weight: float, setup: Setup
+    ) -> tuple[Tensor, list[Tensor]]:
+        """`weight` times the log likelihood of the rows, and its gradient. Ranks share the rows."""
+        parameters, ranks = list(self.sampled.values()), setup.ranks
+        sums: list[Tensor] = []
+        for batch in batches:
+            if ranks.size > 1:
+                batch = batch.take(slice(ranks.rank, None, ranks.size))  # noqa: PLW2901
+            for x, y, features in batch.pieces(setup.rows_at_once) if batch.rows else ():
+                value = weight * self.likelihood.total(self._network[0](x, features), y)
+                slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
+                found = [value.detach(), *(slope.to_dense() for slope in slopes)]
+                sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
+        sums = sums or [parameters[0].new_zeros(()), *map(torch.zeros_like, parameters)]
+        if ranks.size > 1:
+            flat = torch.cat([part.flatten() for part in sums])
+            distributed.all_reduce(flat)
+            parts = flat.split([part.numel() for part in sums])
+            sums = [new.view(old.shape).to(old) for new, old in zip(parts, sums, strict=True)]
+        return sums[0], sums[1:]
+
+    @torch.no_grad()
+    def take(self, values: Mapping[str, Tensor]) -> None:
+        for name, value in values.items():
+            self.sampled[name].copy_(value)
+
+
+class Chain:
+    """With an anchor, a batch's gradient is taken less the same batch's at the anchor, plus all the
+    rows' gradient there. Near the anchor that has far less noise (Baker and others, 2019)."""
+
+    def __init__(self, model: Model, setup: Setup, start: Mapping[str, Tensor], seed: int) -> None:
+        self._model, self._setup, self._seed = model, setup, seed
+        self.replica = replica = Replica(model)
+        replica.take(start)
+        self._norms = untrained_norms(replica)
+        self._anchor = Replica(model) if setup.anchored else None
+        self._at_anchor: list[Tensor] = []  # the mean loss of all rows, and its gradient
+        self._scales = Scales(model.prior, setup.temperature)
+        self._scale_draws: list[dict[str, Tensor]] = []
+        device = next(iter(replica.sampled.values())).device
+        held = starts.held_at_first(model).items()
+        self._free = {name: ~mask.to(device) for name, mask in held if name in replica.sampled}
+
+        self._names = {id(weight): name for name, weight in replica.weights.items()}
+        rows, batch_rows = model.data.count, setup.batch_rows
+        if setup.anchored:  # the noise is then as little as that of batches so much larger
+            batch_rows = rows / (1 + 2 * setup.temperature * model.weight_count / batch_rows)
+        self.sampler = grhmc.MiniBatchGRHMC(
+            [self._group(name, parameter) for name, parameter in replica.sampled.items()],
+            rows,
+            batch_rows,
+            setup.total_steps,
+            setup.draws,
+            temperature=setup.temperature,
+            seed=seed,
+            store=setup.store,
+            module=replica if self._norms else None,
+            dtype=setup.dtype,
+        )
+        self._set_scales()
+
+    def _group(self, name: str, parameter: nn.Parameter) -> dict[str, Any]:
+        """The sampler applies a normal prior itself. Any other goes into the loss."""
+        prior, weight = self._model.prior, self._names.get(id(parameter))
+        group: dict[str, Any] = {"params": [(name, parameter)], "prior_scale": None}
+        if weight is not None and prior.is_normal(weight):
+            group["prior_scale"] = prior.base[weight]
+            group["prior_mean"] = prior.centres.get(weight, 0.0)
+        return group
+
+    def _set_scales(self) -> None:
+        for group in self.sampler.param_groups:
+            name = self._names.get(id(group["params"][0]), "")
+            if name in self._model.prior.places:
+                group["prior_scale"] = self._scales.of(name).squeeze()
+
+    def move_anchor(self, batches: Iterable[Batch]) -> None:
+        assert self._anchor is not None
+        self._anchor.take(self.replica.sampled)
+        loss, slopes = self._anchor.gradient(batches, -1 / self._model.data.count, self._setup)
+        self._at_anchor = [loss, *slopes]
+
+    def step(self, batch: Batch, usual_rows: float) -> None:
+        """Each row counts the same, however large its batch."""
+        sampler = self.sampler
+        for layer in self._norms.values():  # one row has no spread
+            layer.training = batch.rows >= 2 * self._setup.ranks.size
+        sampler.step(lambda: self._loss(batch, usual_rows))
+        if not self._model.prior.places:
+            return
+        if sampler.draws_taken > len(self._scale_draws):
+            self._scale_draws.append({n: v.clone() for n, v in self._scales.values.items()})
+        due = sampler.steps_taken % _SCALE_PERIOD == 0 or not self._scales.limits
+        if due and sampler.phase != "descent":
+            random = np.random.default_rng([self._seed, sampler.steps_taken])
+            self._scales.update(self.replica.weights, random)
+            self._set_scales()
+
+    def _loss(self, batch: Batch, usual_rows: float) -> Tensor:
+        replica, sampler = self.replica, self.sampler
+        loss, slopes = replica.gradient([batch], -1 / usual_rows, self._setup)
+        if self._anchor is not None:
+            there, theirs = self._anchor.gradient([batch], -1 / usual_rows, self._setup)
+            triples = zip([loss, *slopes], [there, *theirs], self._at_anchor, strict=True)
+            loss, *slopes = (here - anchored + whole for here, anchored, whole in triples)
+        for parameter, slope in zip(replica.sampled.values(), slopes, strict=True):
+            parameter.grad = slope.contiguous()
+        if isinstance(rest := self._rest_of_the_prior(), Tensor):
+            rest = -rest / self._model.data.count
+            rest.backward()
+            loss = loss + rest.detach()
+        if sampler.steps_taken < _HELD_SHARE * sampler.total_steps:
+            for name, free in self._free.items():
+                replica.sampled[name].grad *= free
+        return loss
+
+    def _rest_of_the_prior(self) -> Tensor | float:
+        prior, total = self._model.prior, self.replica.likelihood.log_prior()
+        for name, weight in self.replica.weights.items():
+            if not prior.is_normal(name):
+                total = total + prior.fixed_log_density(name, weight)
+        return total  # type: ignore[no-any-return]
+
+    def draws(self) -> tuple[dict[str, Tensor], dict[str, Tensor], grhmc.Stats]:
+        """The parameters, the buffers that differ between draws, and the statistics."""
+        posterior = self.sampler.posterior(judge=False)
+        values = dict(posterior)
+        for name, now in self._scales.values.items():
+            if len(now):
+                stacked = torch.stack([draw[name] for draw in self._scale_draws])
+                values[f"prior.{name}"] = stacked[None].to(self._setup.dtype)
+        buffers = posterior.buffers.items()
+        settled = {name: v for name, v in buffers if name.rpartition(".")[0] in self._norms}
+        return values, settled, posterior.stats
+
+    def state(self) -> dict[str, Any]:
+        anchor = {} if self._anchor is None else self._anchor.sampled
+        return {
+            "sampler": self.sampler.state_dict(),
+            "norms": {name: dict(layer.named_buffers()) for name, layer in self._norms.items()},
+            "anchor": {name: parameter.detach() for name, parameter in anchor.items()},
+            "at_anchor": self._at_anchor,
+            "scales": self._scales.values,
+            "limits": self._scales.limits,
+            "scale_draws": self._scale_draws,
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.sampler.load_state_dict(state["sampler"])
+        for name, buffers in state["norms"].items():
+            self._norms[name].load_state_dict(buffers, strict=False)
+        if self._anchor is not None:
+            self._anchor.take(state["anchor"])
+            self._at_anchor = [part.to(self._setup.ranks.device) for part in state["at_anchor"]]
+        self._scales.values, self._scales.limits = state["scales"], state["limits"]
+        self._scale_draws = state["scale_draws"]
+
+
+def untrained_norms(module: nn.Module) -> dict[str, Any]:
+    """The BatchNorm layers that have seen no data, and so have no statistics to keep."""
+    found = {}
+    for name, layer in module.named_modules():
+        if isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.running_var is not None:
+            assert layer.running_mean is not None
+            if bool((layer.running_var == 1).all()) and not layer.running_mean.any():
+                found[name] = layer
+    return found

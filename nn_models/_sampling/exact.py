@@ -1,0 +1,118 @@
+"""Draws from the exact sampler, each of whose steps uses every row."""
+
+import dataclasses
+import math
+import secrets
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+import torch_grhmc as grhmc
+from torch_grhmc import adapters
+
+from .._data import inputs
+from .._data.batches import Batch, form_of, merged
+from .._inspection.network import copied
+from .._model.build import Model
+from .._model.target import AccumulatingTarget, NetworkTarget
+from . import plan, starts
+from .request import Request
+
+_OPTIMIZER_STEPS = 1000  # of Adam: a chain then starts with a fair fit, for 1% of its steps
+_MOST_TRACED = 64  # pieces of rows. Each is traced apart, so more would take too long
+_NEEDS_A_TRACE = ("kinks", "integrator", "trace", "compile", "reflection")
+_STRETCH = 0.5  # see `NetworkTarget`: halfway suits weights that the data fix and idle ones alike
+_SAMPLER_SHARE = 0.97  # of the time that is left; the rest is for judging the draws
+
+
+@dataclasses.dataclass(frozen=True)
+class Watch:
+    """What decides when the run has converged: the ESS of `monitor`'s values, or else `ess`."""
+
+    monitor: Callable[[grhmc.Posterior], Any] | None = None
+    ess: Callable[[grhmc.Posterior], float] | None = None
+
+
+def sample_exactly(model: Model, request: Request, watch: Watch) -> grhmc.Posterior:
+    options = plan.exact_options(model, request)
+    if "init" not in options and model.choices.start == "optimize":
+        seed = options.get("seed", secrets.randbits(62))
+        options["init"] = starts.fresh_weights(model, options["chains"], seed)
+        options.setdefault("optimize", _OPTIMIZER_STEPS)
+    elif "init" not in options:
+        options["init"] = starts.trained_start(model)
+    device = adapters.resolve_device(options.get("device"), model.network)
+    rows_at_once = request.rows_at_once or plan.rows_at_once(model, device.type == "cpu")
+    while True:
+        try:
+            return _sample(model, request, options, watch, rows_at_once)
+        except (MemoryError, torch.OutOfMemoryError):
+            rows_at_once //= 2
+            if model.is_whole or not rows_at_once:
+                raise
+            warnings.warn(f"Out of memory: going on with batch_size={rows_at_once}.", stacklevel=4)
+
+
+def _sample(
+    model: Model, request: Request, options: dict[str, Any], watch: Watch, rows_at_once: int
+) -> grhmc.Posterior:
+    batches = model.batches
+    if not model.is_whole:
+        batches = merged(sorted(batches, key=lambda batch: form_of(tuple(batch))))
+    parts = (model.network, model.likelihood, model.prior, request.temperature, rows_at_once)
+    pieces = sum(1 if model.is_whole else math.ceil(b.rows / rows_at_once) for b in batches)
+    target: NetworkTarget
+    if pieces > _MOST_TRACED and not options.keys() & _NEEDS_A_TRACE:
+        target, options = _accumulating(model, parts, batches, options), options | {"trace": False}
+        args: tuple[Any, ...] = ()
+    else:
+        target = NetworkTarget(*parts, _stretch(model, request))
+        args = ([Batch(*inputs.widened(tuple(model.prepared(b))))._asdict() for b in batches],)
+
+    def of_weights(function: Callable[[grhmc.Posterior], Any] | None) -> Any:
+        return function and (lambda drawn: function(_as_weights(drawn, target)))
+
+    budget = options["max_seconds"]
+    options = options | {
+        "max_seconds": max(_SAMPLER_SHARE * budget - request.elapsed, budget / 4),
+        "monitor": of_weights(options.get("monitor", watch.monitor)),
+    }
+    ess = None if "monitor" in request.options else of_weights(watch.ess)
+    held = starts.held_at_first(model)
+    drawn = adapters.sample(target, args, options, held=held, notes=request.notes, ess=ess)
+    return _as_weights(drawn, target)
+
+
+def _stretch(model: Model, request: Request) -> float:
+    """None where the sampler's own values are seen, or where weights cannot be swapped."""
+    scripted = any(isinstance(part, torch.jit.ScriptModule) for part in model.network.modules())
+    seen = request.options.keys() & {"store", "init", "constraints"}
+    stretch = 0.0 if scripted or seen or not model.choices.proven_units else _STRETCH
+    return float(request.notes.setdefault("stretch", stretch))
+
+
+def _accumulating(
+    model: Model, parts: tuple[Any, ...], batches: list[Batch], options: dict[str, Any]
+) -> AccumulatingTarget:
+    device = adapters.resolve_device(options.get("device"), model.network)
+    network = copied(model.network, model.network.front.originals).to(device)
+    if options.get("dtype") or next(network.parameters()).itemsize < 4:
+        network.to(options.get("dtype", torch.float32))
+    weight = next(network.parameters())
+    target = AccumulatingTarget(*parts)
+    held = [model.compact(batch, weight.dtype) for batch in batches]
+    target.hold(held, network, copied(model.likelihood).to(weight))
+    return target
+
+
+def _as_weights(drawn: grhmc.Posterior, target: NetworkTarget) -> grhmc.Posterior:
+    weights, log_volume = target.stretched(drawn)
+    stats = dataclasses.replace(
+        drawn.stats,
+        log_density=drawn.stats.log_density - log_volume,
+        temperature=float(target.temperature),
+    )
+    parameters = {name: target.get_parameter(name) for name in drawn}
+    return grhmc.Posterior({**drawn, **weights}, stats, target, parameters)

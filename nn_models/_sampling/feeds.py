@@ -1,0 +1,77 @@
+"""The rows of a mini-batch run, epoch by epoch, as the network and the likelihood take them."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._data import inputs
+from .._data.batches import Batch
+from .._data.reading import ran_dry
+from .._model.build import Model
+from . import plan
+
+_MOST_ON_A_DEVICE = 250_000_000  # numbers. More stay on the host, and each batch is sent over
+
+
+class HeldRows:
+    """From tensors or a table, shuffled anew in each epoch."""
+
+    def __init__(self, model: Model, rows: int | None, like: Tensor) -> None:
+        self._like, self._rows = like, rows or plan.minibatch_rows(model)
+        self._blocks = [model.compact(batch, like.dtype) for batch in model.batches]
+        if model.data.count * model.data.numbers_in_a_row <= _MOST_ON_A_DEVICE:
+            self._blocks = [_placed(block, like) for block in self._blocks]
+        self.steps = sum(math.ceil(block.rows / self._rows) for block in self._blocks)
+
+    def epoch(self, seed: int) -> Iterator[Batch]:
+        """Its batches are as even as can be, since a small last one would be a noisy one."""
+        generator = torch.Generator().manual_seed(seed)
+        chosen = []
+        for block in self._blocks:
+            order = torch.randperm(block.rows, generator=generator).to(block.y.device)
+            parts = order.tensor_split(math.ceil(block.rows / self._rows))
+            chosen += [(block, rows) for rows in parts]
+        for at in torch.randperm(len(chosen), generator=generator).tolist():
+            yield self._taken(*chosen[at])
+
+    def every_row(self, seed: int, rows_at_once: int) -> Iterator[Batch]:
+        for block in self._blocks:
+            for rows in torch.arange(block.rows, device=block.y.device).split(rows_at_once):
+                yield self._taken(block, rows)
+
+    def _taken(self, block: Batch, rows: Tensor) -> Batch:
+        batch = Batch(*inputs.mapped(lambda part: part.index_select(0, rows), tuple(block)))
+        return batch if block.y.device == self._like.device else _placed(batch, self._like)
+
+
+class StreamedRows:
+    """From a loader, as it gives them."""
+
+    def __init__(self, model: Model, rows: int | None, like: Tensor) -> None:
+        self._model, self._like, loader = model, like, model.data.loader
+        assert loader is not None
+        if rows:
+            loader.resize(rows)
+        if loader.order is not None:
+            self.steps = len(loader.order)
+        else:
+            self.steps = math.ceil(model.data.count / max(b.rows for b in model.data.batches))
+
+    def epoch(self, seed: int) -> Iterator[Batch]:
+        model, batch = self._model, None
+        for batch in model.data.epoch(seed):
+            yield _placed(model.prepared(model.conformed(batch)), self._like)
+        if batch is None:
+            raise ran_dry()
+
+    def every_row(self, seed: int, rows_at_once: int) -> Iterator[Batch]:
+        return self.epoch(seed)
+
+
+Feed = HeldRows | StreamedRows
+
+
+def _placed(batch: Batch, like: Tensor) -> Batch:
+    return Batch(*inputs.like(tuple(batch), like))

@@ -1,0 +1,104 @@
+"""Chooses the temperature by short runs, each scored on training rows that it has not seen."""
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+import torch_grhmc as grhmc
+from _grhmc_shared.mixture import log_predictive
+from torch_grhmc import adapters
+
+from .._data.batches import Batch, merged
+from .._model.build import Model
+from .._model.predictive import Predictive
+from .request import Request
+
+_LADDER = (1.0, 0.3, 0.1, 0.03, 0.01)  # scores change little within a factor of three
+_TRIAL_LENGTH = 0.4  # of the last run's, so that all the runs take at most three times as long
+_HELD_SHARE = 0.1
+_HELD_SHARE_OF_FEW = 0.2
+_FEW_ROWS = 5000
+_FEWEST_ROWS = 25  # fewer leave no rows to score on
+_MOST_HELD_ROWS = 10_000  # their scores' differences are then known to about 0.002
+_MOST_HELD_NUMBERS = 16_000_000  # from a loader
+_SCORED_DRAWS = 200
+
+
+def choose_temperature(
+    model: Model, request: Request, sample: Callable[[Model, Request], grhmc.Posterior]
+) -> float:
+    """Go down the ladder until the score falls. A colder one must beat 1 by a standard error."""
+    if model.is_whole or model.data.count < _FEWEST_ROWS:
+        raise ValueError(
+            "temperature='auto' holds some rows out, but there are too few, or the model needs "
+            "them all together. Give a number."
+        )
+    training, held = _hold_out(model)
+    device = adapters.resolve_device(request.options.get("device"), model.network)
+    scores: dict[float, Tensor] = {}
+    best = _LADDER[0]
+    for temperature in _LADDER:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", grhmc.SamplingWarning)
+            posterior = sample(training, _trial(request, temperature))
+        if "SIG" in posterior.stats.stopped:
+            raise KeyboardInterrupt
+        scores[temperature] = adapters.Ranks(device).gather(_score(posterior, model, held))[0]
+        if scores[temperature].mean() < scores[best].mean():
+            break
+        best = temperature
+    gains = scores[best] - scores[_LADDER[0]]
+    return best if gains.mean() > gains.std() / math.sqrt(len(gains)) else _LADDER[0]
+
+
+def _trial(request: Request, temperature: float) -> Request:
+    options = {n: v for n, v in request.options.items() if n not in ("checkpoint", "store")}
+    if request.budget is not None:
+        options["max_seconds"] *= _TRIAL_LENGTH / (1 + len(_LADDER) * _TRIAL_LENGTH)
+    return dataclasses.replace(
+        request,
+        temperature=temperature,
+        epochs=request.epochs and _TRIAL_LENGTH * request.epochs,
+        options=options,
+        began=time.perf_counter(),
+        effort=_TRIAL_LENGTH,
+        notes={},
+    )
+
+
+def _hold_out(model: Model) -> tuple[Model, list[Batch]]:
+    data = model.data
+    share = _HELD_SHARE_OF_FEW if data.count < _FEW_ROWS else _HELD_SHARE
+    share = min(share, _MOST_HELD_ROWS / data.count)
+    if data.loader is not None:
+        share = min(share, _MOST_HELD_NUMBERS / (data.count * data.numbers_in_a_row))
+        rest = dataclasses.replace(data, keep=lambda chance: chance < share)
+        held = merged(map(model.conformed, rest.epoch(0)))
+        training, keep = model.batches, lambda chance: chance >= share
+    else:
+        generator = torch.Generator().manual_seed(0)
+        out = torch.randperm(data.count, generator=generator) < share * data.count
+        pairs = list(zip(model.batches, out.split([b.rows for b in model.batches]), strict=True))
+        held = [batch.take(mask) for batch, mask in pairs if mask.any()]
+        training, keep = [batch.take(~mask) for batch, mask in pairs if not mask.all()], None
+    count = data.count - sum(batch.rows for batch in held)
+    data = dataclasses.replace(data, count=count, keep=keep)
+    return dataclasses.replace(model, data=data, batches=training), held
+
+
+def _score(posterior: grhmc.Posterior, model: Model, held: list[Batch]) -> Tensor:
+    """The log predictive density of each row."""
+    posterior.attrs.update(model.predictive_attrs())
+    predictive, scores = Predictive(posterior, model.network, model.likelihood), []
+    for batch in held:
+        for piece in batch.pieces(predictive.rows_at_once):
+            x, _, features = model.prepared(piece)
+            arguments = model.network.arguments(x, features, slice(None))
+            each = predictive.distribution(arguments, predictive.thin(_SCORED_DRAWS))
+            scores.append(log_predictive(each, piece.y.double().reshape(each.batch_shape[1:])))
+    return torch.cat(scores)

@@ -1,0 +1,93 @@
+"""What a package of models, such as `nn_models`, needs beyond the sampler's everyday names."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from . import _storage
+from ._files import replacing
+from ._graph.borrow import OnDevice, borrowed, full_precision, uncompiled
+from ._minibatch.weights import unwrapped
+from ._options import Guide, Options, resolve_device
+from ._posterior.diagnostics import find_biases, find_stuck
+from ._posterior.posterior import Posterior
+from ._run.monitoring import deferred_signals
+from ._run.ranks import Ranks
+from ._run.sample import run_chains
+
+__all__ = [
+    "OnDevice",
+    "Ranks",
+    "StoredRun",
+    "borrowed",
+    "check_options",
+    "deferred_signals",
+    "doubts",
+    "full_precision",
+    "read_checkpoint",
+    "replacing",
+    "resolve_device",
+    "sample",
+    "uncompiled",
+    "unwrapped",
+    "write_checkpoint",
+]
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Raise now what `sample` would raise for these options."""
+    Options.parse(options)
+
+
+def sample(
+    target: nn.Module,
+    args: tuple[Any, ...],
+    options: Mapping[str, Any],
+    *,
+    held: Mapping[str, Tensor] | None = None,
+    notes: dict[str, Any] | None = None,
+    ess: Callable[[Posterior], float] | None = None,
+) -> Posterior:
+    """As :func:`torch_grhmc.sample`, but it leaves the judging of the draws to the caller.
+
+    Args:
+        target: The module whose ``forward(*args)`` is a log density.
+        args: Its arguments.
+        options: Those of :func:`torch_grhmc.sample`.
+        held: By parameter name, a mask of the elements that ``optimize`` must not move.
+        notes: Tensors and plain values for the checkpoint to keep.
+        ess: A measure of the draws to compare with ``target_ess``, in place of the usual one.
+    """
+    parsed = dataclasses.replace(Options.parse(options), guide=Guide(held or {}, notes, ess))
+    return run_chains(target, args, parsed)[0]
+
+
+def doubts(posterior: Posterior) -> list[str]:
+    """A sentence for each sign, apart from slow mixing, that the exact sampler's draws are off."""
+    return [*find_stuck(posterior, posterior.stats), *find_biases(posterior.stats)]
+
+
+class StoredRun(NamedTuple):
+    """`notes` is None in a file of an older format. `state` is None in one of `sample`."""
+
+    chains: int
+    notes: dict[str, Any] | None
+    state: Any
+
+
+def read_checkpoint(path: str | os.PathLike[str] | None) -> StoredRun | None:
+    """What a checkpoint says of its run, or None if there is no such file yet."""
+    if path is None or not os.path.exists(path):
+        return None
+    content = _storage.read(path, "checkpoint")
+    if "sampler" not in content:
+        return StoredRun(**content)
+    return StoredRun(int(content["sampler"]["run"]["value of chains"]), content.get("notes"), None)
+
+
+def write_checkpoint(path: str | os.PathLike[str], run: StoredRun) -> None:
+    """For a run that the caller drives itself. The file is written whole or not at all."""
+    _storage.write(path, "checkpoint", run._asdict())
