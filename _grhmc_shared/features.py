@@ -46,7 +46,10 @@ def as_tensor(
         raise TargetError(f"{what} has no rows.")
     if not tensor.is_floating_point():
         return tensor
-    if not tensor.sum().isfinite() and (wrong := tensor.isinf() if gaps else ~tensor.isfinite()).any():
+    if (
+        not tensor.sum().isfinite()
+        and (wrong := tensor.isinf() if gaps else ~tensor.isfinite()).any()
+    ):
         row, *column = wrong.nonzero()[0].tolist()
         place = f"row {row}" + (f", column {column[0]}" if len(column) == 1 else "")
         raise TargetError(f"{what} holds NaN or infinity at {place}. Drop or fill in that row.")

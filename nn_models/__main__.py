@@ -65,7 +65,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         metavar="ROWS",
         help="rows for each step, on, off, or auto (the default): on for a large table",
     )
-    p.add_argument("--epochs", type=float, metavar="N", help="passes over the rows, in mini-batches")
+    p.add_argument(
+        "--epochs", type=float, metavar="N", help="passes over the rows, in mini-batches"
+    )
     p.add_argument(
         "--temperature", type=_temperature, default=1.0, metavar="T", help="or auto (default: 1)"
     )

@@ -59,7 +59,11 @@ class _Estimator(BaseEstimator):
             )
         for warning in caught:
             doubt = issubclass(warning.category, SamplingWarning)
-            warnings.warn(str(warning.message), _NotConvergedWarning if doubt else warning.category, stacklevel=3)
+            warnings.warn(
+                str(warning.message),
+                _NotConvergedWarning if doubt else warning.category,
+                stacklevel=3,
+            )
 
     def _prediction(self, x: Any) -> Any:
         check_is_fitted(self)
@@ -110,9 +114,7 @@ class GRHMCClassifier(ClassifierMixin, _Estimator):
                 f"y has {classes} classes, but the module gives {outputs} outputs for each row. "
                 f"Make its last layer {classes} wide."
             )
-        self._sample(
-            X, labels, "categorical" if outputs > 1 else "bernoulli", classes
-        )
+        self._sample(X, labels, "categorical" if outputs > 1 else "bernoulli", classes)
         return self
 
     def predict_proba(self, X: Any) -> Any:

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torch_grhmc import TargetError, adapters
 
-from .._data import inputs
 from .._data.batches import form_of, merged
 from .._data.inputs import Inputs
 from .._data.reading import Data

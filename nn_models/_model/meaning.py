@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from torch_grhmc import TargetError
 
-from .._data.scaling import Scaling
 from .._inspection.network import Network, OutputMeaning
 from .._inspection.size import Size
 from .likelihoods import Bernoulli, Categorical, Heteroscedastic, Likelihood, Poisson
@@ -52,7 +51,9 @@ def _extra_axis(size: Size, y: Tensor, trials: Tensor, what: str, rounding: floa
     return fitting[0]
 
 
-def _order(likelihood: Likelihood, size: Size, y: Tensor, trials: Tensor, rounding: float) -> tuple[int, int]:
+def _order(
+    likelihood: Likelihood, size: Size, y: Tensor, trials: Tensor, rounding: float
+) -> tuple[int, int]:
     own, given = long_axes(y.shape[1:]), long_axes(size.shape)
     if isinstance(likelihood, Categorical) and own and len(given) == 1:
         raise TargetError(

@@ -28,7 +28,9 @@ _MOST_ROWS_AT_ONCE = 500  # for one draw's activations to stay small
 class Predictive:
     """It takes rows as the network does. `posterior.attrs` must hold `y` and its scaling."""
 
-    def __init__(self, posterior: grhmc.Posterior, network: Network, likelihood: Likelihood) -> None:
+    def __init__(
+        self, posterior: grhmc.Posterior, network: Network, likelihood: Likelihood
+    ) -> None:
         self.posterior, self.network, self.likelihood = posterior, network, likelihood
         self.y_scaling = Scaling(**posterior.attrs["y_scaling"])
 
@@ -48,7 +50,9 @@ class Predictive:
         leading = stats.log_density[:, ::thin].shape
         if torch.is_grad_enabled() and any(x.requires_grad for x in inputs.tensors(arguments[0])):
             outputs = self._differentiable(arguments, thin)
-        elif stats.integrator == "minibatch" and (leading.numel() <= _FEW_DRAWS or self._has_buffers):
+        elif stats.integrator == "minibatch" and (
+            leading.numel() <= _FEW_DRAWS or self._has_buffers
+        ):
             outputs = self.one_by_one(arguments, thin)
         else:
             outputs = self.posterior.predict(self.network, *arguments, thin=thin).flatten(0, 1)
@@ -126,7 +130,9 @@ class Predictive:
         scaling = Scaling.none() if scaled else self.y_scaling
         if cells != trained:
             values = {name: _pooled(value, trained, cells) for name, value in values.items()}
-            scaling = Scaling(*(_pooled(v.reshape(1, -1), trained, cells) for v in vars(scaling).values()))
+            scaling = Scaling(
+                *(_pooled(v.reshape(1, -1), trained, cells) for v in vars(scaling).values())
+            )
         each = likelihood.distribution(outputs.reshape(*shape[:2], -1), values)
         given = {name: v for name, v in vars(each).items() if name in each.arg_constraints}
         if likelihood.continuous:

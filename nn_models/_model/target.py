@@ -18,7 +18,9 @@ Rows = Sequence[Mapping[str, Any]]  # batches as dicts, whose keys then name a f
 
 def weights_of(network: Network, likelihood: Likelihood) -> dict[str, Tensor]:
     """What the prior covers. A standard likelihood has priors of its own."""
-    own = likelihood.named_parameters("likelihood") if isinstance(likelihood, UserLikelihood) else ()
+    own = (
+        likelihood.named_parameters("likelihood") if isinstance(likelihood, UserLikelihood) else ()
+    )
     return {**network.sampled(), **{name: p for name, p in own if p.requires_grad}}
 
 
@@ -68,7 +70,9 @@ class NetworkTarget(nn.Module):
     def log_prior(self, stretched: Mapping[str, Tensor]) -> Any:
         weights = weights_of(self.network, self.likelihood)
         weights |= {name.removeprefix("net."): value for name, value in stretched.items()}
-        return self.prior(weights, self.temperature) + self.likelihood.log_prior() / self.temperature
+        return (
+            self.prior(weights, self.temperature) + self.likelihood.log_prior() / self.temperature
+        )
 
     def stretched(self, values: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], Any]:
         """The weights that differ from the sampler's `values`, which may have leading axes, and the
@@ -96,7 +100,11 @@ class AccumulatingTarget(NetworkTarget):
 
     def hold(self, batches: Sequence[Batch], network: Network, likelihood: Likelihood) -> None:
         """`network` and `likelihood` are copies in the precision of `batches`."""
-        self._held = [batches, nn.ModuleDict({"net": network.net, "likelihood": likelihood}), network]
+        self._held = [
+            batches,
+            nn.ModuleDict({"net": network.net, "likelihood": likelihood}),
+            network,
+        ]
 
     def forward(self) -> Tensor:  # type: ignore[override]
         batches, copies, network = self._held
@@ -113,7 +121,9 @@ class AccumulatingTarget(NetworkTarget):
             for slope, part in zip(slopes, found, strict=False):
                 slope += part
         # This term is zero, and has the gradient that was summed above.
-        linear = sum(((p - p.detach()) * s).sum() for p, s in zip(own.values(), slopes, strict=True))
+        linear = sum(
+            ((p - p.detach()) * s).sum() for p, s in zip(own.values(), slopes, strict=True)
+        )
         return (total + linear) / self.temperature + self.log_prior({})  # type: ignore[no-any-return]
 
     def _on_device(self, batches: Any, weight: Tensor) -> Iterator[Batch]:

@@ -50,7 +50,9 @@ def units_of_x(found: Inspected, x: Tensor | None, asked: bool | None, proven: b
     return Units(Scaling.of(x).limited(centred, scaled), words)
 
 
-def units_of_y(found: Inspected, y: Tensor, trials: Tensor, asked: bool | None, proven: bool) -> Units:
+def units_of_y(
+    found: Inspected, y: Tensor, trials: Tensor, asked: bool | None, proven: bool
+) -> Units:
     """For a continuous y (rows, width). `trials` are outputs at random weights, in y's order."""
     means = trials.reshape(len(trials), -1)[:, : y.shape[1]]
     low, high = means.nan_to_num(math.inf).amin(0), means.nan_to_num(-math.inf).amax(0)

@@ -85,7 +85,7 @@ class Fit:
             f"is {'at least ' * (chains == 1)}{self.monte_carlo_error:.1%} of their sd)"
         ]
         if data.get("too_wide"):
-            lines.append("N(0, 1) weights are large for so wide a network; try prior=\"learned\"")
+            lines.append('N(0, 1) weights are large for so wide a network; try prior="learned"')
         return "\n".join([*lines, self._describe_data()])
 
     def _describe_data(self) -> str:

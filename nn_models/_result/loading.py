@@ -65,7 +65,9 @@ def load(
             "them. Load them into the network first."
         )
     network.reading = OutputMeaning(**data.get("reading", {}))
-    model = make_likelihood(data["likelihood"] or likelihood, data.get("width", data["y"][0].numel()))
+    model = make_likelihood(
+        data["likelihood"] or likelihood, data.get("width", data["y"][0].numel())
+    )
     if isinstance(model, UserLikelihood):
         model.holds_rows = data.get("holds_rows", False)
     fit = Fit(posterior, network, model, frozen)

@@ -60,7 +60,7 @@ class Replica(nn.Module):
         sums: list[Tensor] = []
         for batch in batches:
             if ranks.size > 1:
-                batch = batch.take(slice(ranks.rank, None, ranks.size))  # noqa: PLW2901
+                batch = batch.take(slice(ranks.rank, None, ranks.size))
             for x, y, features in batch.pieces(setup.rows_at_once) if batch.rows else ():
                 value = weight * self.likelihood.total(self._network[0](x, features), y)
                 slopes = torch.autograd.grad(value, parameters, materialize_grads=True)

@@ -93,7 +93,9 @@ class _Run:
             self._place = _Place(**stored.state["place"])
             self._setup = dataclasses.replace(self._setup, anchored=stored.state["anchored"])
         self._chains = list(self._new_chains(chains))
-        for chain, state in zip(self._chains, stored.state["chains"] if stored else (), strict=False):
+        for chain, state in zip(
+            self._chains, stored.state["chains"] if stored else (), strict=False
+        ):
             chain.restore(state)
         self._sampler = self._chains[0].sampler
         self._saved_at = time.perf_counter()
@@ -119,7 +121,12 @@ class _Run:
                 )
 
     def _plan(self, chains: int) -> Setup:
-        model, request, options, feed = self._model, self._request, self._request.options, self._feed
+        model, request, options, feed = (
+            self._model,
+            self._request,
+            self._request.options,
+            self._feed,
+        )
         rows, weights = model.data.count / feed.steps, model.weight_count
         at_once = request.rows_at_once or plan.rows_at_once(model, self._ranks.device.type == "cpu")
         few = weights <= min(model.data.count / _ROWS_PER_WEIGHT, _WEIGHTS_PER_ROW * rows)
@@ -263,7 +270,9 @@ class _Run:
         return grhmc.Posterior(
             {name: self._joined([part[name] for part in values]) for name in values[0]},
             dataclasses.replace(joined, stopped=stopped, seed=self._place.seed),
-            buffers=self._ranks.gather({n: torch.cat([b[n] for b in buffers]) for n in buffers[0]})[0],
+            buffers=self._ranks.gather({n: torch.cat([b[n] for b in buffers]) for n in buffers[0]})[
+                0
+            ],
         )
 
     def _joined(self, parts: list[Tensor]) -> Tensor:

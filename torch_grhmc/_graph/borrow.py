@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
-
 from torch.overrides import TorchFunctionMode
 
 from .internals import enable_libraries, tree_flatten, tree_map_only
@@ -97,7 +96,9 @@ class OnDevice(TorchFunctionMode):
         self._device = device
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        found = {leaf.device for leaf in tree_flatten((args, kwargs))[0] if isinstance(leaf, Tensor)}
+        found = {
+            leaf.device for leaf in tree_flatten((args, kwargs))[0] if isinstance(leaf, Tensor)
+        }
         if len(found) > 1 and getattr(func, "__name__", "") not in _CROSSING:
             args, kwargs = tree_map_only(Tensor, lambda t: t.to(self._device), (args, kwargs))
         return func(*args, **(kwargs or {}))

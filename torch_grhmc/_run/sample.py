@@ -52,7 +52,9 @@ def sample(target: nn.Module, *args: Any, **options: Any) -> Posterior:
     return posterior
 
 
-def run_chains(target: nn.Module, args: tuple[Any, ...], options: Options) -> tuple[Posterior, bool]:
+def run_chains(
+    target: nn.Module, args: tuple[Any, ...], options: Options
+) -> tuple[Posterior, bool]:
     """The draws, not yet judged, and whether this is the first rank."""
     with torch.inference_mode(False):
         driver = Driver(target, args, options)
