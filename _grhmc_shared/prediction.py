@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_grhmc import TargetError
+from torch_grhmc.adapters import on_the_host
 
 from . import mixture
 from .features import as_tensor
-from .host import on_the_host
 from .scores import Scorecard
 
 _KEPT_NUMBERS = 20_000_000  # over all draws and rows. More are computed again for each question

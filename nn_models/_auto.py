@@ -40,4 +40,4 @@ def network_for(data: Data, likelihood: Any, seconds: float | None) -> nn.Sequen
 
 
 def _hidden(rows: int, columns: int, seconds: float | None) -> list[int]:
-    return [50]
+    return [24, 24]

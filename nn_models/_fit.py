@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -12,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 import torch_grhmc as grhmc
-from _grhmc_shared.host import on_the_host
 from _grhmc_shared.saved import given
 from torch_grhmc import adapters
+from torch_grhmc.adapters import on_the_host
 
 from . import _auto
 from ._data.labels import Labels
@@ -178,7 +177,7 @@ class _Sampler:
 
 def _warn_once(result: Fit, request: Request, doubts: list[str]) -> None:
     stats, error = result.posterior.stats, result.monte_carlo_error
-    if os.environ.get("RANK", "0") != "0" or "SIG" in stats.stopped:
+    if request.ranks(result._network).rank or "SIG" in stats.stopped:
         return
     chains, limit = len(stats.log_density), stats.stopped
     if limit not in ("draws", "max_seconds"):

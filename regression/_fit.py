@@ -16,6 +16,7 @@ from _grhmc_shared.missing import drop_incomplete_rows
 from _grhmc_shared.mixture import sample_from
 from _grhmc_shared.prediction import Prediction
 from _grhmc_shared.saved import File, given, load_posterior
+from torch_grhmc.adapters import on_the_host
 
 from ._model import SpikeAndSlab
 
@@ -46,6 +47,7 @@ class Fit:
         table.insert(0, "prob_zero", [*self.prob_zero.tolist(), 0.0, 0.0])
         return table
 
+    @on_the_host()
     def predict(self, x: Any) -> Prediction:
         """The predictive distribution of y at new rows."""
         rows = _matrix(self._columns.encode(x))
@@ -63,6 +65,7 @@ class Fit:
         each = functools.partial(_predictive, beta, intercept, scale, rows)
         return Prediction(each, len(rows), _ROWS_AT_ONCE)
 
+    @on_the_host()
     def plot(self) -> Any:
         """The standardised coefficients with 95% intervals, and P(zero), of up to 40 columns."""
         shown = self.prob_zero.argsort()[:40].sort().values
@@ -85,6 +88,7 @@ class Fit:
     def save(self, path: File) -> None:
         self.posterior.save(path)
 
+    @on_the_host()
     def to_arviz(self) -> Any:
         """Up to 2,000 draws a chain, with the pointwise log likelihood and predictive draws."""
         x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
@@ -115,6 +119,7 @@ def _matrix(x: Tensor) -> Tensor:
     return x.double().reshape(len(x), -1)
 
 
+@on_the_host()
 def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **options: Any) -> Fit:
     """Regress y on the columns of x. Each coefficient is exactly zero with prior probability
     `prior_zero`, and otherwise has variance `slab_variance` on the standardised scale.

@@ -12,6 +12,7 @@ from torch import Tensor
 from _grhmc_shared import figures
 from _grhmc_shared.missing import drop_incomplete_rows
 from torch_grhmc import SamplingWarning
+from torch_grhmc.adapters import on_the_host
 
 from ._fit import fit
 from ._model import hyperparameters
@@ -55,6 +56,7 @@ class ShrinkagePath:
         return figures.keep_text_literal(figure)
 
 
+@on_the_host()
 def shrinkage_path(
     x: Any, y: Any, priors: Iterable[float] = _PRIORS, slab_variance: float = 1.0, **options: Any
 ) -> ShrinkagePath:

@@ -14,6 +14,7 @@ import torch_grhmc as grhmc
 from _grhmc_shared import figures
 from _grhmc_shared.mixture import sample_from
 from _grhmc_shared.saved import File, given, load_posterior
+from torch_grhmc.adapters import on_the_host
 
 from ._model import Volatility, correlation
 from ._series import read_series
@@ -38,6 +39,7 @@ class Fit:
         self.sigma_low, self.sigma_high = sigmas.unbind(-1)
 
     @functools.cached_property
+    @on_the_host()
     def latent(self) -> Tensor:
         """The walk Z, (chains, draws, T)."""
         model = Volatility(self.returns * self.posterior.attrs["factor"])
@@ -54,6 +56,7 @@ class Fit:
     def summary(self) -> pd.DataFrame:
         return grhmc.summarize(self._parameters())
 
+    @on_the_host()
     def regimes(self) -> pd.DataFrame:
         """For each return: the probability of high volatility, and Z with its 95% interval."""
         draws = self.latent.flatten(0, 1)
@@ -68,6 +71,7 @@ class Fit:
         index = steps if self.dates is None else self.dates.rename("date")
         return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)
 
+    @on_the_host()
     def plot(self) -> Any:
         """Three panels: the returns, the walk Z, and the probability of high volatility."""
         table = self.regimes()
@@ -88,6 +92,7 @@ class Fit:
     def save(self, path: File) -> None:
         self.posterior.save(path)
 
+    @on_the_host()
     def to_arviz(self) -> Any:
         """With the log likelihood and predictive draws of each observed return, given the walk."""
         rho, walk = self.rho[..., None], self.latent
@@ -117,6 +122,7 @@ def _to_percent(returns: Tensor) -> float:
     return factor
 
 
+@on_the_host()
 def fit(returns: Any, *, prices: bool | None = None, dates: Any = None, **options: Any) -> Fit:
     """Fit a series of returns, in percent, or of prices, whose log returns in percent are taken.
 

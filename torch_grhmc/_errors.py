@@ -1,6 +1,8 @@
 """The package's exception and warning."""
 
+import contextlib
 import os
+import sys
 import warnings
 from pathlib import Path
 
@@ -18,7 +20,11 @@ class SamplingWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, SamplingWarning, stacklevel=3)
+    """At the line of the user's that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)
 
 
 def is_own_file(filename: str) -> bool:

@@ -59,6 +59,7 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
     store: str | os.PathLike[str] | None = None
     monitor: Callable[[Any], Mapping[str, torch.Tensor]] | None = None
+    alone: bool = False
     guide: Guide = Guide()  # not an option of the user's
 
     @classmethod
@@ -95,6 +96,7 @@ class Options:
         check_choice("kinks", self.kinks, KINKS)
         check_choice("reflection", self.reflection, REFLECTIONS)
         check_choice("compile", self.compile, ("auto", True, False))
+        check_choice("alone", self.alone, (True, False))
         check_choice("trace", self.trace, (True, False))
         if not isinstance(self.constraints, Mapping | None):
             raise ValueError(f"constraints must be a dict by name, not {self.constraints!r}.")

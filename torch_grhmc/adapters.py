@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from . import _storage
 from ._files import replacing
-from ._graph.borrow import OnDevice, borrowed, full_precision, uncompiled
+from ._graph.borrow import borrowed, full_precision, uncompiled
+from ._graph.devices import OnDevice, on_the_host, users_default
 from ._minibatch.weights import unwrapped
 from ._options import Guide, Options, resolve_device
 from ._posterior.diagnostics import find_biases, find_stuck
 from ._posterior.posterior import Posterior
 from ._run.monitoring import deferred_signals
-from ._run.ranks import Ranks
+from ._run.ranks import Ranks, launched_ranks
 from ._run.sample import run_chains
 
 __all__ = [
@@ -27,12 +28,15 @@ __all__ = [
     "deferred_signals",
     "doubts",
     "full_precision",
+    "launched_ranks",
+    "on_the_host",
     "read_checkpoint",
     "replacing",
     "resolve_device",
     "sample",
     "uncompiled",
     "unwrapped",
+    "users_default",
     "write_checkpoint",
 ]
 

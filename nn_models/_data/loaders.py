@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch.utils import data
 
-from _grhmc_shared.host import on_the_host
 from torch_grhmc import TargetError
+from torch_grhmc.adapters import on_the_host
 
 _DATASET_BATCH = 256  # rows, for a dataset that comes without a loader
 

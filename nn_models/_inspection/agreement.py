@@ -49,8 +49,8 @@ def check_against(original: nn.Module, network: Network, batches: Sequence[Input
         moved[name] = weight.detach() + (_MOVE * size * noise).to(weight)
     few = [network.arguments(x, (), slice(ROWS))[0] for x in batches]
     with adapters.borrowed(original), torch.no_grad():
-        for name, value in moved.items():
-            original.get_parameter(name).data.copy_(value)
+        for name, weight in original.named_parameters():
+            weight.data.copy_(moved.get(name, weight))
         plain = Network(original.eval(), network.choose_output)
         expected = [plain.run(x) for x in few]
     with _holding(network.sampled(), moved):

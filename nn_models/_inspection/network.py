@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from _grhmc_shared.mixture import IGNORED
 from torch_grhmc import TargetError
-from torch_grhmc.adapters import full_precision
+from torch_grhmc.adapters import full_precision, users_default
 
 from .._data import inputs
 from .._data.inputs import Inputs
@@ -74,7 +74,11 @@ class Network(nn.Module):
 
     def raw_output(self, x: Inputs, features: Features = ()) -> Tensor:
         first = inputs.tensors(x)[0]
-        with self.front.replaying(features, len(first)), full_precision(first.device):
+        with (
+            self.front.replaying(features, len(first)),
+            full_precision(first.device),
+            users_default(first.device),
+        ):
             output = self.choose_output(inputs.call(self.net, x))
         if not isinstance(output, Tensor):
             raise TargetError(

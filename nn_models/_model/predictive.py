@@ -39,7 +39,8 @@ class Predictive:
         if getattr(self.likelihood, "holds_rows", False):
             return len(self.posterior.attrs["y"])
         width = max(self.likelihood.width, 1)
-        return max(1, min(_NUMBERS_AT_ONCE // (4 * MOST_DRAWS * width), _MOST_ROWS_AT_ONCE))
+        most = min(self.posterior.attrs.get("rows_at_once") or math.inf, _MOST_ROWS_AT_ONCE)
+        return max(1, min(_NUMBERS_AT_ONCE // (4 * MOST_DRAWS * width), int(most)))
 
     def thin(self, most: int = MOST_DRAWS) -> int:
         return math.ceil(self.posterior.stats.log_density.numel() / most)
@@ -167,7 +168,7 @@ class Predictive:
 
 
 def _pooled(values: Tensor, trained: tuple[int, ...], cells: tuple[int, ...]) -> Tensor:
-    """(draws, columns) for y of another shape: averaged along each axis whose length has changed."""
+    """(draws, columns) for y of another shape: averaged along each axis of a new length."""
     if values.shape[1] == 1:
         return values
     if len(trained) != len(cells):

@@ -90,7 +90,7 @@ class Prior(nn.Module):
         return weight - self.centres[name].to(weight) if self.centres else weight
 
     def log_factor(self, name: str, scales: Values | None = None) -> Tensor:
-        """Of the sampled part of a tensor's scale: (..., 1), or (..., columns) for a first layer."""
+        """The sampled part of a tensor's scale: (..., 1), or (..., columns) for a first layer."""
         scales = scales or {"log_scale": self.log_scale, "log_input_scale": self.log_input_scale}
         total = scales["log_scale"][..., self.places[name] : self.places[name] + 1]
         if name in self.columns:

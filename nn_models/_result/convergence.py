@@ -1,6 +1,7 @@
 """How far a fit's predictions are from those of an endless run, and what to tell the user."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -14,16 +15,18 @@ _HIGH_RHAT = 1.1
 _NOISELESS = 0.01  # of y's standard deviation
 
 
-def monte_carlo_error(each: Any, chains: int) -> float:
-    """The root mean square over rows. `each` has the batch shape (all chains' draws, rows, ...)."""
-    means, variances = means_and_variances(each)
-    parts = chains if chains > 1 else _LONE_PARTS
-    if len(means) < parts:
-        return math.nan
-    by_part = torch.stack([part.mean(0) for part in means.tensor_split(parts)])
-    error, whole = by_part.var(0) / parts, means.var(0, correction=0) + variances.mean(0)
-    error, whole = (values.reshape(len(values), -1).sum(1) for values in (error, whole))
-    return float((error / whole).nanmean().sqrt())
+def monte_carlo_error(distributions: Iterable[Any], chains: int) -> float:
+    """The root mean square over rows. Each has the batch shape (all chains' draws, rows, ...)."""
+    parts, shares = chains if chains > 1 else _LONE_PARTS, []
+    for each in distributions:
+        means, variances = means_and_variances(each)
+        if len(means) < parts:
+            return math.nan
+        by_part = torch.stack([part.mean(0) for part in means.tensor_split(parts)])
+        error, whole = by_part.var(0) / parts, means.var(0, correction=0) + variances.mean(0)
+        error, whole = (values.reshape(len(values), -1).sum(1) for values in (error, whole))
+        shares.append(error / whole)
+    return float(torch.cat(shares).nanmean().sqrt())
 
 
 def verdict(error: float, r_hat: float, chains: int, remedy: str) -> str:

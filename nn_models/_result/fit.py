@@ -12,11 +12,11 @@ from torch import Tensor
 
 import torch_grhmc as grhmc
 from _grhmc_shared.features import Columns
-from _grhmc_shared.host import on_the_host
 from _grhmc_shared.mixture import log_density_of, means_and_variances, sample_from
 from _grhmc_shared.prediction import Prediction
 from _grhmc_shared.saved import File
 from _grhmc_shared.scores import Scorecard
+from torch_grhmc.adapters import on_the_host
 
 from .._data import inputs
 from .._data.inputs import Inputs
@@ -117,13 +117,18 @@ class Fit:
         """
         data = self.posterior.attrs
         if "monte_carlo_error" not in data:
-            with on_the_host():
-                predictive, chains = self._predictive, len(self.posterior.stats.log_density)
-                holds_rows = getattr(self._likelihood, "holds_rows", False)
-                rows = self._spread_rows(len(data["y"]) if holds_rows else _ERROR_ROWS)
-                each = predictive.distribution(rows, predictive.thin(_ERROR_DRAWS))
-                data["monte_carlo_error"] = convergence.monte_carlo_error(each, chains)
+            data["monte_carlo_error"] = self._find_error()
         return float(data["monte_carlo_error"])
+
+    @on_the_host()
+    def _find_error(self) -> float:
+        predictive, rows = self._predictive, len(self.posterior.attrs["y"])
+        holds_rows = getattr(self._likelihood, "holds_rows", False)
+        step = 1 if holds_rows else math.ceil(rows / _ERROR_ROWS)
+        span, thin = step * predictive.rows_at_once, predictive.thin(_ERROR_DRAWS)
+        parts = (self._training_rows(slice(at, at + span, step)) for at in range(0, rows, span))
+        distributions = (predictive.distribution(part, thin) for part in parts)
+        return convergence.monte_carlo_error(distributions, len(self.posterior.stats.log_density))
 
     @property
     def sigma(self) -> Tensor:
@@ -267,7 +272,7 @@ class Fit:
         return overview.draw(inputs.mapped(Tensor.detach, x), y)
 
     def save(self, path: File) -> None:
-        """Write one file, for :func:`load`. It holds the draws and the training rows, but no code."""
+        """Write one file, for :func:`load`. It holds the draws and training rows, and no code."""
         data = self.posterior.attrs
         if data.get("keeps_frozen", True):
             data["frozen"] = {name: value.cpu().clone() for name, value in self._frozen.items()}

@@ -6,9 +6,9 @@ import torch
 from torch import nn
 
 import torch_grhmc as grhmc
-from _grhmc_shared.host import on_the_host
 from _grhmc_shared.saved import File, load_posterior
 from torch_grhmc import adapters
+from torch_grhmc.adapters import on_the_host
 
 from .._data.scaling import Scaling
 from .._inspection.agreement import agree, tolerance

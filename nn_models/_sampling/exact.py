@@ -115,4 +115,6 @@ def _as_weights(drawn: grhmc.Posterior, target: NetworkTarget) -> grhmc.Posterio
         temperature=float(target.temperature),
     )
     parameters = {name: target.get_parameter(name) for name in drawn}
-    return grhmc.Posterior({**drawn, **weights}, stats, target, parameters)
+    posterior = grhmc.Posterior({**drawn, **weights}, stats, target, parameters)
+    posterior.attrs["rows_at_once"] = target.rows_at_once
+    return posterior

@@ -73,9 +73,7 @@ class _Run:
 
     def __init__(self, model: Model, request: Request) -> None:
         self._model, self._request, options = model, request, request.options
-        self._ranks = ranks = adapters.Ranks(
-            adapters.resolve_device(options.get("device"), model.network)
-        )
+        self._ranks = ranks = request.ranks(model.network)
         model.network.to(ranks.device).front.to(ranks.device)
         like = next(model.network.parameters()).detach().new_empty(0)
         rows = None if isinstance(request.minibatch, bool | str) else int(request.minibatch)

@@ -1,7 +1,6 @@
 """Sizes a run by counting work, not by the clock, so that a seed gives the same draws."""
 
 import math
-import os
 from typing import Any
 
 from torch.distributions import Distribution, constraints
@@ -129,8 +128,7 @@ def _draws_that_fit(model: Model, options: dict[str, Any], chains: int) -> int:
 
 
 def _chains(steps: float, wanted_each: int) -> int:
-    chains = 8 if steps >= 8 * wanted_each else 4 if steps >= 4 * _STEPS_TO_PREDICT else 2
-    return max(chains, int(os.environ.get("WORLD_SIZE", "1")))
+    return 8 if steps >= 8 * wanted_each else 4 if steps >= 4 * _STEPS_TO_PREDICT else 2
 
 
 def exact_options(model: Model, request: Request) -> dict[str, Any]:
@@ -139,6 +137,7 @@ def exact_options(model: Model, request: Request) -> dict[str, Any]:
     steps = (request.budget or request.effort * CORE_SECONDS) / _step_seconds(model)
     stored = adapters.read_checkpoint(options.get("checkpoint"))
     chains = _chains(steps, _STEPS_TO_PREDICT if timed else _STEPS_TO_CONVERGE)
+    chains = max(chains, adapters.launched_ranks(options.get("alone")))
     chains = options.get("chains", stored.chains if stored else chains)
     planned: dict[str, Any] = {
         "chains": chains,

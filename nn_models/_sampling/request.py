@@ -6,11 +6,13 @@ import numbers
 import time
 from typing import Any
 
+from torch import nn
+
 from torch_grhmc import adapters
 
 # Any other option belongs to the exact sampler.
 SHARED_OPTIONS = frozenset(
-    "chains checkpoint device draws dtype max_seconds progress seed store".split()
+    "alone chains checkpoint device draws dtype max_seconds progress seed store".split()
 )
 
 
@@ -50,6 +52,10 @@ class Request:
     @property
     def budget(self) -> float | None:
         return self.options.get("max_seconds")
+
+    def ranks(self, module: nn.Module) -> adapters.Ranks:
+        device = adapters.resolve_device(self.options.get("device"), module)
+        return adapters.Ranks(device, self.options.get("alone", False))
 
     @property
     def elapsed(self) -> float:

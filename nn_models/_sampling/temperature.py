@@ -11,7 +11,6 @@ from torch import Tensor
 
 import torch_grhmc as grhmc
 from _grhmc_shared.mixture import log_predictive
-from torch_grhmc import adapters
 
 from .._data.batches import Batch, merged
 from .._model.build import Model
@@ -39,7 +38,7 @@ def choose_temperature(
             "them all together. Give a number."
         )
     training, held = _hold_out(model)
-    device = adapters.resolve_device(request.options.get("device"), model.network)
+    ranks = request.ranks(model.network)
     scores: dict[float, Tensor] = {}
     best = _LADDER[0]
     for temperature in _LADDER:
@@ -48,7 +47,7 @@ def choose_temperature(
             posterior = sample(training, _trial(request, temperature))
         if "SIG" in posterior.stats.stopped:
             raise KeyboardInterrupt
-        scores[temperature] = adapters.Ranks(device).gather(_score(posterior, model, held))[0]
+        scores[temperature] = ranks.gather(_score(posterior, model, held))[0]
         if scores[temperature].mean() < scores[best].mean():
             break
         best = temperature

@@ -11,7 +11,6 @@ from torch.utils import data
 
 import nn_models
 import torch_grhmc as grhmc
-from nn_models._data.loaders import unpack
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 X = randn(100, 2, seed=0)
@@ -191,7 +190,7 @@ class Rolled(nn.Linear):
 
 @pytest.mark.parametrize("build", [Graph, Rolled])
 def test_rows_that_interact_are_never_split(build, monkeypatch, tmp_path):
-    monkeypatch.setattr("nn_models._result.fit._NUMBERS_AT_ONCE", 200_000)  # 25 rows
+    monkeypatch.setattr("nn_models._model.predictive._NUMBERS_AT_ONCE", 200_000)  # 25 rows
     result, plain = fit(build(), X, Y.roll(1), batch_size=10), fit(nn.Linear(2, 1), X, Y)
     assert "rows interact" in repr(result)
     assert "rows interact" not in repr(plain)
@@ -286,7 +285,7 @@ def test_the_last_layer_behind_a_front_that_runs_once(tmp_path, monkeypatch):
     (model, x), rows = tiny_gpt2(), []
     options = {"likelihood": "categorical", "parameters": "last_layer", "prior_mean": "trained"}
     whole = fit(model, x, **options)
-    monkeypatch.setattr("nn_models._result.fit._LARGE_FRONT", 0)
+    monkeypatch.setattr("nn_models._inspection.inspected._LARGE_FRONT", 0)
     model.transformer.wte.register_forward_hook(lambda _, a, out: rows.append(len(out)))
     apart = fit(model, x, **options)
     assert list(apart.posterior) == ["net.score.weight"]

@@ -10,6 +10,7 @@ import functools
 import hashlib
 import os
 import platform
+import shlex
 import shutil
 import stat
 import subprocess
@@ -35,7 +36,9 @@ def cache_directory() -> Path:
 
 
 def _compiler() -> list[str]:
-    chosen = os.environ.get("CXX", "").split()
+    named = os.environ.get("CXX", "")
+    words = [word.strip('"') for word in shlex.split(named, posix=os.name != "nt")]
+    chosen = [named] if shutil.which(named) else words
     for command in [chosen] if chosen else [["g++"], ["clang++"], ["c++"]]:
         if path := shutil.which(command[0]):
             return [path, *command[1:]]
@@ -103,8 +106,9 @@ def _is_intact(path: Path) -> bool:
 def _compile(command: list[str], native: list[str], source: str, library: Path) -> None:
     code = library.with_suffix(".cpp")
     code.write_text(source)
+    libraries = [] if platform.system() == "Windows" else ["-lm"]  # MSVC's runtime has no such file
     for tuning in (native, []):
-        arguments = [*command, str(code), "-o", str(library), *tuning, "-lm"]
+        arguments = [*command, str(code), "-o", str(library), *tuning, *libraries]
         # In its own session, so that a Ctrl-C meant for the sampler is not a failed build.
         done = subprocess.run(
             arguments, capture_output=True, errors="replace", start_new_session=True

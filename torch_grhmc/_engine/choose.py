@@ -58,7 +58,8 @@ def _eager(
     model = step.model
     if not model.target.is_traced:  # it runs in Python, which a CUDA graph would leave out
         return EagerEngine(step, Functions(model, chains), may_read=True)
-    fusible = is_large(model) and not model.bits
+    # Most GPUs work float64 far more slowly, whatever the size.
+    fusible = (is_large(model) or (single and not chains.position.is_cpu)) and not model.bits
     for in_single in dict.fromkeys([single, False]) if fusible else ():
         with contextlib.suppress(TargetError, NotImplementedError):
             engine = EagerEngine(step, Functions(model, chains, accelerator, True, in_single))
@@ -71,11 +72,10 @@ def _eager(
 
 
 def _for_device(engine: EagerEngine, step: AnyStep, chains: Chains, optimise: bool) -> EagerEngine:
-    if optimise:
+    is_slow = isinstance(step, Step) and _gradient_seconds(engine, step, chains) > _WORTH_A_WAIT
+    if optimise:  # after the timing, since its first call compiles
         engine.functions.optimise()
-    if isinstance(step, Step) and _gradient_seconds(engine, step, chains) > _WORTH_A_WAIT:
-        return EagerEngine(step, engine.functions, may_read=True)
-    return engine
+    return EagerEngine(step, engine.functions, may_read=True) if is_slow else engine
 
 
 def _gradient_seconds(engine: Engine, step: AnyStep, s: Chains) -> float:

@@ -25,7 +25,8 @@ def capture_on_cuda(block: Block, device: torch.device) -> Block:
             block()
         torch.cuda.current_stream().wait_stream(side)
         graph = torch.cuda.CUDAGraph()
-        with torch.cuda.graph(graph):
+        # torch's own stream for this is on the first GPU used, and stays current after a failure.
+        with torch.cuda.stream(side), torch.cuda.graph(graph, stream=side):
             block()
     return graph.replay
 

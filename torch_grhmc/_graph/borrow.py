@@ -10,11 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import TorchFunctionMode
 
-from .internals import enable_libraries, tree_flatten, tree_map_only
-
-_CROSSING = ("to", "copy_", "type_as", "__set__")  # these are meant to take two devices
+from .internals import allow_cudnn_tf32, enable_libraries, tree_map_only
 
 
 def convert(tensor: Tensor, dtype: torch.dtype | None, device: torch.device | None) -> Tensor:
@@ -78,30 +75,17 @@ def full_precision(device: torch.device) -> Iterator[None]:
     if device.type == "cuda":
         kernels = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
     with contextlib.ExitStack() as stack, torch.autocast(device.type, enabled=False):
-        for kind in kernels:
-            if kind.fp32_precision not in ("none", "ieee"):
-                stack.callback(setattr, kind, "fp32_precision", kind.fp32_precision)
-                kind.fp32_precision = "ieee"
+        reduced = [kind for kind in kernels if kind.fp32_precision not in ("none", "ieee")]
+        for kind in reduced:
+            stack.callback(setattr, kind, "fp32_precision", kind.fp32_precision)
+        # torch raises on reading an older flag that is at odds with the newer, so both are set.
+        if backends.cudnn.conv in reduced:
+            with contextlib.suppress(RuntimeError):  # the user has set them at odds
+                stack.callback(allow_cudnn_tf32, backends.cudnn.allow_tf32)
+                allow_cudnn_tf32(False)
+        for kind in reduced:
+            kind.fp32_precision = "ieee"
         yield
-
-
-class OnDevice(TorchFunctionMode):
-    """The one rule for constants: within this block, each follows the computation to `device`.
-
-    So a prior, a bound or a likelihood may hold tensors that lie anywhere.
-    """
-
-    def __init__(self, device: torch.device) -> None:
-        super().__init__()
-        self._device = device
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        found = {
-            leaf.device for leaf in tree_flatten((args, kwargs))[0] if isinstance(leaf, Tensor)
-        }
-        if len(found) > 1 and getattr(func, "__name__", "") not in _CROSSING:
-            args, kwargs = tree_map_only(Tensor, lambda t: t.to(self._device), (args, kwargs))
-        return func(*args, **(kwargs or {}))
 
 
 def uncompiled() -> Any:

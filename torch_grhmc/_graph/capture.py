@@ -19,6 +19,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._errors import TargetError, first_line, is_own_file, raise_if_out_of_memory
 from . import catalogue
+from .fused_kernels import PLAIN_FORMS
 from .internals import DispatchMode, OpOverload, decomposition, op_name, written_arguments
 from .nodes import Origin
 from .recorder import READS, Recorder, tensors_in
@@ -96,8 +97,11 @@ class Capture(Recorder):
 
     def trace(self, function: Callable[[], Any]) -> Any:
         self._entry = sys._getframe()
-        with _EscapeGuard(self), self:
-            return function()
+        try:
+            with _EscapeGuard(self), self:
+                return function()
+        finally:
+            self._entry = None  # a frame would keep all its callers' values alive
 
     def locate(self, operation: str) -> Origin:
         frame: FrameType | None = sys._getframe(1)
@@ -143,6 +147,9 @@ class Capture(Recorder):
                 return op(*args, **kwargs)
             with self:
                 return with_sparse(op, name, args, kwargs)
+        if live and name in PLAIN_FORMS:
+            with self:
+                return PLAIN_FORMS[name](*args, **kwargs)
         if live and "_backward" in name and (rule := decomposition(op)):
             with self:  # a derivative that `forward` takes, in operations whose classes are known
                 return rule(*args, **kwargs)

@@ -20,6 +20,7 @@ from torch.utils._pytree import (
 __all__ = [
     "DispatchMode",
     "OpOverload",
+    "allow_cudnn_tf32",
     "copy_each",
     "decomposition",
     "enable_libraries",
@@ -58,6 +59,10 @@ def enable_libraries(mkldnn: bool, cudnn: bool) -> None:
     """The public flags refuse to be set once torch's test suite has been imported."""
     torch._C._set_mkldnn_enabled(mkldnn)
     torch._C._set_cudnn_enabled(cudnn)
+
+
+def allow_cudnn_tf32(allowed: bool) -> None:
+    torch._C._set_cudnn_allow_tf32(allowed)
 
 
 @contextlib.contextmanager

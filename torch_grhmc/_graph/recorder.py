@@ -149,6 +149,8 @@ class Recorder(DispatchMode):
             return self._mutate(op, args, kwargs, written[0])
         if name == "as_strided" or (is_view(op) and self._is_stale(args[0])):
             return op(*args, **kwargs)  # `_assemble` finds its elements if it is ever read
+        if name in ("index", "index_put"):
+            args = (args[0], self._without_masks(args[1]), *args[2:])
         node_args, node_kwargs = self._nodes(args), self._nodes(kwargs)
         result = op(*args, **kwargs)
         if name in _COPIES:
@@ -159,6 +161,16 @@ class Recorder(DispatchMode):
             node = self._add(op, node_args, node_kwargs)
         self._bind(result, node)
         return result
+
+    def _without_masks(self, indices: Sequence[Tensor | None]) -> list[Tensor | None]:
+        """A constant mask as its places. To count them at each use, the host would have to wait."""
+        places: list[Tensor | None] = []
+        for index in indices:
+            if index is None or index.dtype != torch.bool or self.is_live(index) or not index.ndim:
+                places.append(index)
+            else:
+                places += [axis.contiguous() for axis in index.nonzero(as_tuple=True)]
+        return places
 
     def _mutate(self, op: OpOverload, args: Any, kwargs: dict[str, Any], target: Tensor) -> Any:
         name = op_name(op)

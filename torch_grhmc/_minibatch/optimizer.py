@@ -14,6 +14,7 @@ from torch import Tensor, distributed, nn
 
 from .. import _storage
 from .._errors import TargetError, warn
+from .._graph.devices import on_the_host
 from .._options import check_choice, check_count, check_positive
 from .._posterior.posterior import Posterior
 from .._run.store import Store
@@ -244,6 +245,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         parameters = [p for group in self.param_groups for p in group["params"]]
         return dict(zip(names, parameters, strict=True))
 
+    @on_the_host()
     def posterior(self, judge: bool = True) -> Posterior:
         """The draws so far, by parameter name, each of shape (1, draws, ...).
 

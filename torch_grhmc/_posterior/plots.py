@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
+from .._graph.devices import on_the_host
 from .summary import scalars
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 _MOST_ROWS, _MOST_CHAINS, _MOST_POINTS = 10, 8, 1000
 
 
+@on_the_host()
 def plot_draws(values: Mapping[str, Tensor]) -> "Figure":
     """A trace of each chain and a histogram, for up to ten elements of `values`."""
     from matplotlib import pyplot  # noqa: PLC0415

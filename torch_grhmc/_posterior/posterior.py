@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _storage
+from .._graph.devices import on_the_host
 from .plots import plot_draws
 from .predict import at_each_draw, match_buffers, match_parameters
 from .stats import Stats
@@ -89,6 +90,7 @@ class Posterior(Mapping[str, Tensor]):
         """Traces and histograms of up to ten elements of `names`, or of all parameters."""
         return plot_draws({name: self[name] for name in names or self})
 
+    @on_the_host()
     def predict(self, function: Callable[..., Any], *args: Any, thin: int = 1) -> Any:
         """`function(*args)` at every `thin`-th draw, as (chains, draws, ...).
 
@@ -122,6 +124,7 @@ class Posterior(Mapping[str, Tensor]):
         content["buffers"] = self.buffers
         _storage.write(path, "posterior", content)
 
+    @on_the_host()
     def to_arviz(self, thin: int = 1, **groups: Mapping[str, Tensor]) -> Any:
         """Every `thin`-th draw and the sampler's statistics, for ArviZ.
 

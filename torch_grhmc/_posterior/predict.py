@@ -1,6 +1,6 @@
 """Evaluates a module or a function at every draw."""
 
-import os
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._errors import TargetError
 from .._graph.borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
 from .._graph.capture import Capture
+from .._graph.devices import users_default
 from .._graph.internals import tree_flatten, tree_map
 from .._graph.nodes import over_rows
 
@@ -63,7 +64,8 @@ def match_buffers(
         return {}
     stored, parameter = next(iter(parameters.items()))
     own = next(name for name, p in module.named_parameters() if p is parameter)
-    shared = len(os.path.commonprefix([stored.split(".")[::-1], own.split(".")[::-1]]))
+    from_the_end = zip(stored.split(".")[::-1], own.split(".")[::-1], strict=False)
+    shared = sum(1 for _ in itertools.takewhile(lambda pair: pair[0] == pair[1], from_the_end))
     before, after = (
         "".join(f"{p}." for p in n.split(".")[: -shared or None]) for n in (stored, own)
     )
@@ -108,7 +110,7 @@ def at_each_draw(
         return parts
 
     constant = all(column.stride(1) == 0 for column in buffers.values())
-    with torch.inference_mode(False), borrowed(owner, dtype, device):
+    with torch.inference_mode(False), borrowed(owner, dtype, device), users_default(device):
         if constant and (traced or leading.numel() > _WORTH_TRACING):
             with plain_kernels():
                 set_draw(0)
@@ -143,7 +145,7 @@ def _in_batches(
     chains, count = draws[0].shape[:2]
     results = []
     # Mapped draws are read a batch at a time.
-    for rows in torch.arange(chains * count).split(batch):
+    for rows in torch.arange(chains * count, device="cpu").split(batch):
         parts = (column[rows // count, rows % count].to(like) for column in draws)
         results.append(structure.unflatten([leaf.cpu() for leaf in batched(*parts)]))
     return results

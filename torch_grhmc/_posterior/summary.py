@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._graph.devices import on_the_host
 from .mixing import Mixing
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ def _statistics(draws: Tensor) -> dict[str, Tensor]:
     }
 
 
+@on_the_host()
 def summarize(values: Mapping[str, Tensor]) -> "pd.DataFrame":
     """One row for each element of `values`, which are (chains, draws, ...) by name."""
     import pandas as pd  # noqa: PLC0415

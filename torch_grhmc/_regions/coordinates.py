@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from .._errors import TargetError
 from .._graph.constraints import CIRCULAR, innermost
+from .._graph.devices import OnDevice
 
 # Of the logarithm of an angle's squared radius: well clear of the origin, and about as wide as the
 # angle of a broad density, so that neither is the stiffer.
@@ -193,19 +194,26 @@ class Layout:
 
     def values(self, position: Tensor) -> dict[str, Tensor]:
         """(..., size) to the parameters as the module has them."""
-        parts = self.split(position).items()
-        return {name: self.coordinates[name].constrain(part).to(part.dtype) for name, part in parts}
+        return {name: self.constrain(name, part) for name, part in self.split(position).items()}
+
+    def constrain(self, name: str, free: Tensor) -> Tensor:
+        if name not in self.constraints:
+            return free
+        with OnDevice(free.device):
+            return self.coordinates[name].constrain(free).to(free.dtype)
 
     def log_jacobian(self, parts: Mapping[str, Tensor]) -> Tensor | float:
-        return sum(self.coordinates[name].log_jacobian(parts[name]) for name in self.constraints)
+        with OnDevice(next(iter(parts.values())).device):
+            return sum(self.coordinates[n].log_jacobian(parts[n]) for n in self.constraints)
 
     def release(self, name: str, value: Tensor) -> Tensor | None:
         """The free coordinates of `value`; None if it is not strictly inside its constraint."""
         coordinates = self.coordinates[name]
-        free = coordinates.release(value)
+        with OnDevice(value.device):
+            free = coordinates.release(value)
         if name not in self.constraints or isinstance(coordinates, _Angle):
             return free
-        back = coordinates.constrain(free).to(value)
+        back = self.constrain(name, free).to(value)
         inside = free.isfinite().all() and torch.allclose(back, value, _ROUNDING, _ROUNDING)
         return free if inside else None
 

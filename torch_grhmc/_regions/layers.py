@@ -12,6 +12,9 @@ from torch import Tensor
 from torch.nn import functional
 
 aten = torch.ops.aten
+_MOST_COPIES = 3  # of the data in a convolution's patches; see `accelerator._DATA_SHARE`
+_MOST_COPIES_OF_LITTLE = 9  # a 3 x 3 kernel's
+_LITTLE_DATA = 1_000_000  # numbers
 
 
 def per_axis(values: Sequence[int], axes: int) -> list[int]:
@@ -49,10 +52,18 @@ def _convolution(
     output_padding: Sequence[int],
     groups: int,
 ) -> Any:
-    """One matrix product with the rows innermost. A first layer's patches become a constant."""
+    """One matrix product with the rows innermost.
+
+    A first layer's patches would become a constant, which is fast but holds many copies of the
+    data. Where that is too much, a condition on the weights has them cut out anew each time.
+    """
     if transposed:
         return NotImplemented
     axes = weight.ndim - 2
+    copies = weight.shape[2:].numel() / math.prod(per_axis(stride, axes))
+    if copies > (_MOST_COPIES_OF_LITTLE if x.numel() < _LITTLE_DATA else _MOST_COPIES):
+        first = weight.flatten()[0]
+        x = torch.where(first != first, 0.0, x)
     seen = windows(x, weight.shape[2:], stride, padding, dilation, 0.0)
     positions = range(2, 2 + axes)
     patches = seen.permute(1, *range(2 + axes, 2 + 2 * axes), *positions, 0)

@@ -8,8 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._errors import raise_if_out_of_memory
 from .._graph.borrow import borrowed, convert, convert_arguments, plain_kernels
 from .._graph.capture import Widening
+from .._graph.devices import OnDevice, users_default
 from .coordinates import Layout
 
 Result = tuple[Tensor, Tensor | None]  # a log density and its gradient, in float64
@@ -30,6 +32,7 @@ class Reference:
         self.module, self.parameters, self.args, self.layout = module, parameters, args, layout
         self.needs_autograd = False  # `forward` takes derivatives itself
         self.widens = True
+        self._mixes_devices = True  # until a call has shown that it does not, which saves time
 
     def own_values(self) -> dict[str, Tensor]:
         return {n: convert(p, torch.float64, self.home) for n, p in self.parameters.items()}
@@ -40,7 +43,13 @@ class Reference:
         with plain_kernels(), borrowed(self.module, torch.float64, self.home):
             for name, parameter in self.parameters.items():
                 parameter.data.copy_(values[name])
-            yield convert_arguments(self.args, torch.float64, self.home)
+            args, rule = convert_arguments(self.args, torch.float64, self.home), OnDevice(self.home)
+            with (
+                users_default(self.home),
+                rule if self._mixes_devices else contextlib.nullcontext(),
+            ):
+                yield args
+            self._mixes_devices = rule.has_moved
 
     def evaluate(self, point: Tensor, gradient: bool, widens: bool) -> Result:
         """At free coordinates, with their Jacobian. `widens` brings what `forward` makes in float32
@@ -66,10 +75,10 @@ class Reference:
         """NaN where the module raises, as a distribution does outside its support. The gradient
         is None if it is not asked for, or autograd cannot give it. A `quick` call never widens."""
         for wanted in dict.fromkeys((gradient, False)):
-            with contextlib.suppress(
-                ValueError, RuntimeError, IndexError, ArithmeticError, AssertionError
-            ):
+            try:
                 return self.evaluate(point, wanted, self.widens and not quick)
+            except (ValueError, RuntimeError, IndexError, ArithmeticError, AssertionError) as error:
+                raise_if_out_of_memory(error)
         return point.new_full((), math.nan), None
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from .._graph.catalogue import CONTINUOUS
+from .._graph.devices import on_the_host
 from .._graph.nodes import ancestors, name_of, origin_of
 from . import gates
 from .facts import Facts
@@ -31,6 +32,7 @@ class Region:
     id: str
 
 
+@on_the_host()
 def region(target: nn.Module, *args: Any) -> Region:
     """The region in which the module's current parameters lie."""
     traced = trace(target, args)
@@ -68,6 +70,7 @@ class Explanation(tuple[Row, ...]):
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
+@on_the_host()
 def explain(
     target: nn.Module, *args: Any, constraints: Mapping[str, Any] | None = None
 ) -> Explanation:

@@ -163,7 +163,7 @@ def _in_free_coordinates(raw: Graph, layout: Layout, start: list[Tensor]) -> Gra
 
     def density(*parts: Tensor) -> Tensor:
         free = dict(zip(layout.shapes, parts, strict=True))
-        values = [layout.coordinates[name].constrain(part).double() for name, part in free.items()]
+        values = [layout.constrain(name, part) for name, part in free.items()]
         jacobian = layout.log_jacobian(free)
         return run(raw, values, keeping_origin) + jacobian  # type: ignore[no-any-return]
 

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from .._dynamics import random
+from .._dynamics.leapfrog import LEG
 from .._dynamics.state import TOTALS
 from .._engine.accelerator import find_accelerator
 from .._engine.process import Process
@@ -48,7 +49,7 @@ class Driver:
     def __init__(self, module: nn.Module, args: tuple[Any, ...], options: Options) -> None:
         started = time.perf_counter()
         self.options = options
-        self.ranks = Ranks(resolve_device(options.device, module))
+        self.ranks = Ranks(resolve_device(options.device, module), options.alone)
         self._module, self._args = module, args
         self._dtype = resolve_dtype(options.dtype, self.ranks.device)
         self.seed = self.ranks.gather(
@@ -211,7 +212,7 @@ class Driver:
         if chains is None:
             raise ValueError(f"{source} is damaged. Start afresh with another checkpoint.")
         process.integrator, process.single = state["integrator"], state["single"]
-        if process.compile == "auto" and state.get("compile") is True:
+        if process.compile == "auto" and state.get("compile") is True and chains.position.is_cpu:
             process.compile = True
         registers.install(process, chains, state["absorb"])
         self.seed, self.warmup.progress = state["seed"], Progress(**state["warmup"])
@@ -249,13 +250,16 @@ class Driver:
 
     def _advance(self) -> bool:
         s = self.process.chains
-        self.process.prepare()
+        steps = self._steps_per_call
+        if not self.process.prepare().compiled:  # it may run every step, needed or not
+            each = self.warmup.progress.steps_per_draw / (LEG if self.process.leaps else 1)
+            steps = min(steps, math.ceil(each * (s.draws.shape[1] - self.filled)))
         started, before = time.perf_counter(), s.steps.sum()
-        self.filled = self.process.advance(self._steps_per_call, not self.warmed_up)
+        self.filled = self.process.advance(steps, not self.warmed_up)
         self.in_block = self.filled < s.draws.shape[1]
         if self.in_block:
             wanted = _CALL_SECONDS / max(time.perf_counter() - started, 1e-6)
-            self._steps_per_call = max(1, round(self._steps_per_call * min(wanted, _MOST_GROWTH)))
+            self._steps_per_call = max(1, round(steps * min(wanted, _MOST_GROWTH)))
         if self.options.max_seconds and not self.warmed_up:
             self._stepping_seconds += time.perf_counter() - started
             self._own_steps += float(s.steps.sum() - before) / len(s)

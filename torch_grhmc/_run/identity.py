@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._dynamics import metric
 from .._engine.process import Process
+from .._graph.borrow import full_precision
 from .._regions.target import Target
 from .._tuning.adapt import operations
 
@@ -58,7 +59,9 @@ def describe_surroundings(process: Process) -> dict[str, Tensor]:
 
 
 def _densities(target: Target, points: Tensor) -> Tensor:
-    return torch.stack([target.log_density(point.to(target.position)) for point in points]).cpu()
+    with full_precision(target.position.device):
+        found = [target.log_density(point.to(target.position)) for point in points]
+    return torch.stack(found).cpu()
 
 
 def _agree(target: Target, points: Tensor, stored: Tensor, looseness: float = 1) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import TargetError, warn
+from .._graph.devices import on_the_host
 from .._options import Options
 from .._posterior.diagnostics import Convergence, convergence, find_problems
 from .._posterior.funnels import find_funnel
@@ -30,6 +31,7 @@ _FIRST_BLOCK = 200  # draws. Blocks then double, so the checks between them come
 _COPIES = 3  # of the draws, while they are judged or saved
 
 
+@on_the_host()
 def sample(target: nn.Module, *args: Any, **options: Any) -> Posterior:
     """Draw from the density whose logarithm is `target(*args)`. The module is left unchanged.
 
@@ -52,6 +54,7 @@ def sample(target: nn.Module, *args: Any, **options: Any) -> Posterior:
     return posterior
 
 
+@on_the_host()
 def run_chains(
     target: nn.Module, args: tuple[Any, ...], options: Options
 ) -> tuple[Posterior, bool]:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .. import _storage
 from .._errors import warn
+from .._graph.devices import on_the_host
 from .._options import Options
 from .._posterior.diagnostics import find_biases
 from .._posterior.stats import Stats
@@ -30,8 +31,9 @@ class GRHMC:
     data are read once, here, and changes to the module between steps are not seen.
     """
 
+    @on_the_host()
     def __init__(self, target: nn.Module, *args: Any, **options: Any) -> None:
-        defaults = {"chains": launched_ranks()}
+        defaults = {"chains": launched_ranks(options.get("alone"))}
         if options.get("target_ess") or options.get("store"):
             raise ValueError("target_ess and store are for sample(); a loop keeps its own draws.")
         self._made_from = target, args, options
@@ -43,6 +45,7 @@ class GRHMC:
         self._warned = False
 
     @property
+    @on_the_host()
     def stats(self) -> Stats:
         """The work done so far by this rank's chains, and their tuning."""
         driver = self._driver
@@ -55,6 +58,7 @@ class GRHMC:
         """The calls of `step` so far, those before a checkpoint included."""
         return self._draws
 
+    @on_the_host()
     def warmup(self) -> None:
         """Tune the sampler, unless that has been done. The first `step` calls this too."""
         driver = self._driver
@@ -71,6 +75,7 @@ class GRHMC:
             raise stop_for(received[0])
         self._write(driver.process.parameters())
 
+    @on_the_host()
     def step(self) -> dict[str, Tensor]:
         """Take one draw with every chain, and write the first chain's into the module.
 
@@ -99,12 +104,14 @@ class GRHMC:
                 warn(problem)
         return driver.target.layout.values(points)
 
+    @on_the_host()
     def state_dict(self) -> dict[str, Any]:
         """A copy of the whole state, in tensors and plain values, ready for `torch.save`."""
         return _storage.wrap(
             "sampler state", {"sampler": self._driver.state(), "steps": self._draws}
         )
 
+    @on_the_host()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue exactly as the sampler that gave `state` would, whatever this one's seed."""
         content = _storage.unwrap("sampler state", dict(state), "The state")

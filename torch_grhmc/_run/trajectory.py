@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._dynamics import random
 from .._dynamics.integrators import INTEGRATORS
 from .._engine.process import Process
+from .._graph.devices import on_the_host
 from .._options import Options, check_choice, check_positive
 from .._regions.target import trace
 from .._tuning.checks import collisions
@@ -38,6 +39,7 @@ class Trajectory:
     events: list[Event]
 
 
+@on_the_host()
 def trajectory(
     target: nn.Module,
     *args: Any,

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._engine.process import Process, improper
 from .._errors import TargetError
+from .._regions.target import Target
 from .rates import Totals
 
 _DISTANCES = (1e3, 1e6, 1e9, 1e11)  # in units of the chains' scale
@@ -41,8 +42,17 @@ def check_proper(process: Process) -> None:
     if floor == -torch.inf:  # the chain stands on a wall, and nothing can fall below that
         return
     for direction in (sign * d / d.norm() for d in directions for sign in (1, -1)):
-        if all(target.log_density(point + far * scale * direction) >= floor for far in _DISTANCES):
+        if all(_stays_above(target, point + far * scale * direction, floor) for far in _DISTANCES):
             raise improper(target.layout.name_at(int(direction.abs().argmax())))
+
+
+def _stays_above(target: Target, point: Tensor, floor: Tensor) -> bool:
+    """A point that has rounded onto a bound proves nothing, as a proper density may be infinite
+    there."""
+    level, layout = target.log_density(point), target.layout
+    if level == torch.inf:
+        return all(layout.release(*item) is not None for item in layout.values(point).items())
+    return bool(level >= floor)
 
 
 def check_progress(process: Process, totals: Totals, rows: int) -> None:

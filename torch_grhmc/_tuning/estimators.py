@@ -45,7 +45,8 @@ class Metric:
 
 def agreeing_groups(draws: Tensor) -> list[Tensor]:
     """Partition the chains of `draws` (chains, rows, size). A network's sit in different modes."""
-    deviation = draws.var(1).median(0).values.sqrt().clamp(min=1e-300)
+    variances = draws.var(1).sort(0).values  # `median` along an axis has no deterministic kernel
+    deviation = variances[(len(draws) - 1) // 2].sqrt().clamp(min=1e-300)
     means = draws.mean(1) / deviation
     groups, left = [], torch.arange(len(draws), device=draws.device)
     while len(left):
