@@ -1,5 +1,6 @@
 """A package's public names, imported when first used, so that `--help` need not wait for torch."""
 
+import contextlib
 import gc
 import importlib
 import sys
@@ -7,16 +8,28 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 
-def lazy_names(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
-    """A module's `__getattr__`. `modules` has the names that each submodule gives, with spaces."""
+def lazy_names(
+    package: str, modules: Mapping[str, str]
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """A module's `__getattr__` and `__dir__`. `modules` has the names that each submodule gives,
+    with spaces."""
     homes = {name: module for module, names in modules.items() for name in names.split()}
 
     def find(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{package}.{homes[name]}"), name)
+        return getattr(importlib.import_module(homes[name], package), name)
 
-    return find
+    def listed() -> list[str]:
+        """Without those that need an extra which is missing, on which `help` would fail."""
+        names = [name for name in vars(sys.modules[package]) if name.startswith("__")]
+        for name in homes:
+            with contextlib.suppress(ImportError):
+                find(name)
+                names.append(name)
+        return sorted(names)
+
+    return find, listed
 
 
 def run_command(package: str, args: Any) -> int:

@@ -4,13 +4,15 @@ import argparse
 import json
 import os
 import queue
+import re
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -45,6 +47,26 @@ def isolated(
             check=True,
         )
     return {"wall": time.perf_counter() - started} | json.loads(done.stdout.splitlines()[-1])
+
+
+def measured(folder: Path, function: str, *args: Any, core: int) -> dict[str, Any]:
+    """As `isolated`, on one core. The result is kept in `folder`, so that a long benchmark can be
+    stopped and started again; delete it to measure anew."""
+    name = re.sub(r"[^\w.=]+", "_", " ".join([function, *(Path(str(arg)).name for arg in args)]))
+    path = folder / "runs" / f"{name}.json"
+    if not path.exists():
+        result = isolated(function, *args, cores=[core])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(result))
+    return json.loads(path.read_text())
+
+
+def mean_and_error(values: Sequence[float], digits: int = 3) -> str:
+    """With its standard error, if there are several."""
+    mean = f"{statistics.fmean(values):.{digits}f}"
+    if len(values) < 2:
+        return mean
+    return f"{mean} ± {statistics.stdev(values) / len(values) ** 0.5:.{digits}f}"
 
 
 def side_by_side(work: Callable[[Any, int], Any], jobs: Iterable[Any]) -> list[Any]:

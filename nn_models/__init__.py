@@ -7,6 +7,8 @@ from _grhmc_shared.lazy import lazy_names
 from . import _moved  # noqa: F401
 
 if TYPE_CHECKING:
+    from _grhmc_shared.prediction import Prediction
+
     from ._estimators import GRHMCClassifier, GRHMCRegressor  # noqa: F401
     from ._fit import fit
     from ._result.fit import Fit
@@ -14,14 +16,15 @@ if TYPE_CHECKING:
     from ._two_neuron import TwoNeuron, simulate
 
 # The two estimators are public too. They need an extra, which `import *` must not.
-__all__ = ["Fit", "TwoNeuron", "fit", "load", "simulate"]
-__getattr__ = lazy_names(
+__all__ = ["Fit", "Prediction", "TwoNeuron", "fit", "load", "simulate"]
+__getattr__, __dir__ = lazy_names(
     __name__,
     {
-        "_fit": "fit",
-        "_result.loading": "load",
-        "_result.fit": "Fit",
-        "_two_neuron": "TwoNeuron simulate",
-        "_estimators": "GRHMCClassifier GRHMCRegressor",
+        "_grhmc_shared.prediction": "Prediction",
+        "._fit": "fit",
+        "._result.loading": "load",
+        "._result.fit": "Fit",
+        "._two_neuron": "TwoNeuron simulate",
+        "._estimators": "GRHMCClassifier GRHMCRegressor",
     },
 )

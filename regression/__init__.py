@@ -19,11 +19,11 @@ __all__ = [
     "shrinkage_path",
     "simulate",
 ]
-__getattr__ = lazy_names(
+__getattr__, __dir__ = lazy_names(
     __name__,
     {
-        "_fit": "Fit fit load",
-        "_model": "SpikeAndSlab hyperparameters simulate",
-        "_path": "ShrinkagePath shrinkage_path",
+        "._fit": "Fit fit load",
+        "._model": "SpikeAndSlab hyperparameters simulate",
+        "._path": "ShrinkagePath shrinkage_path",
     },
 )

@@ -13,7 +13,7 @@ from ._graph.borrow import borrowed, full_precision, uncompiled
 from ._graph.devices import OnDevice, on_the_host, users_default
 from ._minibatch.weights import unwrapped
 from ._options import Guide, Options, resolve_device
-from ._posterior.diagnostics import find_biases, find_stuck
+from ._posterior.diagnostics import find_biases
 from ._posterior.posterior import Posterior
 from ._run.monitoring import deferred_signals
 from ._run.ranks import Ranks, launched_ranks
@@ -71,7 +71,7 @@ def sample(
 
 def doubts(posterior: Posterior) -> list[str]:
     """A sentence for each sign, apart from slow mixing, that the exact sampler's draws are off."""
-    return [*find_stuck(posterior, posterior.stats), *find_biases(posterior.stats)]
+    return find_biases(posterior.stats, cold=False)
 
 
 class StoredRun(NamedTuple):

@@ -69,6 +69,10 @@ class Likelihood(nn.Module):
     def log_prior(self) -> Tensor | float:
         return 0.0
 
+    def plain(self) -> "Likelihood":
+        """One under which a chain cannot call the hard rows noisy, for it to begin with."""
+        return self
+
     def forward(self, output: Tensor, y: Tensor) -> Tensor:
         each = self.distribution(output.reshape(len(y), -1), dict(self.named_parameters()))
         if self.has_gaps:
@@ -123,12 +127,28 @@ class StudentT(Gaussian):
         return super().log_prior() + _log_prior_of_df(self.log_extra_df)
 
 
+class _ConstantNoise(Gaussian):
+    """On the first half of the outputs."""
+
+    def distribution(self, output: Tensor, values: Values) -> Any:
+        scale = values["log_sigma"].exp().unsqueeze(-2) + _LEAST_SCALE
+        return dist.Normal(output.chunk(2, -1)[0], scale, validate_args=False)
+
+    def log_prior(self) -> Tensor:
+        return (self.log_sigma - self.log_sigma.exp()).sum()
+
+
 class Heteroscedastic(Likelihood):
     """The first half of the outputs are means. The softplus of the rest are scales."""
 
     continuous = True
     outputs_for_each = 2
     outputs_are = "means and scales"
+
+    def plain(self) -> Likelihood:
+        plain = _ConstantNoise(self.width)
+        plain.has_gaps = self.has_gaps
+        return plain
 
     def distribution(self, output: Tensor, values: Values) -> Any:
         mean, spread = output.chunk(2, -1)

@@ -1,5 +1,6 @@
 """Priors on a network's weights."""
 
+import copy
 import fnmatch
 import math
 from collections.abc import Collection, Mapping
@@ -82,6 +83,29 @@ class Prior(nn.Module):
         for name in (name for name in learned if name in first_layers):
             self.columns[name] = slice(count, count := count + weights[name].shape[1])
         self.log_input_scale = nn.Parameter(torch.zeros(count))
+
+    def with_fixed_scales(self, widening: float) -> "Prior":
+        """Each sampled scale stays at that many times its first value."""
+        fixed = copy.deepcopy(self)
+        for name, place in self.places.items():
+            fixed.base[name] *= widening * math.exp(self.first_log_scales[place])
+        fixed.places, fixed.columns, fixed.first_log_scales = {}, {}, []
+        fixed.log_scale, fixed.log_input_scale = (nn.Parameter(torch.empty(0)) for _ in range(2))
+        return fixed
+
+    def fitted_scales(self, weights: Values, temperature: float) -> dict[str, Tensor]:
+        """The log scales that suit `weights`, which have a leading axis of chains."""
+        chains = len(next(iter(weights.values())))
+        squares = torch.zeros(chains, len(self.log_scale), dtype=torch.float64)
+        counts, factors = torch.zeros_like(squares), [squares[:, :0]]
+        for name, place in self.places.items():
+            own = (self.offset(name, weights[name]) / self.base[name]).square() / temperature
+            squares[:, place] += own.reshape(chains, -1).sum(1)
+            counts[:, place] += own[0].numel()
+            if name in self.columns:
+                factors.append((own.mean(1) / own.mean((1, 2))[:, None]).log() / 2)
+        found = {"log_scale": (squares / counts).log() / 2, "log_input_scale": torch.cat(factors, 1)}
+        return {name: values for name, values in found.items() if values.numel()}
 
     def is_normal(self, name: str) -> bool:
         return isinstance(self.choices[name], str) and self.choices[name] in _NORMAL

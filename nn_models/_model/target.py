@@ -74,7 +74,9 @@ class NetworkTarget(nn.Module):
             self.prior(weights, self.temperature) + self.likelihood.log_prior() / self.temperature
         )
 
-    def stretched(self, values: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], Any]:
+    def stretched(
+        self, values: Mapping[str, Tensor], inverse: bool = False
+    ) -> tuple[dict[str, Tensor], Any]:
         """The weights that differ from the sampler's `values`, which may have leading axes, and the
         log Jacobian. At the scales' first values none differs."""
         prior, weights, log_volume = self.prior, {}, 0.0
@@ -83,7 +85,7 @@ class NetworkTarget(nn.Module):
             if (value := values.get(f"net.{name}")) is None:
                 continue
             change = prior.log_factor(name, scales) - prior.first_log_scales[place]
-            change, leading = self._stretch * change, change.shape[:-1]
+            change, leading = (-1 if inverse else 1) * self._stretch * change, change.shape[:-1]
             own = value.shape[len(leading) :]
             along = (1, -1) if name in prior.columns else (1,) * len(own)
             factor = change.exp().reshape((*leading, *along))

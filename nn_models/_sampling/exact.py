@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+import os
 import secrets
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 import torch_grhmc as grhmc
 from torch_grhmc import adapters
@@ -24,6 +26,8 @@ _OPTIMIZER_STEPS = 1000  # of Adam: a chain then starts with a fair fit, for 1% 
 _MOST_TRACED = 64  # pieces of rows. Each is traced apart, so more would take too long
 _NEEDS_A_TRACE = ("kinks", "integrator", "trace", "compile", "reflection")
 _STRETCH = 0.5  # see `NetworkTarget`: halfway suits weights that the data fix and idle ones alike
+_BURN_IN_SHARE = 0.35  # of a time budget, at the most, for a plain model
+_FOR_THE_REAL_RUN = ("checkpoint", "store", "target_ess", "monitor")
 _SAMPLER_SHARE = 0.97  # of the time that is left; the rest is for judging the draws
 
 
@@ -37,12 +41,36 @@ class Watch:
 
 def sample_exactly(model: Model, request: Request, watch: Watch) -> grhmc.Posterior:
     options = plan.exact_options(model, request)
-    if "init" not in options and model.choices.start == "optimize":
+    resumes = "checkpoint" in options and os.path.exists(options["checkpoint"])
+    if "init" not in options and model.choices.start == "trained":
+        options["init"] = starts.trained_start(model)
+    elif "init" not in options:
         seed = options.get("seed", secrets.randbits(62))
         options["init"] = starts.fresh_weights(model, options["chains"], seed)
         options.setdefault("optimize", _OPTIMIZER_STEPS)
-    elif "init" not in options:
-        options["init"] = starts.trained_start(model)
+        if (plain := starts.plain_model(model)) and options["warmup"] and not resumes:
+            last = _burn_in(plain, request, options)
+            options |= {"init": starts.released(model, last, request.temperature), "optimize": 0}
+    return _within_memory(model, request, options, watch)
+
+
+def _burn_in(plain: Model, request: Request, options: dict[str, Any]) -> dict[str, Tensor]:
+    """The last draw of each chain of a short run."""
+    options = {name: value for name, value in options.items() if name not in _FOR_THE_REAL_RUN}
+    options |= {"draws": options["warmup"], "warmup": math.ceil(options["warmup"] / 2)}
+    options["max_seconds"] *= _BURN_IN_SHARE
+    request = dataclasses.replace(request, options={}, notes={})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", grhmc.SamplingWarning)
+        posterior = _within_memory(plain, request, options, Watch())
+    if "SIG" in posterior.stats.stopped:
+        raise KeyboardInterrupt
+    return {name: draws[:, -1] for name, draws in posterior.items()}
+
+
+def _within_memory(
+    model: Model, request: Request, options: dict[str, Any], watch: Watch
+) -> grhmc.Posterior:
     device = adapters.resolve_device(options.get("device"), model.network)
     rows_at_once = request.rows_at_once or plan.rows_at_once(model, device.type == "cpu")
     while True:
@@ -52,7 +80,7 @@ def sample_exactly(model: Model, request: Request, watch: Watch) -> grhmc.Poster
             rows_at_once //= 2
             if model.is_whole or not rows_at_once:
                 raise
-            warnings.warn(f"Out of memory: going on with batch_size={rows_at_once}.", stacklevel=4)
+            warnings.warn(f"Out of memory: going on with batch_size={rows_at_once}.", stacklevel=6)
 
 
 def _sample(
@@ -69,6 +97,8 @@ def _sample(
         args: tuple[Any, ...] = ()
     else:
         target = NetworkTarget(*parts, _stretch(model, request))
+        if "init" not in request.options and "prior.log_scale" in (init := options["init"]):
+            options = options | {"init": init | target.stretched(init, inverse=True)[0]}
         args = ([Batch(*inputs.widened(tuple(model.prepared(b))))._asdict() for b in batches],)
 
     def of_weights(function: Callable[[grhmc.Posterior], Any] | None) -> Any:

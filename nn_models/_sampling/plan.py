@@ -43,7 +43,7 @@ _FEWEST_BATCHES = 8  # in the data; with fewer, mini-batches save too little to 
 _LEAST_SAVING = 10  # a full gradient must cost this many mini-batch steps, for the same reason
 _MOST_HELD = 250_000_000  # numbers that the exact path would copy from a loader: 2 GB
 _PREDICTION_PRODUCTS = 4e6  # for one row, over all mini-batch draws
-_MINIBATCH_DRAWS = (40, 4000)  # more gain a network little; a small model's sds need the most
+_MINIBATCH_DRAWS = (80, 4000)  # more gain a network little; a small model's sds need the most
 
 
 def uses_minibatches(model: Model, request: Request, stored: adapters.StoredRun | None) -> bool:
@@ -82,9 +82,12 @@ def _is_unbounded(support: Any) -> bool:
     return getattr(support, "base_constraint", support) is constraints.real
 
 
+def row_seconds(products: float, activations: float) -> float:
+    return products * _PRODUCT + activations * _ACTIVATION
+
+
 def _row_seconds(model: Model) -> float:
-    size = model.found.size
-    return size.products * _PRODUCT + size.activations * _ACTIVATION
+    return row_seconds(model.found.size.products, model.found.size.activations)
 
 
 def _reading_seconds(model: Model) -> float:

@@ -11,8 +11,8 @@ from torch import Tensor
 from .._model.priors import INPUT_SPREAD, Prior
 
 Numbers = NDArray[np.float64]
-# The descent has a prior this many times as wide as the first. At the first it would underfit, and
-# the scales would then be fitted to weights that are too small.
+# The descent has a prior this many times as wide as the first. A mode at the first would underfit,
+# and the scales would then be fitted to weights that are too small.
 _DESCENT_WIDENING = 4.0
 # Heat from the batches widens the weights, which widens their scale, and so on without end. So no
 # scale may pass this many times the one that fits its weights after the descent.

@@ -1,6 +1,8 @@
 """Where the chains of a network begin."""
 
+import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,8 +12,10 @@ from torch_grhmc import adapters
 
 from .._inspection.network import copied
 from .._model.build import Model
-from .._model.likelihoods import Heteroscedastic
+from .._model.likelihoods import Heteroscedastic, HeteroscedasticT
 
+# Of a plain model's scales, over their first values. At 4, idle inputs took too long to fade.
+_WIDENING = 1.5
 _JITTER = 0.01  # so that chains differ in weights that a layer starts at a constant
 _ROWS = 2000  # enough for a first noise scale
 _LEAST_NOISE = 1e-6  # of that scale, so that its logarithm is finite
@@ -82,3 +86,32 @@ def trained_start(model: Model) -> dict[str, Tensor]:
         errors = model.network.run(x, features).reshape(y.shape).cpu() - y
     log_sigma = errors.reshape(-1, model.likelihood.width).square().nanmean(0).log() / 2
     return {"likelihood.log_sigma": log_sigma.nan_to_num(0.0).clamp(min=math.log(_LEAST_NOISE))}
+
+
+def plain_model(model: Model) -> Model | None:
+    """One with fixed scales and constant noise, in which to find a good fit first; None if the
+    model is such a one. Left free from the start, those settle around a poor fit, and keep it."""
+    likelihood = model.likelihood.plain()
+    if type(model.likelihood) is Heteroscedastic and not spread_weights(model):
+        likelihood = model.likelihood
+    if likelihood is model.likelihood and not model.prior.places:
+        return None
+    prior = model.prior.with_fixed_scales(_WIDENING)
+    return dataclasses.replace(model, likelihood=likelihood, prior=prior)
+
+
+def released(model: Model, plain: Mapping[str, Tensor], temperature: float) -> dict[str, Tensor]:
+    """Starts for `model`, from a draw of each chain of its plain model."""
+    start = dict(plain)
+    if isinstance(model.likelihood, Heteroscedastic) and "likelihood.log_sigma" in start:
+        log_sigma = start.pop("likelihood.log_sigma")
+        if isinstance(model.likelihood, HeteroscedasticT):
+            start["likelihood.log_base_scale"] = log_sigma
+        for name, mask in spread_weights(model).items():
+            start[name] = start[name] * ~mask
+            if (bias := name.removesuffix("weight") + "bias") in start:
+                for_means = start[bias][:, : model.likelihood.width]
+                start[bias] = torch.cat([for_means, log_sigma.exp().expm1().log()], 1)
+    weights = {name.removeprefix("net."): value for name, value in start.items()}
+    scales = model.prior.fitted_scales(weights, temperature)
+    return start | {f"prior.{name}": values for name, values in scales.items()}

@@ -24,7 +24,7 @@ _HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each r
 # The mean heat as a share of the temperature. The thermostat takes it out evenly though it enters
 # unevenly, which shows in a small model's sds but not in a large network's predictions.
 _HEAT_OF_FEW, _FEW_WEIGHTS = 0.15, 1000
-_HEAT_OF_MANY = 0.7
+_HEAT_OF_MANY = 0.5
 _SQUARES_MEMORY = 200  # the most steps over which the squared gradient is averaged
 _MOST_GROWTH = 1.2  # of a scale in one leg, so that a flat spot cannot throw the chain
 _LARGEST_KICK = 10.0  # standard deviations; only a blow-up reaches it

@@ -50,7 +50,7 @@ def find_problems(
     if stats.stopped != "target_ess":
         found = convergence(values if monitored is None else monitored, stats.log_density)
         problems += _mixing(found, stats, target_ess, parameters=monitored is None)
-    problems += [*find_stuck(values, stats), *find_biases(stats)]
+    problems += [*_stuck(values, stats), *find_biases(stats)]
     if stats.stopped == "funnel":
         problems.append("The run stopped early, because a chain was lost in the neck of a funnel.")
     if stats.stopped == "funnel" or (monitored is None and stats.metric != "layer"):
@@ -88,7 +88,7 @@ def _mixing(
     return problems
 
 
-def find_stuck(values: Mapping[str, Tensor], stats: Stats) -> list[str]:
+def _stuck(values: Mapping[str, Tensor], stats: Stats) -> list[str]:
     levels, problems = stats.log_density.double(), []
     if levels.shape[1] >= 4 * LEAST_DRAWS:
         spread = torch.stack([v.double().std(1) for v in scalars(values, _MOST_CHECKED).values()])
@@ -104,9 +104,11 @@ def find_stuck(values: Mapping[str, Tensor], stats: Stats) -> list[str]:
     return problems
 
 
-def find_biases(stats: Stats) -> list[str]:
-    """The problems that show without the draws."""
-    problems = _rounding(stats) or (_heat if stats.integrator == "leapfrog" else _drift)(stats)
+def find_biases(stats: Stats, cold: bool = True) -> list[str]:
+    """The problems that show without the draws. Without `cold`, none that only says that the
+    chains are still settling."""
+    leaps = stats.integrator == "leapfrog"
+    problems = _rounding(stats) or (_heat(stats, cold) if leaps else _drift(stats))
     if stats.truncated_draws.any():
         hurried = " Or time ran out: raise max_seconds." * (stats.stopped == "max_seconds")
         problems.append(
@@ -139,14 +141,15 @@ def _drift(stats: Stats) -> list[str]:
     ]
 
 
-def _heat(stats: Stats) -> list[str]:
+def _heat(stats: Stats, cold: bool) -> list[str]:
     temperatures = {
         "kinetic": stats.kinetic_temperature,
         "configurational": stats.configurational_temperature,
     }
     for name, by_chain in temperatures.items():
         mean = float(by_chain.mean())
-        if abs(mean - 1) > _TEMPERATURE_GAP + _STANDARD_ERRORS * stats.temperature_error[name]:
+        gap = abs(mean - 1) if cold else mean - 1
+        if gap > _TEMPERATURE_GAP + _STANDARD_ERRORS * stats.temperature_error[name]:
             cause = (
                 "hot, so the draws are spread too widely. Lower energy_budget"
                 if mean > 1
