@@ -138,7 +138,9 @@ def _compare(name: str, args: Any) -> list[dict[str, Any]]:
     def run(jobs: list[tuple[Any, ...]]) -> list[dict[str, float]]:
         def one(job: tuple[Any, ...], core: int) -> dict[str, float]:
             function, *rest = job
-            return harness.measured(args.out, f"images:{function}", name, *rest, args.images, core=core)
+            return harness.measured(
+                args.out, f"images:{function}", name, *rest, args.images, core=core
+            )
 
         return harness.side_by_side(one, jobs)
 

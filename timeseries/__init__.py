@@ -9,4 +9,6 @@ if TYPE_CHECKING:
     from ._model import Volatility, simulate
 
 __all__ = ["Fit", "Volatility", "fit", "load", "simulate"]
-__getattr__, __dir__ = lazy_names(__name__, {"._fit": "Fit fit load", "._model": "Volatility simulate"})
+__getattr__, __dir__ = lazy_names(
+    __name__, {"._fit": "Fit fit load", "._model": "Volatility simulate"}
+)

@@ -15,7 +15,7 @@ from ._dynamics.boundary import REFLECTIONS
 from ._dynamics.integrators import INTEGRATORS
 from ._graph.internals import plug_in_device
 
-METRICS = ("auto", "identity", "isg", "variance", "layer", "dense", "low_rank")
+METRICS = ("auto", "identity", "diagonal", "isg", "variance", "layer", "dense", "low_rank")
 KINKS = ("auto", "exact", "absorb")
 _DRAWS_PER_ESS = 200  # unless `draws` is given, a run gives up on `target_ess` at this ratio
 

@@ -104,7 +104,10 @@ class Prior(nn.Module):
             counts[:, place] += own[0].numel()
             if name in self.columns:
                 factors.append((own.mean(1) / own.mean((1, 2))[:, None]).log() / 2)
-        found = {"log_scale": (squares / counts).log() / 2, "log_input_scale": torch.cat(factors, 1)}
+        found = {
+            "log_scale": (squares / counts).log() / 2,
+            "log_input_scale": torch.cat(factors, 1),
+        }
         return {name: values for name, values in found.items() if values.numel()}
 
     def is_normal(self, name: str) -> bool:

@@ -34,7 +34,7 @@ def started(name, **options):
     known = TARGETS[name]()
     driver = Driver(known.module, known.args, Options(seed=0, chains=3, compile=False, **options))
     driver.warm_up_a_little()
-    driver.warmup.begin_window(1e9)
+    driver.warmup.begin_window()
     return known, driver.process
 
 

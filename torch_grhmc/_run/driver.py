@@ -25,6 +25,7 @@ from .._graph.nodes import building_graphs
 from .._options import Options, resolve_device, resolve_dtype
 from .._regions.target import trace
 from .._tuning import checks
+from .._tuning.budget import Budget
 from .._tuning.choices import first_method
 from .._tuning.jumps import check_no_jump
 from .._tuning.precision import check_precision
@@ -36,19 +37,13 @@ from .ranks import Ranks
 
 _CALL_SECONDS = 0.2  # so a signal or the end of the time is noticed soon, at no cost in speed
 _MOST_GROWTH = 8.0  # of the steps in a call, from one to the next: a short call is timed badly
-# Of a time budget: the warm-up is planned to take the first share, and Adam a quarter of that. It
-# is cut short when only the second is left, once it has taken a few steps to time.
-_WARMUP_SHARE, _LEAST_SAMPLING_SHARE, _TIMED_STEPS = 0.4, 0.25, 16
-# A time budget makes draws cheaper until this many fit, warm-up included. Below this many steps a
-# draw says little that is new, so then fewer draws must do.
-_DRAWS_IN_BUDGET, _CHEAP_DRAW, _FEWEST_DRAWS = 300, 32, 100
 _MUST_MATCH = ("chains", "integrator", "reflection")
 
 
 class Driver:
     def __init__(self, module: nn.Module, args: tuple[Any, ...], options: Options) -> None:
         started = time.perf_counter()
-        self.options = options
+        self.options, self.budget = options, Budget(options.max_seconds)
         self.ranks = Ranks(resolve_device(options.device, module), options.alone)
         self._module, self._args = module, args
         self._dtype = resolve_dtype(options.dtype, self.ranks.device)
@@ -63,8 +58,6 @@ class Driver:
         self._marks = {"block": self._totals(), "warmup": self._totals()}
         self._steps_per_call = 1
         self._checked_steps = 0.0
-        self._started = started
-        self._own_seconds = self._stepping_seconds = self._own_steps = 0.0  # since `_started`
 
     def _build(self, automatic: bool) -> None:
         """`automatic` lets the target's distributions give constraints to its parameters."""
@@ -101,40 +94,27 @@ class Driver:
             accelerator=accelerator,
         )
         self._audit = Audit(self.process)
-        self.warmup = Warmup(self.process, options)
+        self.warmup = Warmup(self.process, options, self.budget)
 
     @property
     def warmed_up(self) -> bool:
         return self.warmup.progress.done
-
-    @property
-    def seconds_left(self) -> float:
-        """Of `max_seconds`. Compiling counts, but never for more than half."""
-        budget = self.options.max_seconds or math.inf
-        outside = time.perf_counter() - self._started - self._own_seconds
-        return budget - min(outside, budget / 2) - self._own_seconds
 
     def totals_since(self, mark: str) -> dict[str, Tensor]:
         return {name: total - self._marks[mark][name] for name, total in self._totals().items()}
 
     def warm_up_a_little(self) -> None:
         with self._timed("warmup"):
-            budget = self.options.max_seconds or math.inf
             if not self.warmup.progress.started:
-                return self.warmup.start(budget * _WARMUP_SHARE / 4)
+                return self.warmup.start()
             if not self.in_block:
-                self.warmup.begin_window(self._affordable_warmup_steps())
+                self.warmup.begin_window()
                 self._open_block()
             if self._advance():
                 if not self.process.chains.fault.any():
                     self._audit.check(sampling=False)
-                hurried = self._own_seconds > budget * _WARMUP_SHARE / 2
-                self.warmup.end_window(self.totals_since("block"), hurried)
-            elif (
-                self.seconds_left < budget * _LEAST_SAMPLING_SHARE
-                and self._own_steps >= _TIMED_STEPS
-            ):
-                self._affordable_warmup_steps()
+                self.warmup.end_window(self.totals_since("block"))
+            elif self.budget.must_end_warmup:
                 self.warmup.cut_short(self._totals())
             else:
                 return
@@ -173,11 +153,6 @@ class Driver:
             yield
         finally:
             s.step_cap = cap
-
-    @property
-    def steps_per_second(self) -> float:
-        """Of each chain, as the warm-up timed them."""
-        return self._own_steps / max(self._stepping_seconds, 1e-9)
 
     def state(self) -> dict[str, Any]:
         process = self.process
@@ -261,21 +236,9 @@ class Driver:
             wanted = _CALL_SECONDS / max(time.perf_counter() - started, 1e-6)
             self._steps_per_call = max(1, round(steps * min(wanted, _MOST_GROWTH)))
         if self.options.max_seconds and not self.warmed_up:
-            self._stepping_seconds += time.perf_counter() - started
-            self._own_steps += float(s.steps.sum() - before) / len(s)
+            self.budget.stepping += time.perf_counter() - started
+            self.budget.steps += float(s.steps.sum() - before) / len(s)
         return not self.in_block
-
-    def _affordable_warmup_steps(self) -> float:
-        budget = self.options.max_seconds
-        if budget is None or not self._own_steps:
-            return math.inf
-        speed, usable = self.steps_per_second, self.seconds_left + self._own_seconds
-        steps = speed * usable
-        affordable = max(steps / _DRAWS_IN_BUDGET, min(_CHEAP_DRAW, steps / _FEWEST_DRAWS), 2)
-        # A power of two, so that the clock's noise seldom changes the draws of a seed.
-        cheap_enough = 2 ** math.floor(math.log2(affordable))
-        self.warmup.progress.max_steps = min(self.options.max_steps, cheap_enough)
-        return speed * max(usable * _WARMUP_SHARE - self._own_seconds, 0.0)
 
     @contextlib.contextmanager
     def _timed(self, phase: str) -> Iterator[None]:
@@ -286,4 +249,4 @@ class Driver:
         spent = time.perf_counter() - started - compiling
         self.seconds["compile"] += compiling
         self.seconds[phase] += spent
-        self._own_seconds += spent
+        self.budget.working += spent

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._posterior.stats import Stats
-from .._tuning.rates import drift_per_refresh
+from .._tuning.rules import drift_per_refresh
 from .driver import Driver
 
 

@@ -131,7 +131,7 @@ class _Run:
             bar.show(self._drawn)
             if received:
                 return str(received[0].name)
-            if driver.seconds_left <= 0 and driver.warmed_up and self._drawn < self._wanted:
+            if driver.budget.seconds_left <= 0 and driver.warmed_up and self._drawn < self._wanted:
                 self._take_least_draws(received)
                 return "max_seconds"
         return ""
@@ -153,7 +153,9 @@ class _Run:
         driver, least = self.driver, min(_LEAST_DRAWS, self._wanted)
         if self._drawn >= least:
             return
-        steps = driver.steps_per_second * _OVERRUN * (driver.options.max_seconds or 0) / least
+        steps = (
+            driver.budget.steps_per_second * _OVERRUN * (driver.options.max_seconds or 0) / least
+        )
         with driver.hurrying(max(round(steps), 1)):
             while self._drawn < least and not received:
                 self._sample_a_little(least)

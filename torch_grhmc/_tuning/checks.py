@@ -6,7 +6,7 @@ from torch import Tensor
 from .._engine.process import Process, improper
 from .._errors import TargetError
 from .._regions.target import Target
-from .rates import Totals
+from .rules import Totals
 
 _DISTANCES = (1e3, 1e6, 1e9, 1e11)  # in units of the chains' scale
 _FALL = 10  # of the log density, which a proper density has long passed at those distances

@@ -11,7 +11,7 @@ from .._options import Options
 from .._regions.frozen import Frozen, frozen, outcomes_at
 from .._regions.target import Target
 from .adapt import operations
-from .rates import Totals
+from .rules import Totals
 
 _FEW_KINKS = 1000  # with no more than this, they start exact
 # An exact crossing costs a step, and about doubles the cost of all the others. So kinks are

@@ -8,23 +8,16 @@ import torch
 from .._dynamics.controller import TIGHTENING
 from .._engine.process import Process
 from .._options import Options
-from .rates import Totals
+from .rules import RULES, Totals
 
 # The leapfrog's step size follows a change of stiffness within a few hundred legs, which is slow
-# enough not to follow the path itself. While the metric is a guess it must be quicker.
-GAIN, QUICK_GAIN = 0.005, 0.05
+# enough not to follow the path itself.
+GAIN = 0.005
 # The angle, in radians, through which one leapfrog step may turn a typical direction. The energy
 # error does not show all bias: at 0.5, a hierarchy's scale came out 4% too narrow.
 _LONGEST_TURN = 0.32
-
 _DRAWS_PER_REFRESH = 1.25  # closer draws would add little that is new
-# However wide the density, a refresh comes within this many draws. Each step of a Runge-Kutta
-# pair loses energy, which only a refresh restores; the leapfrog has its thermostat.
-_MOST_DRAWS_PER_REFRESH = {False: 4, True: 16}
-# A draw is cut short at this multiple of the usual steps, but not under this many. The leapfrog's
-# draws are often at `max_steps` already, and may only grow by the last factor as a chain descends.
-_CAP_MULTIPLE, _LEAST_CAP, _LEAPFROG_GROWTH = 100, 10_000, 20
-_UNKNOWN_STEPS, _MOST_STEPS = 1000.0, 1e9  # of a draw: with no warm-up to count them, and at all
+_UNKNOWN_STEPS = 1000.0  # of a draw, with no warm-up to count them
 _DRIFT_LIMIT = 0.9  # of the budget, so that a chain tightens its tolerance before a run warns
 
 
@@ -47,7 +40,7 @@ def set_rates(
     longest = torch.full_like(process.chains.time, math.inf)
     if totals is not None:
         longest = (tuning.max_steps * totals["time"] / totals["steps"]).clamp(min=1e-12)
-    rate = (1 / (_MOST_DRAWS_PER_REFRESH[process.leaps] * longest)).clamp(min=tuning.rate)
+    rate = (1 / (RULES[process.integrator].most_draws_per_refresh * longest)).clamp(min=tuning.rate)
     tuned = longest.clamp(max=1 / (_DRAWS_PER_REFRESH * tuning.rate))
     process.set_rates(refresh_rate or rate, spacing or tuned)
     s = process.chains
@@ -66,6 +59,5 @@ def prepare_sampling(
         s.drift_limit = _DRIFT_LIMIT * options.energy_budget
     usual = _UNKNOWN_STEPS if totals is None else s.spacing * totals["steps"] / totals["time"]
     usual = torch.as_tensor(usual).nan_to_num(0.0, 0.0)
-    cap = (_CAP_MULTIPLE * usual).clamp(_LEAST_CAP, _MOST_STEPS)
-    s.step_cap = _LEAPFROG_GROWTH * usual.clamp(min=tuning.max_steps) if process.leaps else cap
+    s.step_cap = RULES[process.integrator].step_cap(usual, tuning.max_steps)
     s.steps_in_draw = 0

@@ -1,44 +1,68 @@
-"""The warm-up schedule: a sequence of windows, after each of which the tuning is revised.
+"""The warm-up: a sequence of windows of draws, after each of which the tuning is revised.
 
-Settling: short, cheap windows with a diagonal metric, until the density stops climbing.
-Then `warmup` draws in growing windows. The first fit the metric; the last leave it alone, so that
-the refresh rate and the tolerance are measured under the metric that will be used.
+First the chains *settle*, in short windows with a diagonal metric, until the density stops
+climbing. Then they go through `_SCHEDULE`.
 """
 
 import dataclasses
 import math
 
-import torch
-
 from .._engine.process import Process
 from .._options import Options
-from . import adapt, checks, choices, rates, settings
+from . import adapt, checks, choices, settings
+from .budget import Budget
 from .jumps import check_no_jump
 from .optimize import climb
 from .precision import check_precision
-from .rates import Totals
 from .restarts import restart_lagging, restart_overflowed
+from .rules import RULES, Rule, Totals, drift_per_refresh
 from .settings import Tuning
 from .starts import first_scales
 
-# Of the warm-up's draws. Each metric window is about as long as all before it.
-_METRIC_SHARES = (0.04, 0.06, 0.1, 0.18, 0.32)
-_SHARES = (*_METRIC_SHARES, 0.1, 0.1, 0.1)
-_METHOD_WINDOW = 3  # the metric is then good enough to judge the method, and one window is left
-_HALFWAY_WINDOWS = (3, 4)  # they end either side of half the warm-up
+
+@dataclasses.dataclass(frozen=True)
+class _Stage:
+    """A window, and what is done at its end."""
+
+    share: float  # of the warm-up's draws
+    fits_metric: bool = True
+    revises_method: bool = False  # the choice of the integrator, and of absorbing kinks
+    restarts_lagging: bool = False  # chains that sit in a far poorer mode
+    compares_metrics: bool = False  # diagonal and correlated
+    is_last_fit: bool = False  # so it is repeated while a network's fit is still improving
+
+
+# Each window that fits the metric is about as long as all before it. The last three leave it alone,
+# so that the refresh rate and the tolerance are measured under the metric that will be used.
+_SCHEDULE = (
+    _Stage(0.04),
+    _Stage(0.06),
+    _Stage(0.1),
+    _Stage(0.18, restarts_lagging=True, revises_method=True, compares_metrics=True),
+    _Stage(0.32, restarts_lagging=True, compares_metrics=True, is_last_fit=True),
+    _Stage(0.1, fits_metric=False),
+    _Stage(0.1, fits_metric=False),
+    _Stage(0.1, fits_metric=False),
+)
+_MOST_REPEATS = 8  # of the last fit, which makes the warm-up over three times as long
 _LEAST_ROWS = 6  # of a window, for a variance to mean anything
 _WINDOW_ELEMENTS = 20_000_000  # the draws of one window, in numbers, which bounds its memory
 _FEWEST_ROWS = 3  # even so. A model of millions of weights then pools them, tensor by tensor
 
-# A settling window is a few hundred steps, since its metric may be wrong by orders of magnitude.
-_SETTLING_ROWS, _SETTLING_STEPS, _SETTLING_WINDOWS = 8, 24, (3, 40)
-# Settled: all but a few log scales change by less than this, about a factor of two.
-_SETTLED_CHANGE, _SETTLED_SHARE = 0.7, 0.995
+_SETTLING_ROWS = 8  # the fewest that show whether the density still climbs
+_SETTLING_STEPS = 24  # of each, since the metric may be wrong by orders of magnitude
+_SETTLING_GAIN = 0.05  # so the leapfrog's step size must follow quickly too
+_LEAST_SETTLING = 3  # windows: the first two have nothing good to be compared with
+_MOST_SETTLING = 40  # windows, for a density that climbs for ever
+_SETTLED_CHANGE = 0.7  # of a log scale in one window: about a factor of two
+_SETTLED_SHARE = 0.995  # of the scales must change less; a few always do by chance
 _LAGGING_CHAINS = 0.1  # the quantile of the chains' log densities that must stop climbing
 _LEVEL_NOISE = 2  # a rise of the log density that means nothing even in one dimension
-_MOST_REPEATS = 8  # of the last metric window, while a network's fit is still improving
 
-_CHEAP_DENSE, _LONG_DRAW = 12, 50  # parameters and steps; past both, a dense metric must pay
+_RATE = 0.5  # of refreshes, in units of the slowest frequency: the best for a Gaussian
+_LAYER_RATE = 0.35  # where the width is taken across a network's modes; the best were 0.2 to 0.5
+_CHEAP_DENSE = 12  # parameters, up to which a dense metric costs next to nothing
+_LONG_DRAW = 50  # steps, from which its cost would repay compiling again without it
 _UNTUNED_TOLERANCE = 1 / 30  # of the first one, since with no warm-up nothing will tighten it
 
 
@@ -63,20 +87,23 @@ class Progress(Tuning):
 
 
 class Warmup:
-    def __init__(self, process: Process, options: Options) -> None:
-        self._process, self._options = process, options
+    def __init__(self, process: Process, options: Options, budget: Budget) -> None:
+        self._process, self._options, self._budget = process, options, budget
         metric = options.metric
         if metric == "auto":
             metric = "dense" if 1 < process.target.layout.size <= adapt.STARTS_DENSE else "diagonal"
         self.progress = Progress(self._first_tolerance(), options.max_steps, metric=metric)
 
-    def _first_tolerance(self) -> float:
-        process, options = self._process, self._options
-        size, budget = process.target.layout.size, options.energy_budget
-        return options.tolerance or rates.first_tolerance(process.integrator, size, budget)
+    @property
+    def _rule(self) -> Rule:
+        return RULES[self._process.integrator]
 
-    def start(self, seconds: float) -> None:
-        """Climb from the starting points, for up to `seconds`, and take a first guess at scales."""
+    def _first_tolerance(self) -> float:
+        options, size = self._options, self._process.target.layout.size
+        return options.tolerance or self._rule.first_tolerance(size, options.energy_budget)
+
+    def start(self) -> None:
+        """Climb from the starting points, and take a first guess at scales."""
         state, process, options = self.progress, self._process, self._options
         state.started = True
         if not options.warmup:
@@ -85,7 +112,7 @@ class Warmup:
         process.chains.tolerance = state.tolerance
         check_precision(process)
         if options.optimize:
-            climb(process, options.optimize, seconds, options.guide.held)
+            climb(process, options.optimize, self._budget.climb_seconds, options.guide.held)
         if not options.warmup:
             state.tolerance = options.tolerance or state.tolerance * _UNTUNED_TOLERANCE
             return self._finish(None)
@@ -101,19 +128,25 @@ class Warmup:
     def cut_short(self, totals: Totals) -> None:
         """End the warm-up where it stands, for want of time."""
         self.progress.cut_short = True
+        self._fit_draws_to_the_time()
         restart_overflowed(self._process)
         self._finish(totals)
 
     @property
     def fraction_done(self) -> float:
         state = self.progress
-        return 1.0 if state.done else 0.0 if state.settling else sum(_SHARES[: state.window])
+        passed = 0 if state.settling else state.window
+        return 1.0 if state.done else sum(stage.share for stage in _SCHEDULE[:passed])
 
-    def begin_window(self, affordable_steps: float) -> None:
-        """Start the next window. `affordable_steps` is what each chain has for all that remain."""
+    def _fit_draws_to_the_time(self) -> None:
+        if self._budget.is_binding:
+            self.progress.max_steps = min(self._options.max_steps, self._budget.draw_steps)
+
+    def begin_window(self) -> None:
         state, process, s = self.progress, self._process, self._process.chains
+        self._fit_draws_to_the_time()
         s.tolerance = state.tolerance
-        s.gain = settings.QUICK_GAIN if state.settling else settings.GAIN
+        s.gain = _SETTLING_GAIN if state.settling else settings.GAIN
         if state.settling:
             process.set_rates(1.0, 1.0)
             s.step_cap = state.max_steps
@@ -123,17 +156,17 @@ class Warmup:
                 s.step_cap, s.until_refresh = min(_SETTLING_STEPS, state.max_steps), 0.0
             rows = _SETTLING_ROWS
         else:
-            share = _SHARES[state.window]
-            steps = affordable_steps * share / sum(_SHARES[state.window :])
+            stage = _SCHEDULE[state.window]
+            steps = self._budget.warmup_steps if self._budget.is_binding else math.inf
+            steps *= stage.share / sum(later.share for later in _SCHEDULE[state.window :])
             affordable = steps / min(state.steps_per_draw, state.max_steps)
-            rows = max(_LEAST_ROWS, round(min(share * self._options.warmup, affordable)))
+            rows = max(_LEAST_ROWS, round(min(stage.share * self._options.warmup, affordable)))
             # Once the metric is fixed, draws average `max_steps`, and a cap there would cut half.
-            s.step_cap = state.max_steps * (1 if state.window < len(_METRIC_SHARES) else 2)
+            s.step_cap = state.max_steps * (1 if stage.fits_metric else 2)
         s.steps_in_draw = 0
         process.begin_block(min(rows, max(_FEWEST_ROWS, most_rows(process))))
 
-    def end_window(self, totals: Totals, hurried: bool) -> None:
-        """`hurried` says that half of the warm-up's time has gone."""
+    def end_window(self, totals: Totals) -> None:
         if not restart_overflowed(self._process):
             self.progress.settling, self.progress.window = True, 0
             self.progress.level = -math.inf
@@ -141,14 +174,14 @@ class Warmup:
         checks.check_runaway(self._process)
         if not self._process.target.is_traced:
             check_no_jump(self._process)
-        if not self.progress.settling and self.progress.window in _HALFWAY_WINDOWS:
+        if not self.progress.settling and _SCHEDULE[self.progress.window].restarts_lagging:
             restart_lagging(self._process)
         window = adapt.Window(self._process, totals["time"])
         check_precision(self._process)
         if self.progress.settling:
-            self._settle(window, hurried)
+            self._settle(window)
         else:
-            self._tune(window, totals, hurried)
+            self._tune(_SCHEDULE[self.progress.window], window, totals)
 
     def _is_climbing(self, quantile: float) -> bool:
         """Whether the log density has risen since the last window by more than it wanders."""
@@ -157,7 +190,7 @@ class Warmup:
         before, state.level = state.level, level
         return level > before + _LEVEL_NOISE + math.sqrt(s.position.shape[1]) / 2
 
-    def _settle(self, window: adapt.Window, hurried: bool) -> None:
+    def _settle(self, window: adapt.Window) -> None:
         state, s = self.progress, self._process.chains
         before = s.scale.log().mean(0)
         self._choose_layers(window)
@@ -167,53 +200,61 @@ class Warmup:
         change = float(changes.kthvalue(math.ceil(_SETTLED_SHARE * len(changes))).values)
         steady = not self._is_climbing(_LAGGING_CHAINS) and change < _SETTLED_CHANGE
         state.window += 1
-        least, most = _SETTLING_WINDOWS
-        if (steady and state.window >= least) or hurried or state.window >= most:
+        settled = steady and state.window >= _LEAST_SETTLING
+        if settled or self._budget.is_hurried or state.window >= _MOST_SETTLING:
             state.settling, state.window = False, 0
-            state.rate = min(self._rate_from_width(window), rates.refresh_rate_from_width(1.0))
+            state.rate = min(self._rate_from_width(window), _RATE)
             state.steps_per_draw = state.max_steps
             settings.set_rates(self._process, state, None)
 
-    def _tune(self, window: adapt.Window, totals: Totals, hurried: bool) -> None:
+    def _tune(self, stage: _Stage, window: adapt.Window, totals: Totals) -> None:
         state, options, process = self.progress, self._options, self._process
-        s, integrator = process.chains, process.integrator
-        rows = s.draws.shape[1]
+        s, rule, is_last = process.chains, self._rule, stage is _SCHEDULE[-1]
+        rows, old_rates = s.draws.shape[1], s.refresh_rate
         state.steps_per_draw = float(totals["steps"].mean()) / rows
-        old_rates, fitting = s.refresh_rate, state.window < len(_METRIC_SHARES)
-        if fitting:
-            self._fit_metric(window, totals)
+
+        if stage.revises_method and state.method_is_open:
+            choices.revise_method(process, options, totals)
+        if stage.fits_metric:
+            self._fit_metric(stage, window)
         else:
             checks.check_progress(process, totals, rows)
-        usual, state.frequency = self._rate_from_width(window), window.typical_frequency()
-        by_width = fitting or process.leaps
-        state.rate = (
-            usual if by_width else rates.refresh_rate_from_uturns(totals, state.rate, usual)
-        )
-        late = state.window >= len(_METRIC_SHARES) - 1
+
+        rate, state.frequency = self._rate_from_width(window), window.typical_frequency()
+        state.rate = rate if stage.fits_metric else rule.refresh_rate(totals, state.rate, rate)
+        late = stage.is_last_fit or not stage.fits_metric
         settings.set_rates(process, state, totals, options.refresh_rate if late else None)
-        if process.integrator != integrator:
+
+        if self._rule is not rule:
             state.tolerance, s.gain = self._first_tolerance(), settings.GAIN
         elif options.tolerance is None:
-            self._tune_tolerance(totals, old_rates if fitting else s.refresh_rate)
+            rates = old_rates if stage.fits_metric else s.refresh_rate
+            drifts, error = drift_per_refresh(totals, rates)
+            state.tolerance = rule.next_tolerance(
+                state.tolerance,
+                float(drifts.mean()),
+                error,
+                s.position,
+                options.energy_budget,
+                is_last,
+            )
 
-        climbing = self._is_climbing(0.5) and process.leaps and not hurried
-        if climbing and state.window == len(_METRIC_SHARES) - 1 and state.repeats < _MOST_REPEATS:
+        improving = self._is_climbing(0.5) and self._rule.suits_networks
+        may_repeat = state.repeats < _MOST_REPEATS and not self._budget.is_hurried
+        if stage.is_last_fit and improving and may_repeat:
             state.repeats += 1
         else:
             state.window += 1
-        if state.window == len(_SHARES):
+        if is_last:
             checks.check_proper(process)
             checks.check_room(process, totals)
             self._finish(totals)
 
-    def _fit_metric(self, window: adapt.Window, totals: Totals) -> None:
-        state, options, process = self.progress, self._options, self._process
-        if state.window == _METHOD_WINDOW and state.method_is_open:
-            choices.revise_method(process, options, totals)
+    def _fit_metric(self, stage: _Stage, window: adapt.Window) -> None:
         self._choose_layers(window)
-        if options.metric == "auto" and self._metric_is_open(process.chains.draws.shape[1]):
-            state.metric = window.best_kind("diagonal")
-        window.install(self._kind, state.metric)
+        if self._options.metric == "auto" and stage.compares_metrics and self._may_compare(stage):
+            self.progress.metric = window.best_kind("diagonal")
+        window.install(self._kind, self.progress.metric)
 
     @property
     def _kind(self) -> str:
@@ -224,36 +265,22 @@ class Warmup:
     def _choose_layers(self, window: adapt.Window) -> None:
         state = self.progress
         if self._options.metric == "auto" and state.metric in ("diagonal", "layer"):
-            state.metric = "layer" if self._process.leaps and window.suits_layers() else "diagonal"
+            layered = self._rule.suits_networks and window.suits_layers()
+            state.metric = "layer" if layered else "diagonal"
 
-    def _metric_is_open(self, rows: int) -> bool:
-        """Whether to compare metrics after this window. A change means compiling again."""
-        state, size = self.progress, self._process.target.layout.size
-        left = len(_METRIC_SHARES) - state.window
-        if rows < 4 * _LEAST_ROWS or size == 1 or left > 2:
+    def _may_compare(self, stage: _Stage) -> bool:
+        """A change of the metric means compiling again."""
+        state, (_, rows, size) = self.progress, self._process.chains.draws.shape
+        if rows < 4 * _LEAST_ROWS or size == 1:
             return False
         costly = _CHEAP_DENSE < size <= adapt.STARTS_DENSE and state.steps_per_draw > _LONG_DRAW
-        return state.metric == "diagonal" or (costly and left == 1)
+        return state.metric == "diagonal" or (costly and stage.is_last_fit)
 
     def _rate_from_width(self, window: adapt.Window) -> float:
-        layered = self.progress.metric == "layer"
-        width = window.typical_width() if layered else window.widest()
-        return rates.refresh_rate_from_width(width, layered)
-
-    def _tune_tolerance(self, totals: Totals, refresh_rates: torch.Tensor) -> None:
-        state, process = self.progress, self._process
-        drifts, error = rates.drift_per_refresh(totals, refresh_rates)
-        state.tolerance = rates.next_tolerance(
-            state.tolerance,
-            float(drifts.mean()),
-            error,
-            budget=self._options.energy_budget,
-            size=process.target.layout.size,
-            integrator=process.integrator,
-            dtype=process.chains.position.dtype,
-            last=state.window == len(_SHARES) - 1,
-        )
+        if self.progress.metric == "layer":
+            return _LAYER_RATE / window.typical_width()
+        return _RATE / window.widest()
 
     def _finish(self, totals: Totals | None) -> None:
-        self.progress.done, self.progress.window = True, len(_SHARES)
+        self.progress.done, self.progress.window = True, len(_SCHEDULE)
         settings.prepare_sampling(self._process, self.progress, self._options, totals)
