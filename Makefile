@@ -6,13 +6,14 @@ CORE = tests/test_torch_grhmc
 SANITIZED ?= $(addprefix $(CORE)/,operations test_blocks.py test_compiler.py::test_events_agree)
 PIP = $(VENV)/bin/python -m pip install --quiet
 
-.PHONY: run test test-slow test-ops test-sanitized calibrate lint bench paper
+.PHONY: run test test-slow test-ops test-sanitized calibrate lint docs bench paper
 
 run: $(VENV)/.installed
 	$(VENV)/bin/python -m nn_models $(ARGS)
 
 test: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -q -n 2 -m "not slow" $(ARGS)
+	$(VENV)/bin/python -m pytest -q -n 2 tests/second_device
 
 test-slow: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -q -n 2 -m slow $(ARGS)
@@ -45,6 +46,6 @@ $(VENV)/.installed: pyproject.toml
 	$(PIP) "$(TORCH)" -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
 	$(PIP) -e ".[$*]"
 	touch $@

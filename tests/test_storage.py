@@ -1,4 +1,4 @@
-"""Saved results. The files in `fixtures/v1` must always open: never rewrite them."""
+"""Saved results. The files in `fixtures` must always open: never rewrite them."""
 
 import copy
 import functools
@@ -8,7 +8,7 @@ import shutil
 
 import pytest
 import torch
-from known_targets import TARGETS, circle_density, flat
+from known_targets import TARGETS, circle_density, flat, normal
 from support import ROOT, Density, assert_means, max_model, randn, seeded
 from torch import nn
 
@@ -16,9 +16,10 @@ import nn_models
 import regression
 import timeseries
 import torch_grhmc as grhmc
+from nn_models._inspection.network import perceptron
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
-V1 = ROOT / "tests/fixtures/v1"
+V1, V2 = ROOT / "tests/fixtures/v1", ROOT / "tests/fixtures/v2"
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +81,58 @@ def test_a_version_1_state_in_the_middle_of_its_warm_up():
     sampler.load_state_dict(torch.load(V1 / "runs/warming.pt"))
     draws = torch.stack([sampler.step()["q"] for _ in range(1000)], 1)
     assert_means(known.statistic(draws), known.means)
+
+
+def test_version_2_results_and_pickles():
+    expected = torch.load(V2 / "expected.pt")
+    x = expected["x"]
+
+    def unpickled(name):
+        return pickle.loads((V2 / f"{name}.pickle").read_bytes())
+
+    prediction = unpickled("prediction")
+    found = {
+        "posterior": grhmc.load(V2 / "posterior.pt")["q"],
+        "hierarchical": nn_models.load(V2 / "hierarchical.pt").predict(x).mean,
+        "heteroscedastic": nn_models.load(V2 / "heteroscedastic.pt").predict(x).std,
+        "classes": nn_models.load(V2 / "classes.pt").predict(x).mean,
+        "regressor": torch.tensor(unpickled("regressor").predict(x.numpy())),
+        "classifier": torch.tensor(unpickled("classifier").predict_proba(x.numpy())),
+        "prediction": prediction.mean,
+    }
+    torch.testing.assert_close(found, {name: expected[name] for name in found})
+    assert prediction.scores(expected["y"]) == unpickled("fit").score(x, expected["y"])
+
+
+@pytest.mark.parametrize(
+    ("name", "net", "options"),
+    [
+        ("hierarchical", lambda: perceptron([2, 2, 1]), {"prior": "hierarchical"}),
+        ("heteroscedastic", lambda: perceptron([2, 2, 2]), {"likelihood": "heteroscedastic"}),
+        ("standardised", lambda: nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 1)), {}),
+    ],
+)
+def test_version_2_fits_go_on_as_they_began(name, net, options, tmp_path):
+    expected, path = torch.load(V2 / "expected.pt"), shutil.copy(V2 / f"{name}_run.pt", tmp_path)
+    (kept,) = torch.load(path)["content"]["beside"]["blocks"]["draws"]
+    for draws in (10, 14):  # the second time, from the file that the first has rewritten
+        fit = nn_models.fit(
+            net(), expected["x"], expected["y"], seed=0, draws=draws, checkpoint=path, **options
+        )
+        assert torch.equal(flat(fit.posterior)[:, :6], kept)
+
+
+def test_version_2_checkpoint_and_states(tmp_path):
+    expected, path = torch.load(V2 / "expected.pt"), shutil.copy(V2 / "checkpoint.pt", tmp_path)
+    resumed = grhmc.sample(Density(max_model, 2), chains=2, draws=30, seed=0, checkpoint=path)
+    assert torch.equal(resumed["q"][:, :10], expected["posterior"])
+    sampler = grhmc.GRHMC(Density(max_model, 2))
+    sampler.load_state_dict(torch.load(V2 / "state.pt"))
+    torch.testing.assert_close(sampler.step()["q"], expected["state"], rtol=0, atol=0.01)
+
+    warming = grhmc.GRHMC(Density(normal, 3), chains=4, integrator="leapfrog")
+    warming.load_state_dict(torch.load(V2 / "warming.pt"))
+    assert_means(torch.stack([warming.step()["q"] for _ in range(400)], 1) ** 2, [1, 1, 1])
 
 
 def test_a_rewritten_file_keeps_its_mode(tmp_path):

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from examples_to_trace import ARCHITECTURES, Squares, assert_frozen_matches
 from scipy import stats
 from support import assert_engines_agree, assert_means, generator, randn, read_data, seeded
-from test_tracing import assert_frozen_matches
 from torch import distributions as dist
 from torch import nn
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
@@ -25,67 +25,6 @@ def perceptron(inputs=2, hidden=6, outputs=1):
     return seeded(
         lambda: nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs))
     )
-
-
-class Residual(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.inner = nn.Sequential(nn.LayerNorm(4), nn.Linear(4, 4), nn.GELU(), nn.BatchNorm1d(4))
-
-    def forward(self, x):
-        return (x + self.inner(x)).relu_()
-
-
-class Last(nn.Module):
-    def forward(self, x):
-        return (x[0] if isinstance(x, tuple) else x)[:, -1]
-
-
-IMAGES, SEQUENCES = randn(6, 2, 6, 6, seed=0), randn(6, 3, 4, seed=0)
-TOKENS = torch.randint(7, (6, 3), generator=generator(0))
-ARCHITECTURES = {
-    "convolution": (
-        IMAGES,
-        lambda: [
-            nn.Conv2d(2, 2, 3, padding=1),
-            nn.ReLU(),
-            nn.MaxPool2d(2),
-            nn.Conv2d(2, 4, 2, groups=2),
-            nn.AvgPool2d(2),
-            nn.Flatten(),
-        ],
-    ),
-    "strided": (
-        IMAGES,
-        lambda: [
-            nn.Conv2d(2, 4, 2, stride=2, dilation=2),
-            nn.BatchNorm2d(4),
-            nn.AdaptiveAvgPool2d(1),
-            nn.Flatten(),
-        ],
-    ),
-    "conv1d": (
-        SEQUENCES,
-        lambda: [nn.Conv1d(3, 2, 3, padding="same"), nn.ReLU(), nn.MaxPool1d(2), nn.Flatten()],
-    ),
-    "residual": (SEQUENCES[:, 0], lambda: [nn.Linear(4, 4), Residual(), nn.Dropout()]),
-    "embedding": (TOKENS, lambda: [nn.Embedding(7, 4), nn.Tanh(), Last()]),
-    "lstm": (SEQUENCES, lambda: [nn.LSTM(4, 4, batch_first=True), Last()]),
-    "gru": (SEQUENCES, lambda: [nn.GRU(4, 2, batch_first=True, bidirectional=True), Last()]),
-    "transformer": (
-        SEQUENCES,
-        lambda: [nn.TransformerEncoderLayer(4, 2, 5, batch_first=True), Last()],
-    ),
-}
-
-
-class Squares(nn.Module):
-    def __init__(self, net):
-        super().__init__()
-        self.net = net
-
-    def forward(self, x):
-        return -(self.net(x) - 1).square().sum() - sum(p.square().sum() for p in self.parameters())
 
 
 @pytest.mark.parametrize("name", ARCHITECTURES)

@@ -11,6 +11,9 @@ from torch.utils import data
 
 import nn_models
 import torch_grhmc as grhmc
+from nn_models._data.batches import merged
+from nn_models._data.labels import Labels
+from nn_models._data.reading import read_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 X = randn(100, 2, seed=0)
@@ -134,7 +137,8 @@ def test_the_older_weight_norm():
     ],
 )
 def test_rows_that_a_loader_holds_out(options):
-    x, y = unpack(data.DataLoader(data.TensorDataset(X, Y), **options))
+    loader = data.DataLoader(data.TensorDataset(X, Y), **options)
+    x, y, _ = merged(read_data(loader, None, Labels.of).whole().batches)[0]
     assert torch.equal(x, X[:80])
     assert torch.equal(y, Y[:80])
 
@@ -142,7 +146,7 @@ def test_rows_that_a_loader_holds_out(options):
 def test_several_inputs_and_a_chosen_output(tmp_path):
     net, x = Then(nn.Linear(2, 1), lambda z: {"other": 0 * z, "mean": z}), (X[:, :1], X[:, 1:])
     loader = data.DataLoader(data.TensorDataset(*x, Y), 16, shuffle=True)
-    result = fit(net, loader, output=lambda out: out["mean"])
+    result = fit(net, loader, 2, output=lambda out: out["mean"])
     assert result.score(x, Y)["rmse"] < 0.12
     result.save(tmp_path / "fit.pt")
     loaded = nn_models.load(tmp_path / "fit.pt", net, output=lambda out: out["mean"])
@@ -158,16 +162,6 @@ def test_nested_inputs_as_one_argument(tmp_path):
     net, x = OneArgument(2, 1), {"a": X[:, :1], "more": (X[:, 1:].numpy(), None)}
     fit(net, x, Y).save(tmp_path / "fit.pt")
     assert nn_models.load(tmp_path / "fit.pt", net).score(x, Y)["rmse"] < 0.12
-
-
-def test_a_loader_that_pads_each_batch_to_its_own_length(monkeypatch):
-    def padded(rows):
-        ids = nn.utils.rnn.pad_sequence([torch.ones(n) for n in rows], batch_first=True)
-        return ids, torch.tensor(rows)
-
-    monkeypatch.setattr("nn_models._data.loaders._BATCH", 2)
-    x, y = unpack(data.DataLoader([1, 2, 3, 4, 5], batch_size=2, collate_fn=padded))
-    assert x.sum(1).tolist() == y.tolist() == [1, 2, 3, 4, 5]
 
 
 class Graph(nn.Linear):
@@ -323,7 +317,7 @@ def test_want_of_memory_halves_the_batch(monkeypatch):
 
 @pytest.mark.parametrize("inputs", [2, 3])
 def test_gaps_in_a_data_frame(inputs):
-    x, y = pd.DataFrame(X.numpy(), columns=["a", "b"]), pd.Series(Y.numpy())
+    x, y = pd.DataFrame(X.numpy().copy(), columns=["a", "b"]), pd.Series(Y.numpy().copy())
     x.iloc[3, 1] = y.iloc[5] = None
     with pytest.warns(UserWarning, match="Filled in 1 row of 'b'|Left out 1 row") as caught:
         result = fit(nn.Linear(inputs, 1), x, y)

@@ -64,10 +64,17 @@ def test_boston():
     assert list(fit.summary().index[[0, -2, -1]]) == ["crim", "intercept", "sigma"]
 
 
-def test_boston_with_a_sparse_prior_is_right_or_warns(recwarn):
+@quiet
+def test_boston_with_a_sparse_prior():
     fit = regression.fit(*read_data("boston.csv"), prior_zero=0.95, seed=0, draws=2000)
-    close = (fit.prob_zero - torch.tensor(BOSTON_SPARSE)).abs().max() < 0.05
-    assert close or any("too short" in str(warning.message) for warning in recwarn)
+    # A coefficient that never left zero shows no error, so the reference's own rounding is added.
+    assert_means((fit.coefficients == 0).double(), BOSTON_SPARSE, 0.002)
+
+
+def test_a_short_run_says_so():
+    with pytest.warns(grhmc.SamplingWarning) as caught:
+        regression.fit(*read_data("boston.csv"), prior_zero=0.95, seed=0, draws=50, warmup=50)
+    assert any("P(zero)" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])

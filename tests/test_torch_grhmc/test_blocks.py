@@ -4,8 +4,8 @@ import tracemalloc
 
 import pytest
 import torch
+from examples_to_trace import ARCHITECTURES, Squares
 from support import Density, generator, randn, seeded
-from test_networks import ARCHITECTURES, Squares
 from torch import nn
 from torch.nn import functional as F
 

@@ -1,12 +1,17 @@
 """What can be shown about CUDA without a GPU: fake tensors catch mixed devices and host reads."""
 
 import collections
+import contextlib
+import re
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
+import torchgen
+from examples_to_trace import ARCHITECTURES, Squares, assert_frozen_matches
 from known_targets import TARGETS
 from support import Density, assert_means, max_model, randn, seeded
-from test_networks import ARCHITECTURES, Squares
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -19,7 +24,9 @@ from torch_grhmc._dynamics.step import Step
 from torch_grhmc._engine.accelerator import Accelerator
 from torch_grhmc._engine.eager import EagerEngine
 from torch_grhmc._engine.functions import Functions
-from torch_grhmc._engine.replay import Replay
+from torch_grhmc._engine.replay import Replay, capture_on_cuda
+from torch_grhmc._graph.borrow import full_precision
+from torch_grhmc._graph.fused_kernels import PLAIN_FORMS
 from torch_grhmc._graph.nodes import constants, to_callable
 from torch_grhmc._options import Options
 from torch_grhmc._regions.frozen import Frozen
@@ -259,3 +266,81 @@ def test_a_large_network_keeps_torchs_own_layers():
     names = collections.Counter(op.__name__.partition(".")[0] for op, *_ in tape.calls)
     assert (names["convolution"], names["convolution_backward"], names["relu"]) == (2, 2, 1)
     assert engine.single
+
+
+def test_every_operation_that_only_a_gpu_has_is_accounted_for():
+    """From torch's own table. Each is rewritten, switched off, or never met in float64."""
+    table = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    only_there = set()
+    for entry in table.read_text().split("\n- func: ")[1:]:
+        keys = set(re.findall(r"(\w+)[,:] ", entry.partition("dispatch:")[2]))
+        if "CUDA" in keys and not any(key == "CPU" or "Composite" in key for key in keys):
+            only_there.add(re.match(r"\w+", entry)[0])
+    switched_off = "cudnn|miopen|attention"
+    beneath_another = "depthwise|backward|copy_from|^batch_norm_|^(add|addmm|baddbmm|bmm|mm)$"
+    refused = "dropout|philox|masked_scale"
+    low_precision = "int4|cslt|semi_structured|mixed_dtypes|scaled_grouped|scaled_mm"
+    known = "|".join([switched_off, beneath_another, refused, low_precision, "record_stream"])
+    assert {name for name in only_there if not re.search(known, name)} == set(PLAIN_FORMS)
+
+
+def test_a_capture_uses_its_own_stream_and_restores_the_old_one(monkeypatch):
+    current, captured = ["default"], []
+
+    @contextlib.contextmanager
+    def switch(stream):
+        before, current[0] = current[0], stream
+        try:
+            yield
+        finally:
+            current[0] = before
+
+    @contextlib.contextmanager
+    def failing_graph(graph, stream):
+        current[0] = stream
+        captured.append(stream)
+        yield
+        raise RuntimeError("and as in torch, the stream is left as it is")
+
+    cuda = mock.MagicMock(stream=switch, graph=failing_graph)
+    monkeypatch.setattr(torch, "cuda", cuda)
+    with pytest.raises(RuntimeError):
+        capture_on_cuda(lambda: None, torch.device("cuda", 1))
+    assert (current, captured) == (["default"], [cuda.Stream()])
+
+
+def test_full_precision_keeps_torchs_flags_readable():
+    with full_precision(torch.device("cuda")):
+        assert not torch.backends.cudnn.allow_tf32
+    assert torch.backends.cudnn.allow_tf32
+
+
+def test_large_patches_are_not_kept():
+    images, module = randn(3, 2, 12, 12, seed=0), Squares(nn.Conv2d(2, 1, 5)).double()
+    assert_frozen_matches(module, images)
+    kept = constants(trace(module, (images,)).graph)
+    assert sum(value.untyped_storage().nbytes() for value in kept) < 2 * images.nbytes
+
+
+def test_want_of_memory_in_a_check_is_not_passed_over():
+    def density(q):
+        if hungry:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return -q.square().sum()
+
+    hungry = False
+    target = trace(Density(density, 1), ())
+    hungry = True
+    with pytest.raises(MemoryError):
+        target.reference(target.position)
+
+
+def test_a_state_saved_under_autocast_loads():
+    module, x = Density(lambda q, x: -(x @ q[:, None]).square().sum(), 2), randn(9, 2, seed=0)
+    first, second = (
+        grhmc.GRHMC(module, x, dtype=torch.float32, warmup=0, compile=False) for _ in range(2)
+    )
+    with torch.autocast("cpu"):
+        state = first.state_dict()
+    second.load_state_dict(state)
+    assert torch.equal(first.step()["q"], second.step()["q"])

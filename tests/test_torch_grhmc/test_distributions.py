@@ -4,8 +4,8 @@ import inspect
 
 import pytest
 import torch
+from examples_to_trace import assert_frozen_matches
 from support import Density, randn, seeded
-from test_tracing import assert_frozen_matches
 from torch import distributions as dist
 
 import torch_grhmc as grhmc

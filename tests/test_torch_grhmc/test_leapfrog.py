@@ -1,7 +1,6 @@
 """The leapfrog integrator, its temperatures, and what "auto" chooses."""
 
 import dataclasses
-import math
 
 import pytest
 import torch
@@ -86,15 +85,22 @@ def test_both_engines_take_the_same_steps():
         assert_engines_agree(known.module, *known.args, **options, spacing=0.1)
 
 
-def test_the_step_is_of_second_order_and_keeps_its_energy():
-    def end(h):
-        options = {"momentum": {"q": [0.5]}, "duration": 8.0, "integrator": "leapfrog"}
-        return grhmc.trajectory(Density(normal, [1.0]), step_size=h, **options)
+def test_a_legs_energy_error_is_of_third_order():
+    """A second-order step, over a leg whose length shrinks with it."""
+    driver = Driver(Density(normal, 50), (), Options(seed=0, chains=2, integrator="leapfrog"))
+    while not driver.warmed_up:
+        driver.warm_up_a_little()
+    process, s = driver.process, driver.process.chains
 
-    exact = math.cos(8) + 0.5 * math.sin(8)
-    coarse, fine = (abs(float(end(h).position["q"]) - exact) for h in (0.2, 0.1))
-    assert coarse / fine == pytest.approx(4, rel=0.05)
-    assert end(0.2).energies.std() < 0.2**2 / 8
+    def error(step_size):
+        s.step_size = s.longest_step = step_size
+        s.gain = s.drift_squares = 0.0
+        process.begin_block(5000)
+        process.advance(20_000)
+        assert s.slot.max() < 5000
+        return float(s.drift_squares.sum().sqrt())
+
+    assert error(0.04) / error(0.02) == pytest.approx(8, rel=0.1)
 
 
 def test_a_burst_is_taken_again_and_heats_nothing():

@@ -1,14 +1,16 @@
 """`sample`, `GRHMC` and the posterior, as a user meets them."""
 
 import copy
+import gc
 import io
-import tracemalloc
+import itertools
+import types
 
 import pytest
 import torch
+from examples_to_trace import AWKWARD_ARGS, Awkward
 from known_targets import TARGETS
 from support import Density, assert_means, max_model, seeded
-from test_tracing import AWKWARD_ARGS, Awkward
 from torch import nn
 
 import torch_grhmc as grhmc
@@ -134,11 +136,18 @@ def test_optimize_starts_each_chain_at_a_mode():
     assert (draws - 2).abs().max() < 0.02
 
 
-def test_a_time_budget_returns_the_draws_so_far():
+def test_a_time_budget_returns_the_draws_so_far(monkeypatch):
+    """On a clock that moves by a fiftieth of a second each time that it is read."""
+    ticks = itertools.count()
+    clock = types.SimpleNamespace(perf_counter=lambda: next(ticks) / 50)
+    for module in ("_run.driver", "_tuning.budget", "_engine.process"):
+        monkeypatch.setattr(f"torch_grhmc.{module}.time", clock)
+    monkeypatch.setattr("torch_grhmc._run.driver._CALL_SECONDS", 0.021)  # so calls grow slowly
     posterior = grhmc.sample(
-        Density(max_model, 2), draws=10**11, warmup=10**9, max_seconds=2, seed=0
+        Density(max_model, 2), draws=10**11, warmup=10**9, max_seconds=20, seed=0
     )
     assert posterior.stats.stopped == "max_seconds"
+    assert 20 <= clock.perf_counter() < 21
     assert_means(posterior["q"][:, :2000, 0], [0])
 
 
@@ -216,9 +225,22 @@ def test_a_state_of_another_model_is_refused():
 def test_a_long_loop_holds_constant_memory():
     sampler = grhmc.GRHMC(Density(max_model, 2), seed=0)
     sampler.step()
-    tracemalloc.start()
-    for _ in range(2000):
+
+    def held():
+        gc.collect()
+        tensors = [item for item in gc.get_objects() if type(item) is torch.Tensor]
+        return len(gc.get_objects()), sum(tensor.numel() for tensor in tensors)
+
+    objects, numbers = held()
+    for _ in range(1000):
         sampler.step()
-    held, _ = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert held < 50_000
+    assert held()[0] < objects + 500
+    assert held()[1] <= numbers
+
+
+def test_a_proper_density_may_be_infinite_at_both_its_bounds():
+    module = Density(lambda q: -((q - 3) * (5 - q)).log().sum() / 2, [3.5])
+    bounds = {"q": torch.distributions.constraints.interval(3.0, 5.0)}
+    posterior = grhmc.sample(module, constraints=bounds, seed=0, metric="diagonal")
+    assert_means((posterior["q"] - 4) ** 2, [0.5])
+    assert posterior.stats.metric == "diagonal"

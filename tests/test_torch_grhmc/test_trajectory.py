@@ -171,3 +171,16 @@ def test_first_crossing_is_the_first_root(f0, d0, f1, d1):
     if found <= 1:
         assert abs(cubic(found)) < 1e-9
         assert lower_bound(*ends) < 1e-12
+
+
+def test_a_leapfrog_path_is_of_second_order():
+    def end(h):
+        options = {"momentum": {"q": [0.5]}, "duration": 8.0, "integrator": "leapfrog"}
+        return grhmc.trajectory(
+            Density(lambda q: -q.square().sum() / 2, [1.0]), step_size=h, **options
+        )
+
+    exact = math.cos(8) + 0.5 * math.sin(8)
+    coarse, fine = (abs(float(end(h).position["q"]) - exact) for h in (0.2, 0.1))
+    assert coarse / fine == pytest.approx(4, rel=0.05)
+    assert end(0.2).energies.std() < 0.2**2 / 8

@@ -6,11 +6,11 @@ import random
 import pytest
 import torch
 from differential import compare
+from examples_to_trace import OPERATIONS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import CATALOGUE, Sample, own_samples, samples_of
 from support import randn
-from test_tracing import OPERATIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 ALL = bool(os.environ.get("GRHMC_ALL_OPERATIONS"))
