@@ -31,6 +31,9 @@ lint: $(VENV)/.lint
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
+docs: $(VENV)/.docs
+	$(VENV)/bin/mkdocs build --strict
+
 bench: $(VENV)/.bench
 	$(VENV)/bin/python -m benchmarks.mixing $(ARGS)
 	$(VENV)/bin/python -m benchmarks.speed $(ARGS)

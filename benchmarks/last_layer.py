@@ -86,14 +86,19 @@ def main() -> None:
             functools.partial(_laplace, head, training, validation, method),
         )
 
-    began = time.perf_counter()
-    fit = nn_models.fit(
-        model, images[_TRAINING], labels[_TRAINING], "categorical", parameters="last_layer", seed=0
-    )
-    seconds, table = time.perf_counter() - began, fit.summary()
-    mixing = {"worst R-hat": table["r_hat"].max(), "least ESS": table["ess_bulk"].min()}
-    scores = fit.score(images[_TEST], held_out)
-    rows.append({"method": "torch-grhmc", **scores, "seconds": seconds, **mixing})
+    for temperature in (1, "auto"):
+        began, options = (
+            time.perf_counter(),
+            {"parameters": "last_layer", "temperature": temperature},
+        )
+        fit = nn_models.fit(
+            model, images[_TRAINING], labels[_TRAINING], "categorical", seed=0, **options
+        )
+        seconds, scores = time.perf_counter() - began, fit.score(images[_TEST], held_out)
+        method = f"torch-grhmc, temperature={temperature!r}"
+        rows.append(
+            {"method": method, **scores, "seconds": seconds, "temperature": fit.temperature}
+        )
     harness.report(rows, args.out / "last_layer.md")
 
 

@@ -1,4 +1,5 @@
-"""How fast networks mix: effective draws of held-out predictions, beside MCLMC and NUTS."""
+"""How fast networks mix, beside MCLMC and NUTS: effective draws of held-out predictions, and with
+`--race` the time to a good held-out score."""
 
 import functools
 import math
@@ -20,6 +21,8 @@ from .network_tasks import TASKS
 _CHAINS, _JUDGED_ROWS, _SEEDS = 8, 100, range(3)
 _COMPARED = ("concrete", "airfoil", "wine_red", "kin8nm")
 _SCORED = {"yacht": 1, "airfoil_heteroscedastic": 2}  # ours alone, for this multiple of the time
+_RACE = {"torch-grhmc": (3, 5, 8, 14), "MCLMC 0.1": (6, 18, 60), "NUTS": (8, 30)}  # budgets
+_NEAR = 0.02  # in log density, to MCLMC's last score
 _PEERS = ("MCLMC 5e-4", "MCLMC 0.1", "NUTS")
 
 
@@ -66,13 +69,45 @@ def _run(args: Any, job: tuple[str, str, int], core: int) -> dict[str, float]:
     return harness.isolated("mixing:measure", *job, seconds, args.data, cores=[core])
 
 
+def _race(args: Any) -> None:
+    from matplotlib.figure import Figure  # noqa: PLC0415
+
+    names, rows = args.only or _COMPARED, []
+    jobs = [
+        (n, sampler, 0, seconds) for n in names for sampler in _RACE for seconds in _RACE[sampler]
+    ]
+
+    def run(job: tuple[Any, ...], core: int) -> dict[str, float]:
+        return harness.measured(args.out, "mixing:measure", *job, args.data, core=core)
+
+    found = dict(zip(jobs, harness.side_by_side(run, jobs), strict=True))
+    figure = Figure(figsize=(3 * len(names), 3.2), layout="constrained")
+    for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
+        curves = {s: [found[name, s, 0, seconds] for seconds in _RACE[s]] for s in _RACE}
+        for sampler, runs in curves.items():
+            points = ([each[key] for each in runs] for key in ("seconds", "log density"))
+            axes.semilogx(*points, "o-", label=sampler.split()[0])
+        goal = curves["MCLMC 0.1"][-1]["log density"]
+        axes.axhline(goal - _NEAR, color="0.5", linestyle=":")
+        axes.set(title=name, xlabel="seconds")
+        near = [r["seconds"] for r in curves["torch-grhmc"] if r["log density"] >= goal - _NEAR]
+        rows.append({"data": name, "MCLMC's score": goal, "our seconds": min(near, default="more")})
+    figure.axes[0].set_ylabel("held-out log density")
+    figure.axes[0].legend()
+    harness.report(rows, args.out / "race.md")
+    figure.savefig(args.out / "race.png", dpi=110)
+
+
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--samplers", nargs="+", default=["torch-grhmc", *_PEERS])
+    parser.add_argument("--race", action="store_true")
     args = parser.parse_args()
     if not args.data:
         parser.error("give --data, the folder of the data sets (see docs/benchmarks.md)")
+    if args.race:
+        return _race(args)
     pairs = [
         (name, sampler)
         for name in (*_COMPARED, *_SCORED)

@@ -1,14 +1,18 @@
 """The docs' examples, the example scripts, the paper's figures and the wheel all run."""
 
+import gzip
 import re
 import runpy
 import shutil
 import zipfile
 
+import numpy as np
 import pytest
+import torch
 from support import ROOT, TORCHRUN, python, succeeds
 
 from benchmarks import calibration, paper
+from examples import fashion_mnist
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
@@ -44,6 +48,25 @@ def test_example_scripts(name, expected, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["lightning_loop", "trainer_loop"])
+def test_the_sampler_in_other_libraries_trainers(name, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng(devices=[]):
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert float(capsys.readouterr().out.rpartition("held-out accuracy:")[2]) > 0.9
+
+
+def test_the_image_example_on_simulated_files(tmp_path, capsys):
+    labels = np.arange(512, dtype=np.uint8) % 10
+    images = 255 * (np.arange(784) % 10 == labels[:, None]).astype(np.uint8)
+    for part in ("train", "t10k"):
+        for name, header, values in ("images-idx3", 16, images), ("labels-idx1", 8, labels):
+            content = gzip.compress(bytes(header) + values.tobytes())
+            (tmp_path / f"{part}-{name}-ubyte.gz").write_bytes(content)
+    fashion_mnist.main(tmp_path, 100)
+    assert "40 draws: accuracy 1.000" in capsys.readouterr().out
 
 
 def test_the_torchrun_example(tmp_path):

@@ -98,10 +98,17 @@ def test_version_2_results_and_pickles():
         "classes": nn_models.load(V2 / "classes.pt").predict(x).mean,
         "regressor": torch.tensor(unpickled("regressor").predict(x.numpy())),
         "classifier": torch.tensor(unpickled("classifier").predict_proba(x.numpy())),
-        "prediction": prediction.mean,
+        "prediction": prediction.log_density(expected["y"]),
     }
     torch.testing.assert_close(found, {name: expected[name] for name in found})
     assert prediction.scores(expected["y"]) == unpickled("fit").score(x, expected["y"])
+
+
+def trained_norm():
+    """Version 2 standardised its inputs all the same."""
+    net = nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 1))
+    net[0].running_mean.fill_(3.0)
+    return net
 
 
 @pytest.mark.parametrize(
@@ -109,7 +116,7 @@ def test_version_2_results_and_pickles():
     [
         ("hierarchical", lambda: perceptron([2, 2, 1]), {"prior": "hierarchical"}),
         ("heteroscedastic", lambda: perceptron([2, 2, 2]), {"likelihood": "heteroscedastic"}),
-        ("standardised", lambda: nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 1)), {}),
+        ("standardised", trained_norm, {}),
     ],
 )
 def test_version_2_fits_go_on_as_they_began(name, net, options, tmp_path):

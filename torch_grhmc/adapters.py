@@ -11,6 +11,7 @@ from . import _storage
 from ._files import replacing
 from ._graph.borrow import borrowed, full_precision, uncompiled
 from ._graph.devices import OnDevice, on_the_host, users_default
+from ._graph.internals import tree_map_only
 from ._minibatch.weights import unwrapped
 from ._options import Guide, Options, resolve_device
 from ._posterior.diagnostics import find_biases
@@ -94,4 +95,4 @@ def read_checkpoint(path: str | os.PathLike[str] | None) -> StoredRun | None:
 
 def write_checkpoint(path: str | os.PathLike[str], run: StoredRun) -> None:
     """For a run that the caller drives itself. The file is written whole or not at all."""
-    _storage.write(path, "checkpoint", run._asdict())
+    _storage.write(path, "checkpoint", tree_map_only(Tensor, Tensor.cpu, run._asdict()))

@@ -148,9 +148,13 @@ class _Run:
         affordable = isinstance(feed, HeldRows) or steps >= _USUAL_EPOCHS[0] * feed.steps
         draws = plan.minibatch_draws(model, options, chains)
         draws = options.get("draws", max(min(draws, int(steps / _STEPS_PER_DRAW)), 1))
-        if request.epochs is None:
-            steps = max(steps, _STEPS_PER_DRAW * draws)
-            self._most_steps = max(steps, self._most_steps)
+        if request.epochs is not None and self._most_steps < draws + 2:
+            raise ValueError(
+                f"epochs={request.epochs:g} is {self._most_steps} steps, too few for draws={draws}. "
+                "Give more epochs."
+            )
+        least = _STEPS_PER_DRAW * draws if request.epochs is None else draws + 2
+        steps, self._most_steps = max(steps, least), max(self._most_steps, least)
         return dataclasses.replace(
             setup, total_steps=round(steps), draws=draws, anchored=setup.anchored and affordable
         )

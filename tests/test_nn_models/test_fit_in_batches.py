@@ -136,7 +136,7 @@ def test_loaders_that_give_nothing_are_refused():
     sources = {"only once": iter(loader()), "no rows": loader(0), "second pass": Once()}
     for message, source in sources.items():
         with pytest.raises(grhmc.TargetError, match=message):
-            nn_models.fit(nn.Linear(2, 1), source, **SHORT)
+            nn_models.fit(nn.Linear(2, 1), source, epochs=100)
 
 
 @pytest.mark.parametrize("source", ["tensors", "loader"])

@@ -89,7 +89,9 @@ def test_auto_ends_calmly_and_finds_the_noise(table, tmp_path):
     assert prediction.scores(y[300:])["coverage"] == pytest.approx(0.9, abs=4 * 0.0173)
     b = torch.tensor(x["b"][300:].to_numpy())
     noises = [float(prediction.noise_std[rows].median()) for rows in (b < -0.5, b > 0.5)]
-    assert noises == pytest.approx([0.1, 0.5], rel=0.35)
+    errors = (y - 2 * x["a"].abs() - (x["kind"] == "q"))[:300]
+    seen = [errors[rows].std() for rows in (x["b"][:300] < -0.5, x["b"][:300] > 0.5)]
+    assert noises == pytest.approx(seen, rel=4.5 / (2 * 90) ** 0.5)  # about 90 rows on each side
 
 
 def test_relevance_is_each_columns_share_of_the_variance(table):
