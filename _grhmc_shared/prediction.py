@@ -86,7 +86,8 @@ class Prediction:
     def _begin(self, parts: Parts, read_y: Callable[[Any], Tensor] | None) -> None:
         self._parts, self._read_y = parts, read_y or _read_numbers
         self._intervals: dict[float, Tensor] = {}
-        kept, numbers, shapes = [], 0, []
+        kept: list[Any] = []
+        numbers, shapes = 0, []
         moments: list[Tensor] = []
         for each in parts():
             means, variances = mixture.means_and_variances(each)

@@ -7,7 +7,7 @@ import transformers
 
 import torch_grhmc as grhmc
 
-ROWS, BATCH, EPOCHS = 256, 32, 40
+ROWS, BATCH, EPOCHS = 512, 64, 150
 
 transformers.set_seed(0)
 tokens = torch.randint(1, 8, (2 * ROWS, 4))

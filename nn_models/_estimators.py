@@ -75,8 +75,28 @@ class _NotConvergedWarning(SamplingWarning, ConvergenceWarning):
 
 
 class GRHMCRegressor(RegressorMixin, _Estimator):
-    """A Bayesian network with Gaussian noise. `hidden` has the widths of a ReLU perceptron, or is a
-    module of your own. `fit_` is the result of `nn_models.fit`, which has the other options."""
+    """A Bayesian network for numbers, with scikit-learn's interface.
+
+    Args:
+        hidden: The widths of a ReLU perceptron, a module of your own, or ``"auto"``, which also
+            learns the prior and lets the noise follow the input.
+        prior: As for :func:`fit`, like the next five.
+        prior_scale: Multiplies the prior's width.
+        chains: Independent runs.
+        draws: For each chain.
+        target_ess: Stop at this effective sample size.
+        max_seconds: Stop at this time.
+        random_state: As usual in scikit-learn.
+
+    Attributes:
+        fit_: The result of :func:`fit`.
+
+    Example:
+        >>> model = nn_models.GRHMCRegressor((5,), draws=50, random_state=0)
+        >>> mean, std = model.fit(x.numpy(), y.numpy()).predict([[1.0]], return_std=True)
+        >>> mean.shape
+        (1,)
+    """
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -84,6 +104,7 @@ class GRHMCRegressor(RegressorMixin, _Estimator):
         return tags
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Sample the posterior, given a table ``X`` and one or more columns ``y``."""
         X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         self._sample(X, y.astype(np.float64), "gaussian", y[0].size)
         return self
@@ -96,10 +117,18 @@ class GRHMCRegressor(RegressorMixin, _Estimator):
 
 
 class GRHMCClassifier(ClassifierMixin, _Estimator):
-    """As `GRHMCRegressor`, for classes. A module of your own gives one output for each class, or a
-    single one for two classes."""
+    """As :class:`GRHMCRegressor`, for classes.
+
+    A module of your own gives one output for each class, or a single one for two classes.
+
+    Example:
+        >>> model = nn_models.GRHMCClassifier((5,), draws=50, random_state=0)
+        >>> model.fit(x.numpy(), x[:, 0].numpy() > 0).predict([[1.5]]).tolist()
+        [True]
+    """
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Sample the posterior, given a table ``X`` and labels ``y``."""
         X, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
@@ -118,9 +147,11 @@ class GRHMCClassifier(ClassifierMixin, _Estimator):
         return self
 
     def predict_proba(self, X: Any) -> Any:
+        """The probability of each class of ``classes_``, for each row."""
         chances = self._prediction(X).mean.numpy()
         return chances if chances.ndim > 1 else np.column_stack([1 - chances, chances])
 
     def predict(self, X: Any) -> Any:
+        """The likeliest class of each row."""
         likeliest = self.predict_proba(X).argmax(1)
         return self.classes_[likeliest]

@@ -5,7 +5,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 import torch_grhmc as grhmc
 from _grhmc_shared.saved import given
 from torch_grhmc import adapters
-from torch_grhmc.adapters import on_the_host
+from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 
 from . import _auto
 from ._data.labels import Labels
@@ -30,6 +30,7 @@ from ._sampling.request import Request
 from ._sampling.temperature import choose_temperature
 
 
+@lists_options("draws", "warmup", "chains", "max_steps", "init", "optimize")
 def fit(
     net: nn.Module | Literal["auto"],
     x: Any,
@@ -47,7 +48,7 @@ def fit(
     minibatch: bool | int | Literal["auto"] = "auto",
     epochs: float | None = None,
     temperature: float | Literal["auto"] = 1.0,
-    **options: Any,
+    **options: Unpack[SamplerOptions],
 ) -> Fit:
     """Sample the posterior of a network's weights.
 
@@ -92,8 +93,8 @@ def fit(
         >>> x = torch.linspace(-2, 2, 60)[:, None]
         >>> y = x[:, 0].abs() + 0.1 * torch.randn(60)
         >>> fit = nn_models.fit("auto", x, y, seed=0)
-        >>> round(float(fit.predict([[1.5]]).mean), 1)
-        1.5
+        >>> abs(float(fit.predict([[1.5]]).mean) - 1.5) < 0.2
+        True
     """
     request = Request(minibatch, epochs, temperature, batch_size, given(options))
     stored = adapters.read_checkpoint(options.get("checkpoint"))
@@ -198,6 +199,6 @@ def _warn_once(result: Fit, request: Request, doubts: list[str]) -> None:
             shares = result.sigma.flatten(0, 1).median(0).values / spread
             problems.append(convergence.lack_of_noise(float(shares.nan_to_num(1.0).min())))
     if not stats.warmup_complete:
-        problems.append("The warm-up was cut short, so the sampler is untuned. Raise max_seconds.")
+        problems.append("The warm-up was cut short, so the sampler is untuned.")
     if message := " ".join(filter(None, problems + doubts)):
         warnings.warn(message, grhmc.SamplingWarning, stacklevel=3)

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 import torch
@@ -16,7 +16,7 @@ from _grhmc_shared.missing import drop_incomplete_rows
 from _grhmc_shared.mixture import sample_from
 from _grhmc_shared.prediction import Prediction
 from _grhmc_shared.saved import File, given, load_posterior
-from torch_grhmc.adapters import on_the_host
+from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 
 from ._model import SpikeAndSlab
 
@@ -27,8 +27,16 @@ _ROWS_AT_ONCE = 1000
 
 
 class Fit:
-    """`coefficients` is (chains, draws, p); `intercept` and `sigma` are (chains, draws);
-    `prob_zero` is (p,); `names` names the p columns."""
+    """A regression's posterior, in the data's units.
+
+    Attributes:
+        coefficients: Draws, of shape (chains, draws, columns).
+        intercept: Draws, of shape (chains, draws).
+        sigma: Draws of the noise scale.
+        prob_zero: For each column, the probability that its coefficient is zero.
+        names: Of the columns.
+        posterior: The sampler's own draws and statistics.
+    """
 
     def __init__(self, posterior: grhmc.Posterior) -> None:
         self.posterior = posterior
@@ -86,6 +94,7 @@ class Fit:
         return figures.keep_text_literal(figure)
 
     def save(self, path: File) -> None:
+        """Write one file, for :func:`load`. It holds the draws and the data, and no code."""
         self.posterior.save(path)
 
     @on_the_host()
@@ -119,12 +128,28 @@ def _matrix(x: Tensor) -> Tensor:
     return x.double().reshape(len(x), -1)
 
 
+@lists_options("draws", "warmup", "max_steps", "kinks", "metric")
 @on_the_host()
-def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **options: Any) -> Fit:
-    """Regress y on the columns of x. Each coefficient is exactly zero with prior probability
-    `prior_zero`, and otherwise has variance `slab_variance` on the standardised scale.
+def fit(
+    x: Any,
+    y: Any,
+    prior_zero: float = 0.5,
+    slab_variance: float = 1.0,
+    **options: Unpack[SamplerOptions],
+) -> Fit:
+    """Regress y on the columns of x, under a prior that can make a coefficient exactly zero.
 
-    `options` go to `torch_grhmc.sample`.
+    Args:
+        x: A tensor, an array or a DataFrame of rows and columns.
+        y: A number for each row.
+        prior_zero: The prior probability that a coefficient is zero.
+        slab_variance: Its prior variance otherwise, with x and y standardised.
+        **options: Those of :func:`torch_grhmc.sample`.
+
+    Example:
+        >>> fit = regression.fit(*regression.simulate(), draws=500, seed=0)
+        >>> fit.prob_zero.shape == fit.coefficients.shape[2:]
+        True
     """
     x, y = drop_incomplete_rows(x, y)
     columns = Columns.of(x)
@@ -148,10 +173,10 @@ def fit(x: Any, y: Any, prior_zero: float = 0.5, slab_variance: float = 1.0, **o
 
     # A coefficient seldom passes between spike and slab, so P(zero) needs many draws.
     draws = max(1000, min(24_000, 320_000 // rows.shape[1]))
-    options = _DEFAULTS | {"draws": draws, "monitor": monitor} | given(options)
-    if isinstance(options["draws"], int):  # and the scales need a warm-up that sees it pass
-        options.setdefault("warmup", min(max(400, options["draws"] // 8), 3000))
-    posterior = grhmc.sample(model, **options)
+    chosen: dict[str, Any] = _DEFAULTS | {"draws": draws, "monitor": monitor} | given(options)
+    if isinstance(chosen["draws"], int):  # and the scales need a warm-up that sees it pass
+        chosen.setdefault("warmup", min(max(400, chosen["draws"] // 8), 3000))
+    posterior = grhmc.sample(model, **chosen)
     posterior.attrs.update(
         adapter="regression",
         levels=columns.levels,
@@ -185,5 +210,5 @@ def _check_length(result: Fit) -> None:
 
 
 def load(path: File) -> Fit:
-    """Read what `Fit.save` wrote."""
+    """Read the file at ``path``, which :meth:`Fit.save` wrote. No code in it is ever run."""
     return Fit(load_posterior(path, "regression"))

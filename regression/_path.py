@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from _grhmc_shared import figures
 from _grhmc_shared.missing import drop_incomplete_rows
 from torch_grhmc import SamplingWarning
-from torch_grhmc.adapters import on_the_host
+from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 
 from ._fit import fit
 from ._model import hyperparameters
@@ -56,29 +56,45 @@ class ShrinkagePath:
         return figures.keep_text_literal(figure)
 
 
+@lists_options("draws", "warmup", "max_steps", "kinks", "metric")
 @on_the_host()
 def shrinkage_path(
-    x: Any, y: Any, priors: Iterable[float] = _PRIORS, slab_variance: float = 1.0, **options: Any
+    x: Any,
+    y: Any,
+    priors: Iterable[float] = _PRIORS,
+    slab_variance: float = 1.0,
+    **options: Unpack[SamplerOptions],
 ) -> ShrinkagePath:
-    """Fit once for each prior P(zero). All the fits share one compiled step.
+    """Fit the regression once for each prior probability of zero.
 
-    `max_seconds` is shared among them, and `checkpoint` is the stem of one file for each.
+    Args:
+        x: As for :func:`fit`.
+        y: A number for each row.
+        priors: The values of ``prior_zero``.
+        slab_variance: As for :func:`fit`.
+        **options: Those of :func:`torch_grhmc.sample`. The fits share ``max_seconds``, and
+            ``checkpoint`` is the stem of one file for each.
+
+    Example:
+        >>> path = regression.shrinkage_path(*regression.simulate(), [0.2, 0.8], draws=200, seed=0)
+        >>> len(path.prob_zero)
+        2
     """
     x, y = drop_incomplete_rows(x, y)
     priors = [float(prior) for prior in priors]
     for prior in priors or [0.0]:
         hyperparameters(prior, slab_variance)
     budget, stem = options.pop("max_seconds", None), options.pop("checkpoint", None)
-    options.setdefault("draws", 4000)
+    shared: dict[str, Any] = {"draws": 4000, **options}
     rows, doubts = [], dict[float, list[str]]()
     for prior in priors:
-        own = {
+        own: dict[str, Any] = {
             "max_seconds": budget and budget / len(priors),
             "checkpoint": stem and f"{stem}.{prior}",
         }
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SamplingWarning)
-            result = fit(x, y, prior, slab_variance, **options, **own)
+            result = fit(x, y, prior, slab_variance, **shared | own)
         for warning in caught:
             if warning.category is SamplingWarning:
                 doubts[prior] = [*doubts.get(prior, ()), str(warning.message)]

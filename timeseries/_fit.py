@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 import torch
@@ -14,7 +14,7 @@ import torch_grhmc as grhmc
 from _grhmc_shared import figures
 from _grhmc_shared.mixture import sample_from
 from _grhmc_shared.saved import File, given, load_posterior
-from torch_grhmc.adapters import on_the_host
+from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 
 from ._model import Volatility, correlation
 from ._series import read_series
@@ -24,9 +24,15 @@ _DEFAULTS = {"metric": "variance", "chains": 4, "warmup": 200}
 
 
 class Fit:
-    """`rho`, `sigma_low` and `sigma_high` are (chains, draws); `prob_high` and `returns` are (T,).
+    """The volatility model's posterior, in the data's units.
 
-    `dates` is the index of the returns, oldest first, or None.
+    Attributes:
+        rho: Draws of the correlation of a return with the hidden walk's step, (chains, draws).
+        sigma_low: Draws of the returns' scale in the calm regime.
+        sigma_high: And in the other.
+        returns: Those that were fitted, oldest first.
+        dates: Theirs, or ``None``.
+        posterior: The sampler's own draws and statistics.
     """
 
     def __init__(self, posterior: grhmc.Posterior) -> None:
@@ -48,12 +54,14 @@ class Fit:
 
     @functools.cached_property
     def prob_high(self) -> Tensor:
+        """For each return, the probability that volatility was high."""
         return (self.latent > 0).double().mean((0, 1))
 
     def _parameters(self) -> dict[str, Tensor]:
         return {"rho": self.rho, "sigma_low": self.sigma_low, "sigma_high": self.sigma_high}
 
     def summary(self) -> pd.DataFrame:
+        """Means, quantiles, R-hat and ESS of the three parameters."""
         return grhmc.summarize(self._parameters())
 
     @on_the_host()
@@ -90,6 +98,7 @@ class Fit:
         return figures.keep_text_literal(figure)
 
     def save(self, path: File) -> None:
+        """Write one file, for :func:`load`. It holds the draws and the data, and no code."""
         self.posterior.save(path)
 
     @on_the_host()
@@ -122,13 +131,27 @@ def _to_percent(returns: Tensor) -> float:
     return factor
 
 
+@lists_options("draws", "warmup", "chains", "metric")
 @on_the_host()
-def fit(returns: Any, *, prices: bool | None = None, dates: Any = None, **options: Any) -> Fit:
-    """Fit a series of returns, in percent, or of prices, whose log returns in percent are taken.
+def fit(
+    returns: Any,
+    *,
+    prices: bool | None = None,
+    dates: Any = None,
+    **options: Unpack[SamplerOptions],
+) -> Fit:
+    """Fit a model in which a series switches between low and high volatility.
 
-    `prices=None` tells the two apart, and says so if it finds prices. Dates come from `dates`, from
-    the index, or from a DataFrame's column of dates, and put the series in order. `options` go to
-    `torch_grhmc.sample`.
+    Args:
+        returns: Returns in percent, or prices, whose log returns in percent are then taken.
+        prices: Whether they are prices. By default that is guessed, with a notice if so.
+        dates: They put the series in order. The default is its index, or a column of dates.
+        **options: Those of :func:`torch_grhmc.sample`.
+
+    Example:
+        >>> fit = timeseries.fit(timeseries.simulate(40)["return"], draws=50, warmup=50, seed=0)
+        >>> fit.prob_high.shape
+        torch.Size([40])
     """
     series = read_series(returns, prices, dates)
     factor = _to_percent(series.returns)
@@ -139,12 +162,12 @@ def fit(returns: Any, *, prices: bool | None = None, dates: Any = None, **option
 
     model = Volatility(series.returns * factor)
     draws = min(max(1000, 3 * len(series.returns)), 2000)
-    defaults = _DEFAULTS | {"draws": draws, "monitor": monitor}
+    defaults: dict[str, Any] = _DEFAULTS | {"draws": draws, "monitor": monitor}
     posterior = grhmc.sample(model, **defaults | given(options))
     posterior.attrs.update(adapter="timeseries", factor=factor, **series._asdict())
     return Fit(posterior)
 
 
 def load(path: File) -> Fit:
-    """Read what `Fit.save` wrote."""
+    """Read the file at ``path``, which :meth:`Fit.save` wrote. No code in it is ever run."""
     return Fit(load_posterior(path, "timeseries"))

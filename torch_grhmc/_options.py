@@ -2,12 +2,13 @@
 
 import dataclasses
 import difflib
+import inspect
 import math
 import numbers
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict, TypeVar
 
 import torch
 
@@ -18,6 +19,7 @@ from ._graph.internals import plug_in_device
 METRICS = ("auto", "identity", "diagonal", "isg", "variance", "layer", "dense", "low_rank")
 KINKS = ("auto", "exact", "absorb")
 _DRAWS_PER_ESS = 200  # unless `draws` is given, a run gives up on `target_ess` at this ratio
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +29,62 @@ class Guide:
     held: Mapping[str, torch.Tensor] = dataclasses.field(default_factory=dict)
     notes: dict[str, Any] | None = None
     ess: Callable[[Any], float] | None = None
+    continuous: bool = False
+
+
+class SamplerOptions(TypedDict, total=False):
+    """The fields of `Options`, for a type checker. `None` means the default."""
+
+    draws: int | None
+    warmup: int | None
+    chains: int | None
+    seed: int | None
+    spacing: float | None
+    refresh_rate: float | None
+    metric: str | None
+    integrator: str | None
+    tolerance: float | None
+    energy_budget: float | None
+    kinks: str | None
+    reflection: str | None
+    max_steps: int | None
+    init: str | Mapping[str, Any] | None
+    constraints: Mapping[str, Any] | None
+    trace: bool | None
+    optimize: int | None
+    device: str | torch.device | None
+    dtype: torch.dtype | None
+    compile: bool | str | None
+    progress: bool | None
+    target_ess: float | None
+    max_seconds: float | None
+    checkpoint: str | os.PathLike[str] | None
+    store: str | os.PathLike[str] | None
+    monitor: Callable[[Any], Mapping[str, torch.Tensor]] | None
+    alone: bool | None
+
+
+def lists_options(*own_defaults: str) -> Callable[[Function], Function]:
+    """Puts each option into the signature that `help` shows, in the place of `**options`.
+
+    The function chooses those named in `own_defaults` itself, so they are shown as `None`.
+    """
+
+    def decorate(function: Function) -> Function:
+        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        shown = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+        for name in SamplerOptions.__annotations__:
+            default = None if name in own_defaults else getattr(Options, name)
+            shown.append(inspect.Parameter(name, keyword, default=default))
+        function.__signature__ = signature.replace(parameters=shown)  # type: ignore[attr-defined]
+        return function
+
+    return decorate
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """docs/interface.md describes each."""
+    """The docstring of `sample` describes each."""
 
     draws: int = 1000
     warmup: int = 400
@@ -62,9 +115,13 @@ class Options:
     alone: bool = False
     guide: Guide = Guide()  # not an option of the user's
 
+    @property
+    def may_hide_jumps(self) -> bool:
+        return not (self.trace or self.guide.continuous)
+
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in dataclasses.fields(cls) if field.name != "guide"]
+        known = list(SamplerOptions.__annotations__)
         for name in given:
             if name not in known:
                 close = difflib.get_close_matches(name, known, 1)

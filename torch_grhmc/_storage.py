@@ -15,7 +15,8 @@ import torch
 from ._files import replacing
 from ._migrations import from_version_1
 
-_FORMAT, _VERSION = "torch-grhmc", 3
+_FORMAT = "torch-grhmc"
+_VERSION = 3
 _MAPPED_BYTES = 2**30  # a larger file is mapped, so that it need not fit in memory
 File = str | os.PathLike[str]
 

@@ -8,14 +8,19 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from . import _storage
+from ._errors import TargetError
 from ._files import replacing
 from ._graph.borrow import borrowed, full_precision, uncompiled
 from ._graph.devices import OnDevice, on_the_host, users_default
 from ._graph.internals import tree_map_only
+from ._graph.nodes import ancestors
 from ._minibatch.weights import unwrapped
-from ._options import Guide, Options, resolve_device
+from ._options import Guide, Options, SamplerOptions, lists_options, resolve_device
 from ._posterior.diagnostics import find_biases
 from ._posterior.posterior import Posterior
+from ._regions import gates
+from ._regions.surfaces import find_sites, wall_conditions
+from ._regions.target import trace
 from ._run.monitoring import deferred_signals
 from ._run.ranks import Ranks, launched_ranks
 from ._run.sample import run_chains
@@ -23,13 +28,16 @@ from ._run.sample import run_chains
 __all__ = [
     "OnDevice",
     "Ranks",
+    "SamplerOptions",
     "StoredRun",
     "borrowed",
     "check_options",
     "deferred_signals",
     "doubts",
     "full_precision",
+    "has_jumps",
     "launched_ranks",
+    "lists_options",
     "on_the_host",
     "read_checkpoint",
     "replacing",
@@ -55,6 +63,7 @@ def sample(
     held: Mapping[str, Tensor] | None = None,
     notes: dict[str, Any] | None = None,
     ess: Callable[[Posterior], float] | None = None,
+    continuous: bool = False,
 ) -> Posterior:
     """As :func:`torch_grhmc.sample`, but it leaves the judging of the draws to the caller.
 
@@ -65,9 +74,25 @@ def sample(
         held: By parameter name, a mask of the elements that ``optimize`` must not move.
         notes: Tensors and plain values for the checkpoint to keep.
         ess: A measure of the draws to compare with ``target_ess``, in place of the usual one.
+        continuous: Whether the density is known to have no jumps, so that ``trace=False`` need not
+            search for them.
     """
-    parsed = dataclasses.replace(Options.parse(options), guide=Guide(held or {}, notes, ess))
+    parsed = dataclasses.replace(
+        Options.parse(options), guide=Guide(held or {}, notes, ess, continuous)
+    )
     return run_chains(target, args, parsed)[0]
+
+
+def has_jumps(target: nn.Module, *args: Any) -> bool:
+    """Whether tracing finds a jump in the density that is not a wall."""
+    try:
+        with on_the_host():
+            graph = trace(target, args).graph
+    except TargetError:
+        return False
+    conditions = [condition for condition, _ in wall_conditions(graph)]
+    walls = ancestors(conditions, lambda node: node.target not in gates.GATES)
+    return any(site.hard and site.node not in walls for site in find_sites(graph, absorb=True))
 
 
 def doubts(posterior: Posterior) -> list[str]:

@@ -37,7 +37,7 @@ class Loader:
     def __init__(self, source: Any) -> None:
         if isinstance(source, data.Dataset):
             iterable = isinstance(source, data.IterableDataset)
-            empty = not iterable and not len(source)
+            empty = not iterable and not len(source)  # type: ignore[arg-type]
             source = data.DataLoader(source, _DATASET_BATCH, shuffle=not (iterable or empty))
         self._source = source
         self._plain = type(source).__iter__ is data.DataLoader.__iter__

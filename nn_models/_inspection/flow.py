@@ -247,7 +247,7 @@ def follow(network: Network, x: Inputs) -> Flow:
         output = follower.of(network.raw_output(x))
     follower.spoil(output)
 
-    first_layers = []
+    first_layers: list[str] = []
     for names, uses in follower.met.items():
         if all(met is not None and torch.equal(met, uses[0]) for met in uses):  # type: ignore[arg-type]
             first_layers += names if len(names) == 1 else []

@@ -79,7 +79,8 @@ class NetworkTarget(nn.Module):
     ) -> tuple[dict[str, Tensor], Any]:
         """The weights that differ from the sampler's `values`, which may have leading axes, and the
         log Jacobian. At the scales' first values none differs."""
-        prior, weights, log_volume = self.prior, {}, 0.0
+        prior, weights = self.prior, {}
+        log_volume: Any = 0.0
         scales = {name.removeprefix("prior."): value for name, value in values.items()}
         for name, place in prior.places.items() if self._stretch else ():
             if (value := values.get(f"net.{name}")) is None:

@@ -77,7 +77,7 @@ class UserLikelihood(Likelihood):
             parts = [whole]
         if whole.isnan().any() and y[rows].isnan().any():
             raise TargetError("y holds NaN, and the likelihood gives NaN for it. Mask those cells.")
-        apart, together = sum(part.sum() for part in parts), whole.sum()
+        apart, together = torch.stack([part.sum() for part in parts]).sum(), whole.sum()
         if together.isfinite() and not torch.isclose(apart, together, 1e-6, 1e-6):
             if whole.shape[:1] != y[rows].shape[:1]:
                 raise TargetError(f"The likelihood gives an average over the rows. {_FORM}")
@@ -104,7 +104,7 @@ def _grows_far_away(own: UserLikelihood, output: Tensor, y: Tensor) -> bool:
     noise = torch.randn(output.shape, generator=torch.Generator().manual_seed(0)).double()
     noise = noise * (1 + y.double().nan_to_num().abs().max())
     try:
-        near, far = (sum(own(sign * size * noise, y).sum() for sign in (1, -1)) for size in _FAR)
+        near, far = (own(size * noise, y).sum() + own(-size * noise, y).sum() for size in _FAR)
     except _FAILURES:
         return False
     return bool(near.isfinite() and near > 0 and far > near * _FAR[1] / _FAR[0] / 2)

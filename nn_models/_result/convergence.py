@@ -48,10 +48,10 @@ def verdict(error: float, r_hat: float, chains: int, remedy: str) -> str:
     gain = f"A run about {times} times as long would bring it to {GOOD_ERROR:.0%}"
     if error < _USABLE_ERROR:
         return (
-            f"{found}, so they can be used, though the chains have not converged. {gain}, and "
-            f"gain about {error**2 / 2:.2g} in log density. {remedy}"
+            f"{found}, so they can be used, though the run has not converged. {gain}, and "
+            f"gain at least {error**2 / 2:.1g} in log density. {remedy}"
         )
-    return f"{found}: the chains have not converged, so do not rely on them. {gain}. {remedy}"
+    return f"{found}: the run has not converged, so do not rely on them. {gain}. {remedy}"
 
 
 def lack_of_noise(share: float) -> str:

@@ -80,9 +80,11 @@ class Fit:
         chains, draws = stats.log_density.shape
         how = " from mini-batches" * (stats.integrator == "minibatch")
         how += f" at temperature {self.temperature:g}" * (self.temperature != 1)
+        error = f"{'at least ' * (chains == 1)}{self.monte_carlo_error:.1%} of their sd"
+        error = "unknown" if math.isnan(self.monte_carlo_error) else error
         lines = [
             f"Fit({chains} chains x {draws} draws{how}; the Monte Carlo error of the predictions "
-            f"is {'at least ' * (chains == 1)}{self.monte_carlo_error:.1%} of their sd)"
+            f"is {error})"
         ]
         if data.get("too_wide"):
             lines.append('N(0, 1) weights are large for so wide a network; try prior="learned"')

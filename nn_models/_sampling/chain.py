@@ -167,7 +167,7 @@ class Chain:
             loss = loss + rest.detach()
         if sampler.steps_taken < _HELD_SHARE * sampler.total_steps:
             for name, free in self._free.items():
-                replica.sampled[name].grad *= free
+                replica.sampled[name].grad.mul_(free)  # type: ignore[union-attr]
         return loss
 
     def _rest_of_the_prior(self) -> Tensor | float:

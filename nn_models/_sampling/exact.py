@@ -92,7 +92,8 @@ def _sample(
     parts = (model.network, model.likelihood, model.prior, request.temperature, rows_at_once)
     pieces = sum(1 if model.is_whole else math.ceil(b.rows / rows_at_once) for b in batches)
     target: NetworkTarget
-    if pieces > _MOST_TRACED and not options.keys() & _NEEDS_A_TRACE:
+    accumulates = pieces > _MOST_TRACED and not options.keys() & _NEEDS_A_TRACE
+    if accumulates := accumulates and not (plan.has_walls(model) or plan.has_jumps(model)):
         target, options = _accumulating(model, parts, batches, options), options | {"trace": False}
         args: tuple[Any, ...] = ()
     else:
@@ -111,7 +112,9 @@ def _sample(
     }
     ess = None if "monitor" in request.options else of_weights(watch.ess)
     held = starts.held_at_first(model)
-    drawn = adapters.sample(target, args, options, held=held, notes=request.notes, ess=ess)
+    drawn = adapters.sample(
+        target, args, options, held=held, notes=request.notes, ess=ess, continuous=accumulates
+    )
     return _as_weights(drawn, target)
 
 

@@ -38,6 +38,7 @@ _LONGEST_GAP = 0.25  # seconds between two such looks, as far as the steps allow
 _CHECKPOINT_SECONDS = 60.0  # the most work that a crash can lose
 _ROWS_PER_WEIGHT = 200  # from here on an anchor gains more than its second gradient costs
 _WEIGHTS_PER_ROW = 2  # of a batch. With more, the anchor's own noise is too near the batch's
+_WIDER_NOISE = 0.015  # of the noise scale: a bias worth telling of
 _ANCHORS = 20  # the fewest in a run, so that several fall in the descent and the tuning
 
 
@@ -54,7 +55,16 @@ def sample_minibatches(model: Model, request: Request) -> tuple[grhmc.Posterior,
         count = posterior.stats.log_density.shape[1]
         message = f"Interrupted: returning the first {count} draws of each chain.{resume}"
         warnings.warn(message, grhmc.SamplingWarning, stacklevel=4)
-    return posterior, list(dict.fromkeys(str(warning.message) for warning in caught))[:1]
+    doubts = [str(warning.message) for warning in caught[:1]]
+    # Each weight's heat costs the fit half of itself, and a noise scale takes that up.
+    heat = posterior.stats.batch_heat * request.temperature * model.weight_count
+    wider = heat / (2 * model.data.count)
+    if model.likelihood.continuous and wider > _WIDER_NOISE:
+        doubts.append(
+            f"The batches' own noise widens the noise scale, by {wider:.0%} or more. "
+            "Larger batches lessen that, and minibatch=False removes it."
+        )
+    return posterior, doubts
 
 
 @dataclasses.dataclass
@@ -150,8 +160,8 @@ class _Run:
         draws = options.get("draws", max(min(draws, int(steps / _STEPS_PER_DRAW)), 1))
         if request.epochs is not None and self._most_steps < draws + 2:
             raise ValueError(
-                f"epochs={request.epochs:g} is {self._most_steps} steps, too few for draws={draws}. "
-                "Give more epochs."
+                f"epochs={request.epochs:g} is {self._most_steps} steps, too few for "
+                f"draws={draws}. Give more epochs."
             )
         least = _STEPS_PER_DRAW * draws if request.epochs is None else draws + 2
         steps, self._most_steps = max(steps, least), max(self._most_steps, least)

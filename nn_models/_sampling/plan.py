@@ -7,7 +7,10 @@ from torch.distributions import Distribution, constraints
 
 from torch_grhmc import adapters
 
+from .._data import inputs
+from .._data.batches import Batch
 from .._model.build import Model
+from .._model.target import NetworkTarget
 from .request import SHARED_OPTIONS, Request
 
 TARGET_ESS = 400  # enough for a mean to within a twentieth of its standard deviation
@@ -22,6 +25,8 @@ _CHEAPEST_DRAW = 16  # steps, however large the network
 _FEWEST_DRAWS = 50  # for convergence to be judged
 _STEPS_TO_CONVERGE = 500_000  # of a chain. R-hat falls with its length, so such a run has fewer
 _STEPS_TO_PREDICT = 15_000  # of a chain. Past this, more chains predict better than longer ones
+
+_STEPS_FOR_TWO_CHAINS = 100  # with fewer, merely starting the second would overrun the time
 
 # Nominal seconds on one core.
 _STEP = 3e-7  # of the exact sampler, which is compiled
@@ -42,6 +47,7 @@ _LARGEST_BATCH = 2048  # where rows cost less than the step itself
 _FEWEST_BATCHES = 8  # in the data; with fewer, mini-batches save too little to be worth their noise
 _LEAST_SAVING = 10  # a full gradient must cost this many mini-batch steps, for the same reason
 _MOST_HELD = 250_000_000  # numbers that the exact path would copy from a loader: 2 GB
+_MOST_TRACED_WEIGHTS = 2_000_000  # to look for jumps; beyond, that takes too long
 _PREDICTION_PRODUCTS = 4e6  # for one row, over all mini-batch draws
 _MINIBATCH_DRAWS = (80, 4000)  # more gain a network little; a small model's sds need the most
 
@@ -57,12 +63,21 @@ def uses_minibatches(model: Model, request: Request, stored: adapters.StoredRun 
     if obstacle or stored:
         return not obstacle
     data = model.data
-    if data.loader and data.count * data.numbers_in_a_row > _MOST_HELD:
-        return True
+    too_large = data.loader and data.count * data.numbers_in_a_row > _MOST_HELD
     full = _step_seconds(model) + data.count * _reading_seconds(model)
     too_slow = (request.budget or CORE_SECONDS) < _STEPS_TO_PREDICT * full
     saves = full > _LEAST_SAVING * minibatch_seconds(model, _USUAL_BATCH)
-    return too_slow and saves and data.count >= _FEWEST_BATCHES * _USUAL_BATCH
+    many = data.count >= _FEWEST_BATCHES * _USUAL_BATCH
+    return bool(too_large or (too_slow and saves and many)) and not has_jumps(model)
+
+
+def has_jumps(model: Model) -> bool:
+    """In the weights, as a step function makes them. Only a traced run can treat those."""
+    if sum(p.numel() for p in model.network.parameters()) > _MOST_TRACED_WEIGHTS:
+        return False
+    few = inputs.widened(tuple(model.prepared(model.batches[0].take(slice(2)))))
+    target = NetworkTarget(model.network, model.likelihood, model.prior, 1.0, rows_at_once=2)
+    return adapters.has_jumps(target, [Batch(*few)._asdict()])
 
 
 def _obstacle(model: Model, request: Request, stored: adapters.StoredRun | None) -> str:
@@ -72,14 +87,14 @@ def _obstacle(model: Model, request: Request, stored: adapters.StoredRun | None)
         return "the checkpoint is of the exact sampler"
     if model.is_whole:
         return "the network or the likelihood needs all the rows together"
-    for name, choice in model.prior.choices.items():
-        if isinstance(choice, Distribution) and not _is_unbounded(choice.support):
-            return f"the prior of {name} has walls"
-    return ""
+    return "the prior has walls" if has_walls(model) else ""
 
 
-def _is_unbounded(support: Any) -> bool:
-    return getattr(support, "base_constraint", support) is constraints.real
+def has_walls(model: Model) -> bool:
+    own = [choice for choice in model.prior.choices.values() if isinstance(choice, Distribution)]
+    return any(
+        getattr(c.support, "base_constraint", c.support) is not constraints.real for c in own
+    )
 
 
 def row_seconds(products: float, activations: float) -> float:
@@ -131,6 +146,8 @@ def _draws_that_fit(model: Model, options: dict[str, Any], chains: int) -> int:
 
 
 def _chains(steps: float, wanted_each: int) -> int:
+    if steps < _STEPS_FOR_TWO_CHAINS:
+        return 1
     return 8 if steps >= 8 * wanted_each else 4 if steps >= 4 * _STEPS_TO_PREDICT else 2
 
 

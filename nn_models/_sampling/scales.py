@@ -46,7 +46,7 @@ class Scales:
             names = [name for name, at in prior.places.items() if at == place]
             limit = min(float(self.limits[name]) for name in names)
             if (columns := prior.columns.get(names[0])) is None:
-                total, count = sum(squares[n] for n in names), sum(counts[n] for n in names)
+                total, count = np.sum([squares[n] for n in names], 0), sum(counts[n] for n in names)
                 scales[place] = _step(scales[[place]], total, count, 1.0, limit, random)[0]
                 continue
             own = squares[names[0]] * math.exp(-2 * scales[place])

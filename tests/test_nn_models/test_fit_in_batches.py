@@ -12,6 +12,12 @@ from torch.utils import data
 
 import nn_models
 import torch_grhmc as grhmc
+from nn_models._data.labels import Labels
+from nn_models._data.reading import read_data
+from nn_models._inspection.inspected import inspect_network
+from nn_models._model.build import Choices, build_model
+from nn_models._sampling import plan
+from nn_models._sampling.request import Request
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 X = randn(2000, 2, seed=0).float()
@@ -173,3 +179,21 @@ def test_the_exact_path_in_many_pieces():
     )
     torch.testing.assert_close(fit.posterior.stats.log_density[0], expected, rtol=1e-3, atol=0)
     assert not fit.posterior.stats.compiled
+
+
+def test_auto_stays_exact_for_a_network_with_jumps():
+    class Steps(nn.Linear):
+        def forward(self, x):
+            return (super().forward(x) > 0).to(x) + super().forward(x)
+
+    def uses_minibatches(middle):
+        x, net = (
+            randn(20_000, 20, seed=0),
+            nn.Sequential(middle(20, 500), nn.ReLU(), nn.Linear(500, 1)),
+        )
+        found = inspect_network(net, read_data(x, x[:, 0], Labels.of), None, None)
+        choices = Choices("gaussian", "normal", 1.0, "zero", "optimize", None)
+        request = Request("auto", None, 1.0, None, {"max_seconds": 1})
+        return plan.uses_minibatches(build_model(found, found.data, choices), request, None)
+
+    assert (uses_minibatches(nn.Linear), uses_minibatches(Steps)) == (True, False)

@@ -10,18 +10,22 @@ from .state import Registers, dot
 
 _AIM = 0.15  # of the tolerance: far enough under it that few steps are rejected
 _GAIN = 0.3  # the share of the way to that aim, in the logarithm, that one accepted step goes
-LEAST_FACTOR, _MOST_FACTOR = 0.2, 3.0  # for one step, as one error estimate can mislead
+LEAST_FACTOR = 0.2  # the most that one error estimate, which can mislead, shrinks a step
+_MOST_FACTOR = 3.0  # and grows it
 _LARGE_MOMENTUM = 4  # standard deviations, which equilibrium all but never reaches
-# A step is at most this multiple of the time between events, but one event shrinks it only so far.
-_STEPS_PER_EVENT, _EVENT_FACTOR = 16, 0.15
-# What a step's change of energy may hold without being a jump: this many rounding errors, an error
-# that no tolerance is held to, and this share of the kinetic energy, which is vast in a descent.
-_ROUNDINGS, _SMALLEST_JUMP, _DESCENT_ERROR = 100, 0.02, 1e-3
+_STEPS_PER_EVENT = 16  # times the gap between events: a longer step would mostly be thrown away
+_EVENT_FACTOR = 0.15  # the most that one event shrinks a step, since two may be close by chance
+# A step may change the energy by the next three without being a jump.
+_ROUNDINGS = 100  # rounding errors
+_SMALLEST_JUMP = 0.02  # an error that no tolerance is held to
+_DESCENT_ERROR = 1e-3  # of the kinetic energy, which is vast in a descent
 
 # The drift is judged after this many refreshes at the least, and forgotten after this many.
 _WATCHED_REFRESHES = (4, 24)
-_TIGHTENED_DRIFT, _CALM_DRIFT = 0.6, 0.5  # of the limit: the aim when past it, and well within it
-_TIGHTEN, _RELAX = 0.4, 1.3  # the largest changes at once; loosening is the riskier of the two
+_TIGHTENED_DRIFT = 0.6  # of the limit: the aim of a chain that has passed it
+_CALM_DRIFT = 0.5  # of the limit: under this, the chain may loosen again
+_TIGHTEN = 0.4  # the most that the tolerance shrinks at once
+_RELAX = 1.3  # and grows, which is the riskier of the two
 TIGHTENING = 30  # the most by which a chain may lower its tuned tolerance
 
 

@@ -14,12 +14,11 @@ from .integrators import INTEGRATORS, Arc
 from .state import Fault, Machine, dot
 
 _SURFACE_TOLERANCE = 1e-3  # the loosest error, in time, of an interpolated crossing
-# A path has stalled if, between two checks, it covers less than this share of the time between
-# draws. Checks are an eighth of the cap on a draw apart, and at least this many steps if the cap
-# allows: a healthy path then covers tens of times as much.
-_STALLED_SHARE, _CHECKS_IN_CAP, _STEPS_BETWEEN_CHECKS = 0.25, 8, 2500
-# Reversals that rounding at a wall explains: a few, and this share of refreshes and reflections.
-_FREE_REVERSALS, _REVERSAL_SHARE = 3, 1e-3
+_STALLED_SHARE = 0.25  # of a draw's time: a path that covers less between checks has stalled
+_CHECKS_IN_CAP = 8  # so that a stall is found well before the draw is cut short
+_STEPS_BETWEEN_CHECKS = 2500  # if the cap allows: a healthy path then covers tens of times as much
+_FREE_REVERSALS = 3  # which rounding at a wall explains
+_REVERSAL_SHARE = 1e-3  # of refreshes and reflections, in addition
 _SAME_DENSITY = 1e-2, 1e-5  # absolute and relative; past this, a draw is in another region
 _NEWTON_REACH = 0.1  # of a step; a longer correction of a crossing is not trusted
 

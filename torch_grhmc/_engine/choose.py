@@ -26,8 +26,8 @@ AnyStep = Step | Leapfrog
 # Seconds for the gradients of all chains. Under this, the torch engine's overhead alone is more.
 _LARGE_GRADIENT = 0.005
 _TORCH_SECONDS_PER_WEIGHT = 2e-8  # what the rest of a step takes there, beyond a compiled one
-# The engines round differently, so the clock's noise must seldom decide between them.
-_TIMINGS, _CLEAR_GAIN = 2, 1.1
+_TIMINGS = 2  # the first may include setting up
+_CLEAR_GAIN = 1.1  # the engines round differently, so the clock's noise must seldom decide
 _CLEAR_SECONDS = 1.0  # one timing this long is not much swayed by a first call's set-up
 # On a GPU, skipping a branch means waiting for the device, and giving up the CUDA graph. That costs
 # a step a few milliseconds, so it pays once a pass of the model takes this many seconds.

@@ -23,8 +23,9 @@ _LEAST_FRICTION = 0.5  # less would let a well-scaled weight swing to and fro, a
 _HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each row's log likelihood
 # The mean heat as a share of the temperature. The thermostat takes it out evenly though it enters
 # unevenly, which shows in a small model's sds but not in a large network's predictions.
-_HEAT_OF_FEW, _FEW_WEIGHTS = 0.15, 1000
-_HEAT_OF_MANY = 0.5
+_HEAT_OF_FEW = 0.15
+_FEW_WEIGHTS = 1000  # from here the share grows with the root of their number
+_HEAT_OF_MANY = 0.5  # up to this; at 1.5, a cold network predicted clearly worse
 _SQUARES_MEMORY = 200  # the most steps over which the squared gradient is averaged
 _MOST_GROWTH = 1.2  # of a scale in one leg, so that a flat spot cannot throw the chain
 _LARGEST_KICK = 10.0  # standard deviations; only a blow-up reaches it

@@ -207,7 +207,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
             raise TargetError("No parameter has a gradient. Call loss.backward() before step().")
         if old is not None and old.weights.position.device == first.device:
             return old
-        return self._new_process(old and old.state())
+        return self._new_process(old.state() if old else None)
 
     def _new_process(self, state: dict[str, Any] | None) -> Process:
         self._process = process = Process(self.param_groups, self._problem)

@@ -27,7 +27,7 @@ def named_groups(given: Any) -> list[Group]:
     if isinstance(given, nn.Module):
         given = unwrapped(given).named_parameters()
     items = list(given.items() if isinstance(given, Mapping) else given)
-    groups = items if items and isinstance(items[0], dict) else [{"params": items}]
+    groups: list[Any] = items if items and isinstance(items[0], dict) else [{"params": items}]
     seen: set[int] = set()
     result = []
     for group in groups:

@@ -12,10 +12,11 @@ from .mixing import LEAST_DRAWS, Mixing
 from .stats import Stats
 from .summary import scalars
 
-HIGH_RHAT, _LOW_ESS = 1.05, 100
+HIGH_RHAT = 1.05  # past this, chains differ by about a third of their own spread
+_LOW_ESS = 100  # a mean is then known to a tenth of a standard deviation
 _MOST_CHECKED = 200  # scalars examined for the warnings
-# A temperature that is off by this much, beyond this many standard errors, moves sds by 1%.
-_TEMPERATURE_GAP, _STANDARD_ERRORS = 0.02, 3.5
+_TEMPERATURE_GAP = 0.02  # which moves standard deviations by 1%
+_STANDARD_ERRORS = 3.5  # beyond that gap, so that chance seldom raises an alarm
 
 
 class Convergence(NamedTuple):

@@ -8,11 +8,13 @@ from torch import Tensor
 from .mixing import Mixing
 from .summary import scalars
 
-_MOST_CHECKED, _LEAST_DRAWS = 200, 200  # elements, and draws of all chains together
+_MOST_CHECKED = 200  # elements, which bounds the cost
+_LEAST_DRAWS = 200  # of all chains together, for the ends of a range to hold enough
 _ENDS = 0.1  # the share of the draws at each end of a parameter's range
 # Others move this many times less at one end than at the other. A scale that the data fix to within
 # a factor of two or three is far under it.
-_NARROWING, _FEWEST_NARROWED = 5.0, 3
+_NARROWING = 5.0
+_FEWEST_NARROWED = 3  # one or two values may narrow without any funnel
 _ROUNDING = 1e-6  # of a value: a smaller move may be mere rounding, as between equal entries
 _SAFE_ESS = 1500  # with so many, the chains have been in and out of the neck often
 

@@ -12,12 +12,21 @@ from .summary import scalars
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROWS, _MOST_CHAINS, _MOST_POINTS = 10, 8, 1000
+_MOST_ROWS = 10  # of panels, which fill a page
+_MOST_CHAINS = 8  # whose colours can be told apart
+_MOST_POINTS = 1000  # of a trace, about one for each pixel
 
 
 @on_the_host()
 def plot_draws(values: Mapping[str, Tensor]) -> "Figure":
-    """A trace of each chain and a histogram, for up to ten elements of `values`."""
+    """A matplotlib figure with a trace of each chain and a histogram, for up to ten elements.
+
+    Args:
+        values: Tensors of shape (chains, draws, ...), by name.
+
+    Example:
+        >>> grhmc.plot_draws({"w": posterior["log_w"].exp()}).savefig("traces.png")
+    """
     from matplotlib import pyplot  # noqa: PLC0415
 
     few = sum(value[0, 0].numel() for value in values.values()) <= _MOST_ROWS

@@ -21,10 +21,20 @@ if TYPE_CHECKING:
 
 
 class Posterior(Mapping[str, Tensor]):
-    """Draws by parameter name, each (chains, draws, *shape) on the CPU.
+    """Draws by parameter name, each of shape (chains, draws, ...) and on the CPU.
 
-    `sample` and `load` make one. `attrs` is a dict for your own tensors and plain values, which
-    is saved with the draws.
+    :func:`sample`, :meth:`MiniBatchGRHMC.posterior` and :func:`load` make one.
+
+    Attributes:
+        stats: What the run did.
+        attrs: A dict for your own tensors and plain values, which is saved with the draws.
+        buffers: From mini-batches, the model's buffers at each draw.
+
+    Example:
+        >>> posterior["beta"].shape
+        torch.Size([8, 200, 2, 2])
+        >>> posterior.predict(target.mean, data[0][:5]).shape
+        torch.Size([8, 200, 5])
     """
 
     def __init__(
@@ -92,10 +102,16 @@ class Posterior(Mapping[str, Tensor]):
 
     @on_the_host()
     def predict(self, function: Callable[..., Any], *args: Any, thin: int = 1) -> Any:
-        """`function(*args)` at every `thin`-th draw, as (chains, draws, ...).
+        """Evaluate a function at each draw.
 
-        `function` is the target, one of its submodules, a module built the same way, or a function
-        that uses the target's parameters.
+        Args:
+            function: The target, one of its submodules, a module built the same way, or a function
+                that uses the target's parameters.
+            *args: Its arguments.
+            thin: Use only one draw in this many.
+
+        Returns:
+            Its results, each of shape (chains, draws, ...).
         """
         owner = getattr(function, "__self__", function)
         if isinstance(owner, nn.Module):
@@ -169,7 +185,17 @@ def _check_plain(value: Any) -> None:
 
 
 def load(path: _storage.File, target: nn.Module | None = None) -> Posterior:
-    """Read what `Posterior.save` wrote. With `target`, `predict` takes its parts and functions."""
+    """Read what :meth:`Posterior.save` wrote. No code in the file is ever run.
+
+    Args:
+        path: The file.
+        target: The module that was sampled, for ``predict`` to take its parts and functions.
+
+    Example:
+        >>> posterior.save("posterior.pt")
+        >>> grhmc.load("posterior.pt") == posterior
+        True
+    """
     content = _storage.read(path, "posterior")
     values = content["values"]
     parameters = None if target is None else match_parameters(target, values, {})

@@ -10,7 +10,14 @@ from torch import Tensor
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Stats:
-    """Tensors have one entry for each chain. Counts include the warm-up."""
+    """What a run did. A tensor has an entry for each chain, and counts include the warm-up.
+
+    ``print`` shows every field, and the page "Interface" of the docs explains each.
+
+    Example:
+        >>> posterior.stats.log_density.shape, posterior.stats.warmup_complete
+        (torch.Size([8, 200]), True)
+    """
 
     gradients: Tensor
     steps: Tensor

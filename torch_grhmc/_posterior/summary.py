@@ -58,7 +58,19 @@ def _statistics(draws: Tensor) -> dict[str, Tensor]:
 
 @on_the_host()
 def summarize(values: Mapping[str, Tensor]) -> "pd.DataFrame":
-    """One row for each element of `values`, which are (chains, draws, ...) by name."""
+    """Describe any draws, as :meth:`Posterior.summary` does.
+
+    Args:
+        values: Tensors of shape (chains, draws, ...), by name.
+
+    Returns:
+        A row for each element: its mean, sd and quantiles, the Monte Carlo standard error of the
+        mean, the effective sample sizes, and R-hat.
+
+    Example:
+        >>> list(grhmc.summarize({"w": posterior["log_w"].exp()}).index)
+        ['w[0]', 'w[1]']
+    """
     import pandas as pd  # noqa: PLC0415
 
     labels = [

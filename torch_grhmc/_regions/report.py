@@ -34,7 +34,20 @@ class Region:
 
 @on_the_host()
 def region(target: nn.Module, *args: Any) -> Region:
-    """The region in which the module's current parameters lie."""
+    """Say on which side of each kink and jump the module's current parameters lie.
+
+    Args:
+        target: A module whose ``forward`` returns a log density.
+        *args: The arguments of ``forward``.
+
+    Returns:
+        An object with ``signs``, a tensor for each non-smooth module or operation, and ``id``,
+        which is equal for two regions exactly when all their signs are.
+
+    Example:
+        >>> grhmc.region(target, *data).signs["relu"].shape
+        torch.Size([100, 2])
+    """
     traced = trace(target, args)
     signs: dict[str, Tensor] = {}
     seen = collections.Counter[str]()
@@ -74,8 +87,20 @@ class Explanation(tuple[Row, ...]):
 def explain(
     target: nn.Module, *args: Any, constraints: Mapping[str, Any] | None = None
 ) -> Explanation:
-    """A table of the target's transformed parameters, of its surfaces, and of the kinks that are
-    left to the error control."""
+    """List the kinks, jumps, walls and constraints that tracing finds, each with its source line.
+
+    Args:
+        target: A module whose ``forward`` returns a log density.
+        *args: The arguments of ``forward``.
+        constraints: As for :func:`sample`.
+
+    Returns:
+        A table to print.
+
+    Example:
+        >>> "kink" in str(grhmc.explain(target, *data))
+        True
+    """
     traced = trace(target, args, constraints=constraints, automatic=True)
     graph, layout = traced.graph, traced.layout
     sites, facts = {site.node: site for site in find_sites(graph, absorb=False)}, Facts()

@@ -137,7 +137,7 @@ class Driver:
             if steps > 2 * self._checked_steps:
                 self._checked_steps = steps
                 check_precision(self.process)
-                if not self.target.is_traced:
+                if self.options.may_hide_jumps:
                     check_no_jump(self.process)
             if full:
                 self._audit.check(sampling=True)

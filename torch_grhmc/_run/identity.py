@@ -21,9 +21,9 @@ from .._tuning.adapt import operations
 _DISTANCES = (0.0, 0.01, 0.3, 1.0, 3.0, 10.0)
 # From the tuned centre, in tuned scales: where the draws lie, and the walls that bound them.
 _SPREADS = (0.5, 1.0, 2.0, 4.0)
-# Those points are new with each save, so together they get a few hundredths of a second. A node
-# costs Python as much as this many operations.
-_MOST_POINTS, _MOST_OPERATIONS, _NODE_COST = 128, 2e7, 5000
+_MOST_POINTS = 128  # of those, which are new with each save
+_MOST_OPERATIONS = 2e7  # for all of them: a few hundredths of a second
+_NODE_COST = 5000  # operations take as long as Python takes over one node
 # Relative differences that another device or release of torch can make, by precision.
 _SAME_DENSITY = {torch.float64: 1e-9, torch.float32: 1e-4}
 _SAME_DATA = 1e-13

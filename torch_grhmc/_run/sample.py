@@ -4,14 +4,15 @@ import contextlib
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
+from .._dynamics.leapfrog import LEG
 from .._errors import TargetError, warn
 from .._graph.devices import on_the_host
-from .._options import Options
+from .._options import Options, SamplerOptions, lists_options
 from .._posterior.diagnostics import Convergence, convergence, find_problems
 from .._posterior.funnels import find_funnel
 from .._posterior.posterior import Posterior
@@ -25,22 +26,78 @@ from .results import collect_stats
 from .stopping import Goal
 from .store import Store
 
-# A time budget is overrun, if need be, for this many draws, which are cut short to fit this share.
-_LEAST_DRAWS, _OVERRUN = 8, 0.1
+_LEAST_DRAWS = 8  # the fewest that can be judged, for which a time budget is overrun if need be
+_OVERRUN = 0.1  # of the budget: those draws are cut short to fit in this much more
 _FIRST_BLOCK = 200  # draws. Blocks then double, so the checks between them come early and seldom
 _COPIES = 3  # of the draws, while they are judged or saved
 
 
+@lists_options()
 @on_the_host()
-def sample(target: nn.Module, *args: Any, **options: Any) -> Posterior:
-    """Draw from the density whose logarithm is `target(*args)`. The module is left unchanged.
+def sample(target: nn.Module, *args: Any, **options: Unpack[SamplerOptions]) -> Posterior:
+    """Draw from the density whose logarithm is ``target(*args)``.
 
-    The parameters with `requires_grad=True` are sampled. The usual options are `draws` and
-    `warmup` (for each chain), `chains`, `seed`, `target_ess`, `max_seconds`, `checkpoint` and
-    `device`; all else is tuned. docs/interface.md lists every option.
+    The parameters with ``requires_grad=True`` are sampled, and the module is left unchanged. Only
+    the first few options are usual; all else is tuned.
 
-    Raises `TargetError` for a fault of the target or its data. Gives a `SamplingWarning` for each
-    sign that the draws cannot be trusted.
+    Args:
+        target: A module whose ``forward`` returns an unnormalised log density.
+        *args: The arguments of ``forward``, such as the data.
+
+    Keyword Args:
+        draws (int): How many each chain keeps.
+        warmup (int): Draws that each chain first spends on tuning. With 0 nothing is tuned.
+        chains (int): Independent runs, whose agreement shows convergence.
+        seed (int): The same one gives the same draws on one machine, unless ``max_seconds`` limits
+            the run. The default is random, and ``stats.seed`` records it.
+        target_ess (float): Stop once every monitored value has this effective sample size and an
+            R-hat under 1.05. ``draws`` is then a limit, by default 200 times this over all chains.
+        max_seconds (float): Stop then, with the draws so far.
+        checkpoint (str): A file for the run's progress. The same call resumes from it.
+        store (str): A folder for the draws, if they would not fit in memory.
+        device (str): Where to run. The default is where the module lies.
+        dtype (torch.dtype): The default is float64, with sums over rows in float32 for as long as
+            that does no harm.
+        progress (bool): Whether to show a bar. By default, terminals and notebooks get one.
+        alone (bool): Whether to run on this rank only, within a distributed job.
+        init (str | dict): ``"auto"`` spreads the chains around the module's values, ``"current"``
+            starts all at them, and a dict gives values by name, for all chains or for each.
+        optimize (int): Steps of Adam for each chain, before the warm-up.
+        constraints (dict): By name, a constraint of ``torch.distributions``, or ``"circular"``.
+        monitor (Callable): From the posterior to the dict of draws on which convergence is judged,
+            in the place of the parameters.
+        trace (bool): ``False`` calls the module as it is. That is slower, and allows no jumps.
+        compile (bool | str): On the CPU, whether to compile the step to C++; ``"auto"`` times both
+            ways for a large model. On CUDA, ``True`` hands the gradient to ``torch.compile``.
+        integrator (str): ``"leapfrog"``, ``"rkn43"`` or ``"rk32"``. ``"auto"`` chooses by the
+            density's size, kinks and jumps.
+        metric (str): How the parameters are rescaled: ``"auto"``, ``"identity"``, ``"diagonal"``,
+            ``"isg"``, ``"variance"``, ``"layer"``, ``"dense"`` or ``"low_rank"``.
+        kinks (str): ``"exact"`` stops at each kink, and ``"absorb"`` steps across them.
+        reflection (str): At a wall: ``"deterministic"``, ``"randomized"`` or ``"sparse"``.
+        energy_budget (float): The error in energy that the tuning allows. Less gives less bias.
+        tolerance (float): The error of a step, in the place of the tuned one.
+        refresh_rate (float): Refreshes of the momentum in unit time, in the place of the tuned one.
+        spacing (float): The time between draws, in the place of the tuned one.
+        max_steps (int): Draws come closer together until one takes at most this many steps.
+
+    Returns:
+        The draws by parameter name. A :class:`SamplingWarning` tells of each sign that they cannot
+        be trusted.
+
+    Raises:
+        TargetError: For a fault of the target or its data.
+
+    Example:
+        >>> class Mean(torch.nn.Module):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.mean = torch.nn.Parameter(torch.zeros(()))
+        ...     def forward(self, y):
+        ...         return -(y - self.mean).abs().sum()
+        >>> posterior = grhmc.sample(Mean(), torch.tensor([1.0, 2.0, 3.0]), seed=0)
+        >>> posterior["mean"].shape, round(float(posterior["mean"].mean()))
+        (torch.Size([8, 1000]), 2)
     """
     parsed = Options.parse(options)
     posterior, leads = run_chains(target, args, parsed)
@@ -150,13 +207,14 @@ class _Run:
         return bool(find_funnel(layout.values(self._first(self._drawn)[0])))
 
     def _take_least_draws(self, received: list[Any]) -> None:
-        driver, least = self.driver, min(_LEAST_DRAWS, self._wanted)
+        driver = self.driver
+        steps = driver.budget.steps_per_second * _OVERRUN * (driver.options.max_seconds or 0)
+        least = min(_LEAST_DRAWS, self._wanted)
+        if driver.budget.steps and driver.process.leaps:  # a draw takes a leg at the very least
+            least = min(least, max(round(steps / LEG), 1))
         if self._drawn >= least:
             return
-        steps = (
-            driver.budget.steps_per_second * _OVERRUN * (driver.options.max_seconds or 0) / least
-        )
-        with driver.hurrying(max(round(steps), 1)):
+        with driver.hurrying(max(round(steps / least), 1)):
             while self._drawn < least and not received:
                 self._sample_a_little(least)
 

@@ -3,7 +3,7 @@
 import contextlib
 import signal
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .. import _storage
 from .._errors import warn
 from .._graph.devices import on_the_host
-from .._options import Options
+from .._options import Options, SamplerOptions, lists_options
 from .._posterior.diagnostics import find_biases
 from .._posterior.stats import Stats
 from .._regions.target import sampled_parameters
@@ -25,20 +25,33 @@ _CHECK_INTERVAL = 500  # draws
 
 
 class GRHMC:
-    """Draws from the density `target(*args)`, one draw for each call of `step`.
+    """The exact sampler as an object, which gives one draw for each call of :meth:`step`.
 
-    It takes the options of `sample`, with one chain (for each rank) unless asked for more. The
-    data are read once, here, and changes to the module between steps are not seen.
+    The data are read once, here, and later changes to the module are not seen. For a loop over
+    batches, use :class:`MiniBatchGRHMC`.
+
+    Args:
+        target: A module whose ``forward`` returns an unnormalised log density.
+        *args: The arguments of ``forward``.
+        **options: Those of :func:`sample`, but for ``target_ess`` and ``store``. The default is one
+            chain for each rank.
+
+    Example:
+        >>> sampler = grhmc.GRHMC(target, *data, seed=0)
+        >>> draws = [sampler.step()["alpha"] for _ in range(10)]
+        >>> sampler.draws_taken
+        10
     """
 
+    @lists_options("chains")
     @on_the_host()
-    def __init__(self, target: nn.Module, *args: Any, **options: Any) -> None:
-        defaults = {"chains": launched_ranks(options.get("alone"))}
+    def __init__(self, target: nn.Module, *args: Any, **options: Unpack[SamplerOptions]) -> None:
+        defaults: dict[str, Any] = {"chains": launched_ranks(options.get("alone"))}
         if options.get("target_ess") or options.get("store"):
             raise ValueError("target_ess and store are for sample(); a loop keeps its own draws.")
-        self._made_from = target, args, options
+        self._made_from: tuple[Any, ...] = target, args, dict(options)
         with torch.inference_mode(False):
-            self._driver = Driver(target, args, Options.parse(defaults | options))
+            self._driver = Driver(target, args, Options.parse(defaults | dict(options)))
             self._parameters = sampled_parameters(target)
             self._checkpoint = Checkpoint(self._driver)
             self._draws: int = self._checkpoint.resume().get("steps", 0)

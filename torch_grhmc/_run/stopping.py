@@ -6,9 +6,8 @@ import math
 from .._posterior.diagnostics import HIGH_RHAT, Convergence
 
 _FIRST_LOOK = 50  # draws of each chain; from fewer, an estimate of ESS is mostly noise
-# The next look comes at this share of the draws that the ESS so far says are needed, but between
-# these multiples of the draws so far. So little is overshot, and few looks are paid for.
-_SHARE, _GROWTH = 0.9, (1.08, 2.0)
+_SHARE = 0.9  # of the draws that seem needed, at which the next look comes, so little is overshot
+_GROWTH = (1.08, 2.0)  # of the draws between two looks, so that few are paid for
 
 
 @dataclasses.dataclass

@@ -28,7 +28,17 @@ class Event(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Trajectory:
-    """The end of the flow by parameter name, and the path: one row for each step and event."""
+    """What :func:`trajectory` returns. The path has a row for each step and each event.
+
+    Attributes:
+        position: At the end, by parameter name.
+        momentum: The same.
+        times: Of the path's rows.
+        positions: Along the path, by name.
+        momenta: The same.
+        energies: Along the path. They are constant but for the integrator's error.
+        events: Each has a ``time``, a ``kind`` and its ``row`` in the path.
+    """
 
     position: dict[str, Tensor]
     momentum: dict[str, Tensor]
@@ -53,10 +63,25 @@ def trajectory(
     seed: int = 0,
     compile: bool = False,
 ) -> Trajectory:
-    """Follow the flow from the module's current parameters, with unit mass and no refresh.
+    """Follow the dynamics from the module's current parameters, with unit mass and no refresh.
 
-    A parameter that `momentum` does not name starts at rest. With `step_size=None` the steps adapt
-    to `tolerance`. `seed` matters only to the randomized reflections.
+    Args:
+        target: A module whose ``forward`` returns a log density.
+        *args: The arguments of ``forward``.
+        momentum: By parameter name. One that is not named starts at rest.
+        duration: The time to follow them for.
+        step_size: A fixed one. By default the steps adapt to ``tolerance``.
+        kinks: As for :func:`sample`, like the next four.
+        integrator: The rule for a step.
+        reflection: What a wall does to the momentum along it.
+        tolerance: The error of a step.
+        seed: It matters only to the randomized reflections.
+        compile: Whether to compile the step.
+
+    Example:
+        >>> end = grhmc.trajectory(target, *data, momentum={"alpha": 1.0}, duration=0.01)
+        >>> round(float(end.times[-1]), 6)
+        0.01
     """
     check_choice("integrator", integrator, tuple(INTEGRATORS))
     Options(kinks=kinks, reflection=reflection, tolerance=tolerance, seed=seed)

@@ -19,12 +19,14 @@ _LARGEST_DENSE = 256  # beyond, a window has too few draws to fit one, and it le
 _MOST_SHRINKAGE = {False: 1e-4, True: 0.1}  # in one window, by whether there are walls
 _FEW_ROWS = 16  # of each chain, which give a typical force to within a tenth
 _CLEAR_GAIN = 1.5  # for a correlated metric to be taken: the estimates are this noisy
-# In passes over one element: a term of a product with the metric, and a step for each coordinate.
-_PRODUCT_COST, _STEP_COST = 1 / 4, 20
-# Variances of the log scales within tensors. Past the first between chains, a weight's own scale is
-# a passing one; a window's noise alone gives a quarter of it. Under the second in common, one scale
-# serves a tensor; standardised networks stay under half of that.
-_OWN_VARIANCE, _SHARED_VARIANCE = 0.4, 0.5
+_PRODUCT_COST = 1 / 4  # of a term of a product with the metric, in passes over one element
+_STEP_COST = 20  # of the rest of a step, for each coordinate, in the same
+# The variance between chains of the log scales within a tensor, past which a weight's own scale is
+# a passing one. A window's noise alone gives a quarter of it.
+_OWN_VARIANCE = 0.4
+# The variance of what the chains have in common, under which one scale serves a tensor.
+# Standardised networks stay under half of it.
+_SHARED_VARIANCE = 0.5
 
 
 class Window:

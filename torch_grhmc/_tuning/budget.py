@@ -6,7 +6,7 @@ import time
 _WARMUP_SHARE = 0.4  # of the time, as planned: a network's chains need most of that to settle
 _CLIMB_SHARE = 0.1  # for Adam, out of the warm-up's
 _LEAST_SAMPLING_SHARE = 0.25  # with only this left, the warm-up is cut short
-_TIMED_STEPS = 16  # but not before it knows how long a step takes
+_TIMED_STEPS = 16  # but not before it has timed this many steps, or a few slow ones
 _DRAWS_IN_BUDGET = 300  # draws are made cheaper until this many fit, the warm-up's included
 _CHEAP_DRAW = 32  # steps. A cheaper draw says little that is new, so then fewer must do
 _FEWEST_DRAWS = 100  # even so, for the windows to have any
@@ -45,7 +45,7 @@ class Budget:
     @property
     def must_end_warmup(self) -> bool:
         short = self.seconds_left < self._limit * _LEAST_SAMPLING_SHARE
-        return short and self.steps >= _TIMED_STEPS
+        return short and (self.steps >= _TIMED_STEPS or self.stepping > self.climb_seconds)
 
     @property
     def is_binding(self) -> bool:

@@ -12,13 +12,15 @@ _DISTANCES = (1e3, 1e6, 1e9, 1e11)  # in units of the chains' scale
 _FALL = 10  # of the log density, which a proper density has long passed at those distances
 # A value past this power of the largest number has run away: about 1e24, or 1e15 in float32.
 _RUNAWAY = {torch.float64: 0.08, torch.float32: 0.4}
-_SEARCHED_SIZE, _SEARCHED_ROWS = 500, 2000  # the flattest direction costs their cube to find
-# A trapped chain covers under this share of its time in over this many steps, a quarter at events.
-_STANDING, _STANDING_STEPS = 1e-4, 2000
-_FREE_MISMATCHES, _MISMATCH_SHARE = 3, 0.05  # of draws, which interpolation can put beyond a jump
-# A cramped chain meets this many surfaces for each draw, or each surface this often, and changes
-# its log density by less than this.
-_EVENTS_PER_DRAW, _VISITS_PER_DRAW, _EXPLORED = 250, 20, 0.02
+_SEARCHED_SIZE = 500  # parameters: the flattest direction costs their cube to find
+_SEARCHED_ROWS = 2000  # of gradients, four for each of those
+_STANDING = 1e-4  # of its time, the most that a trapped chain covers
+_STANDING_STEPS = 2000  # in over this many steps, so that no short window looks so by chance
+_FREE_MISMATCHES = 3  # draws, which interpolation can put beyond a jump
+_MISMATCH_SHARE = 0.05  # of the draws, in addition
+_EVENTS_PER_DRAW = 250  # a cramped chain meets more surfaces than this for each draw
+_VISITS_PER_DRAW = 20  # and each of them this often, where a free one passes it once or twice
+_EXPLORED = 0.02  # and changes its log density by less than this, where a free one does by 1
 
 
 def check_runaway(process: Process) -> None:

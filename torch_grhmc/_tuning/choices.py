@@ -14,25 +14,21 @@ from .adapt import operations
 from .rules import Totals
 
 _FEW_KINKS = 1000  # with no more than this, they start exact
-# An exact crossing costs a step, and about doubles the cost of all the others. So kinks are
-# absorbed once this share of steps end at one, and made exact if a step meets fewer than this.
-_BUSY, _QUIET = 0.85, 0.15
-# Kinks are weak, as those of single rows of data are, if there are this many in all and for each
-# parameter. Fewer, as in a prior, give off so much heat that exact crossings are the safer way.
-_STRONG_KINKS, _KINKS_PER_PARAMETER = 100, 10
-_LOOK_AHEAD, _CHAINS_LOOKED_AT = 20, 8  # steps and chains, in counting the kinks that a step meets
-
-# A density counts as a network's from this many parameters, with a hidden layer or with this much
-# arithmetic for each. Smaller ones are cheap at any speed, and the Runge-Kutta pairs follow their
-# funnels better.
-_NETWORK_SIZE, _NETWORK_WORK = 64, 100
+_BUSY = 0.85  # of steps end at a kink: an exact crossing costs a step, so they are then absorbed
+_QUIET = 0.15  # kinks in a step: so few are made exact, though watching them doubles its cost
+_STRONG_KINKS = 100  # fewer, as in a prior, give off so much heat that exact crossings are safer
+_KINKS_PER_PARAMETER = 10  # from here on they are weak, as those of single rows of data are
+_LOOK_AHEAD = 20  # steps, over which the kinks that a step meets are counted
+_CHAINS_LOOKED_AT = 8  # enough for that count to within a third
+# Smaller densities are cheap at any speed, and the Runge-Kutta pairs follow their funnels better.
+_NETWORK_SIZE = 64
+_NETWORK_WORK = 100  # operations for each parameter, which count as much as a hidden layer
 _PRODUCTS = frozenset("mm mv bmm addmm addmv baddbmm".split())
 _ACTIVATIONS = frozenset(
     "relu leaky_relu _prelu_kernel hardtanh elu celu gelu silu mish softplus sigmoid tanh".split()
 )
-# Where this share of steps end at a jump, a higher order gains nothing and its events cost more.
-# That repays compiling again if a draw takes this many steps.
-_MOSTLY_JUMPS, _LONG_DRAW = 0.5, 100
+_MOSTLY_JUMPS = 0.5  # of steps: a higher order then gains nothing, and its events cost more
+_LONG_DRAW = 100  # steps, from which a change of the pair repays compiling again
 
 
 def first_method(target: Target, options: Options) -> tuple[str, bool]:

@@ -15,9 +15,10 @@ _POWER_ITERATIONS = 12  # the widest direction is wanted only to within a tenth
 # and gradients do not see jumps and walls.
 _FLOOR = {False: 1e-4, True: 0.25}
 _CONFINED = 1 / 800  # of the distance that a free value travels; few are that slow by chance
-_OUTLIER, _BULK = 4, 0.8  # a gradient is clipped at this multiple of this quantile
-# Added to both covariances: always, and when there are no more draws than dimensions.
-_RIDGE, _FEW_DRAWS_RIDGE = 1e-5, 0.1
+_BULK = 0.8  # a quantile of the gradients that those next to a wall do not reach
+_OUTLIER = 4  # times that: five standard deviations, were they normal
+_RIDGE = 1e-5  # added to both covariances, so that they can be inverted
+_FEW_DRAWS_RIDGE = 0.1  # with no more draws than dimensions, where most directions are unseen
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,8 @@ from .._engine.process import Process
 from .._errors import TargetError
 from .._graph.nodes import run
 
-_LINES, _PIECES = 4, 8  # for each window; and of a line, so that its curvature hides little
+_LINES = 4  # in each window; a jump that matters crosses most of them
+_PIECES = 8  # of a line, so that its curvature hides little
 _HALVINGS = 24  # after which a kink's error is a ten-millionth of what it was
 _SMALLEST = 0.01  # moves a probability by 1%. An adaptive solver makes many far smaller ones
 

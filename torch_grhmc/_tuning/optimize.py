@@ -12,7 +12,8 @@ from .._engine.process import Process
 from .._regions.frozen import frozen
 from .adapt import operations
 
-_LEARNING_RATE, _DECAYS = 0.01, (0.9, 0.999)  # Adam's usual decays; a full batch allows this rate
+_LEARNING_RATE = 0.01  # ten times Adam's usual, which a full batch allows
+_DECAYS = (0.9, 0.999)  # Adam's usual
 _MOST_OPERATIONS = 3e10  # over all steps and chains, a few seconds; a larger model takes fewer
 _LEAST_STEPS = 50  # Adam's averages need some tens of steps to mean anything
 

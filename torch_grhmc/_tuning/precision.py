@@ -5,8 +5,8 @@ from .._engine.process import Process
 from .._graph.nodes import run
 
 _CHAINS = 2  # the better counts, since rounding now and then puts one row beyond a kink
-# Rounding may be this share of the energy error that the steps aim at, and of the force.
-_ENERGY_SHARE, _FORCE_SHARE = 0.1, 0.01
+_ENERGY_SHARE = 0.1  # of the error that the steps aim at: rounding then adds 1% to its variance
+_FORCE_SHARE = 0.01  # of the force, which then heats the chain by far less than its kinks do
 
 
 def check_precision(process: Process) -> None:

@@ -9,9 +9,8 @@ from .estimators import mean_squares
 from .starts import scatter_around
 
 _MOST_RESTARTS = 3  # of a chain that overflows. Past that, it is the target that has the fault
-# A chain lags if its log density, and its mode's mass, are this far below the best chain's: this
-# much, and this many standard deviations of the log density, so that a network's chains stay apart.
-_GAP, _GAP_IN_SPREADS = 10, 6
+_GAP = 10  # in log density and in log mass: such a mode holds under 1 in 20,000 of the posterior
+_GAP_IN_SPREADS = 6  # of the log density, added to that, so that a network's chains stay apart
 _OWN = frozenset({"key", "counter", *TOTALS})
 
 

@@ -39,7 +39,11 @@ def set_rates(
     """The tuned rates, chain by chain, but for those that are given."""
     longest = torch.full_like(process.chains.time, math.inf)
     if totals is not None:
-        longest = (tuning.max_steps * totals["time"] / totals["steps"]).clamp(min=1e-12)
+        # A warm-up that was cut short may have rejected every step.
+        pace = (totals["time"] / totals["steps"]).where(
+            totals["time"] > 0, process.chains.step_size
+        )
+        longest = (tuning.max_steps * pace).clamp(min=1e-12)
     rate = (1 / (RULES[process.integrator].most_draws_per_refresh * longest)).clamp(min=tuning.rate)
     tuned = longest.clamp(max=1 / (_DRAWS_PER_REFRESH * tuning.rate))
     process.set_rates(refresh_rate or rate, spacing or tuned)

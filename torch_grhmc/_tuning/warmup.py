@@ -172,7 +172,7 @@ class Warmup:
             self.progress.level = -math.inf
             return self._guess_scales()
         checks.check_runaway(self._process)
-        if not self._process.target.is_traced:
+        if self._options.may_hide_jumps:
             check_no_jump(self._process)
         if not self.progress.settling and _SCHEDULE[self.progress.window].restarts_lagging:
             restart_lagging(self._process)
