@@ -14,7 +14,7 @@ from support import ROOT, TORCHRUN, python, succeeds
 from benchmarks import calibration, paper
 from examples import fashion_mnist
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 
 

@@ -1,0 +1,54 @@
+site_name: torch-grhmc
+site_description: A sampler for Bayesian neural networks in PyTorch
+site_dir: build/site
+use_directory_urls: false # so that the site opens from a folder, with no server
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+exclude_docs: "*.py"
+hooks: [docs/hooks.py]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+            filters: ["!^_"]
+nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - networks.md
+      - minibatches.md
+      - interface.md
+      - targets.md
+      - adapters.md
+      - tables.md
+      - running.md
+      - diagnostics.md
+      - moving.md
+  - Background:
+      - glossary.md
+      - method.md
+      - benchmarks.md
+      - paper.md
+      - architecture.md
+  - reference.md
