@@ -22,10 +22,11 @@ from examples.fashion_mnist import FOLDER, read, standardised
 from . import harness
 
 _BATCH, _MEMBERS, _DRAWS = 256, 4, 40
-_ADAM_RATES, _SGHMC_RATES = (1e-3, 3e-3, 1e-2), (0.03, 0.1, 0.3)
+_ADAM_RATES, _SGHMC_RATES = (1e-3, 3e-3, 1e-2, 3e-2), (0.03, 0.1, 0.3)
 _EPOCHS = {"perceptron": 15, "convolutions": 5}  # of each member
+_BEST_ADAM_RATE = {"perceptron": 3e-3, "convolutions": 1e-2}  # of that grid, for SGHMC's start
 _COLD_VARIANCE = {"perceptron": 32, "convolutions": 8}  # of a weight, times its fan-in
-_DESCENT, _BURN_IN = 0.15, 0.25  # of SGHMC's time, as in ours
+_DESCENT, _BURN_IN = 0.25, 0.35  # of SGHMC's time, as in ours
 Predictor = Callable[[Tensor], Tensor]
 
 
@@ -107,7 +108,7 @@ def sghmc(
     torch.manual_seed(seed)
     x, y = read(Path(folder), "train")
     began = time.perf_counter()
-    net = _train(name, x, y, _ADAM_RATES[1], _DESCENT * _MEMBERS * _EPOCHS[name])
+    net = _train(name, x, y, _BEST_ADAM_RATE[name], _DESCENT * _MEMBERS * _EPOCHS[name])
     weights = {n: p.detach() for n, p in net.named_parameters()}
     cold = {n: w.shape[1:].numel() / _COLD_VARIANCE[name] for n, w in weights.items()}
     precision = cold if _prior(name, temperature) else dict.fromkeys(cold, 1.0)

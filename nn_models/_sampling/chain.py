@@ -19,7 +19,7 @@ from . import starts
 from .scales import Scales
 
 _SCALE_PERIOD = 32  # steps between updates of the prior's scales, each of which costs about two
-_HELD_SHARE = 0.1  # of the steps, or two thirds of the descent, for which slow starters wait
+_HELD_SHARE = 0.15  # of the steps, or most of the descent, for which slow starters wait
 
 
 @dataclasses.dataclass(frozen=True)

@@ -147,7 +147,7 @@ def _as_weights(drawn: grhmc.Posterior, target: NetworkTarget) -> grhmc.Posterio
         log_density=drawn.stats.log_density - log_volume,
         temperature=float(target.temperature),
     )
-    parameters = {name: target.get_parameter(name) for name in drawn}
+    parameters = {name: p for name, p in target.named_parameters() if name in drawn}
     posterior = grhmc.Posterior({**drawn, **weights}, stats, target, parameters)
     posterior.attrs["rows_at_once"] = target.rows_at_once
     return posterior

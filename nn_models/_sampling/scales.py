@@ -11,9 +11,6 @@ from torch import Tensor
 from .._model.priors import INPUT_SPREAD, Prior
 
 Numbers = NDArray[np.float64]
-# The descent has a prior this many times as wide as the first. A mode at the first would underfit,
-# and the scales would then be fitted to weights that are too small.
-_DESCENT_WIDENING = 4.0
 # Heat from the batches widens the weights, which widens their scale, and so on without end. So no
 # scale may pass this many times the one that fits its weights after the descent.
 _MOST_GROWTH = 4.0
@@ -26,7 +23,7 @@ class Scales:
         self._prior, self._temperature = prior, temperature
         first = torch.tensor(prior.first_log_scales, dtype=torch.float64)
         self.values = {
-            "log_scale": first + math.log(_DESCENT_WIDENING),
+            "log_scale": first,
             "log_input_scale": first.new_zeros(len(prior.log_input_scale)),
         }
         self.limits: dict[str, Tensor] = {}  # of each tensor's log factor

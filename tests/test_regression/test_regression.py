@@ -5,7 +5,7 @@ import pickle
 import pytest
 import torch
 from known_targets import weighted
-from support import assert_means, randn, read_data
+from support import STANDARD_ERRORS, assert_means, mean_and_error, randn, read_data
 
 import regression
 import torch_grhmc as grhmc
@@ -67,8 +67,12 @@ def test_boston():
 @quiet
 def test_boston_with_a_sparse_prior():
     fit = regression.fit(*read_data("boston.csv"), prior_zero=0.95, seed=0, draws=2000)
-    # A coefficient that never left zero shows no error, so the reference's own rounding is added.
-    assert_means((fit.coefficients == 0).double(), BOSTON_SPARSE, 0.002)
+    found, error = mean_and_error((fit.coefficients == 0).double())
+    expected = torch.tensor(BOSTON_SPARSE)
+    # A run that has seen a rare event too seldom also underrates its error, so the variance is
+    # taken from the reference. That is known to 0.002.
+    ratio = (expected * (1 - expected) / (found * (1 - found))).nan_to_num(0.0, 0.0)
+    assert ((found - expected).abs() < STANDARD_ERRORS * (error**2 * ratio + 0.002**2).sqrt()).all()
 
 
 def test_a_short_run_says_so():

@@ -274,7 +274,7 @@ def test_every_operation_that_only_a_gpu_has_is_accounted_for():
     only_there = set()
     for entry in table.read_text().split("\n- func: ")[1:]:
         keys = set(re.findall(r"(\w+)[,:] ", entry.partition("dispatch:")[2]))
-        if "CUDA" in keys and not any(key == "CPU" or "Composite" in key for key in keys):
+        if "CUDA" in keys and not any(key == "CPU" or "Explicit" in key for key in keys):
             only_there.add(re.match(r"\w+", entry)[0])
     switched_off = "cudnn|miopen|attention"
     beneath_another = "depthwise|backward|copy_from|^batch_norm_|^(add|addmm|baddbmm|bmm|mm)$"

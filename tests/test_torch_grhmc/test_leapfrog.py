@@ -86,7 +86,7 @@ def test_both_engines_take_the_same_steps():
 
 
 def test_a_legs_energy_error_is_of_third_order():
-    """A second-order step, over a leg whose length shrinks with it."""
+    """A second-order step, over a leg whose length shrinks with it. A refresh would add to it."""
     driver = Driver(Density(normal, 50), (), Options(seed=0, chains=2, integrator="leapfrog"))
     while not driver.warmed_up:
         driver.warm_up_a_little()
@@ -94,7 +94,7 @@ def test_a_legs_energy_error_is_of_third_order():
 
     def error(step_size):
         s.step_size = s.longest_step = step_size
-        s.gain = s.drift_squares = 0.0
+        s.gain = s.drift_squares = s.refresh_rate = 0.0
         process.begin_block(5000)
         process.advance(20_000)
         assert s.slot.max() < 5000

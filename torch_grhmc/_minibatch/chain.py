@@ -25,7 +25,7 @@ _HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each r
 # unevenly, which shows in a small model's sds but not in a large network's predictions.
 _HEAT_OF_FEW = 0.15
 _FEW_WEIGHTS = 1000  # from here the share grows with the root of their number
-_HEAT_OF_MANY = 0.5  # up to this; at 1.5, a cold network predicted clearly worse
+_HEAT_OF_MANY = 0.35  # up to this, which leaves the thermostat room for a curvature that grows
 _SQUARES_MEMORY = 200  # the most steps over which the squared gradient is averaged
 _MOST_GROWTH = 1.2  # of a scale in one leg, so that a flat spot cannot throw the chain
 _LARGEST_KICK = 10.0  # standard deviations; only a blow-up reaches it

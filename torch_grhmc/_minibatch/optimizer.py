@@ -38,7 +38,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
     as ``cross_entropy`` gives by default. A summed loss cannot be detected, and gives a posterior
     that is far too narrow. Do not clip the gradients, and shuffle the rows in each epoch.
 
-    There is no learning rate, and a scheduler has no effect. The first 15% of the steps descend,
+    There is no learning rate, and a scheduler has no effect. The first 25% of the steps descend,
     the next 10% tune the sampler, and the rest take the draws. The draws are approximate, and the
     loss must have no jumps or walls; :func:`sample` is exact.
 

@@ -14,6 +14,10 @@ from .prior import Prior
 from .schedule import Schedule
 from .weights import Group, Weights
 
+# A network's mode under its whole prior fits far worse than its draws do, since the prior silences
+# units that a chain keeps in use. So the descent feels only this share of it.
+_PRIOR_IN_DESCENT = 0.1
+
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -50,7 +54,8 @@ class Process:
         if schedule.phase != "sampling":
             chain.observe(gradient, self._moves, schedule.tuning_end - schedule.descent_end)
         self._follow(groups, schedule)
-        gradient.addcmul_(self.prior.precision, self.prior.offsets(position))
+        share = _PRIOR_IN_DESCENT if self._descent else 1.0
+        gradient.addcmul_(self.prior.precision, self.prior.offsets(position), value=share)
         if self._descent:
             gradient.mul_(self.prior.free).div_(rows)
             steps = schedule.descent_end

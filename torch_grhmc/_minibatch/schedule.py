@@ -3,9 +3,8 @@
 import dataclasses
 import math
 
-# Shares of all steps, at the end of the descent and at the end of the tuning.
-_DESCENT_END = 0.15
-_TUNING_END = 0.25
+_DESCENT_END = 0.25  # of all steps. Adam finds a good fit far sooner than a chain does
+_TUNING_END = 0.35  # which leaves the chain time to spread, and its curvature to settle
 _MOST_SETTLING_STEPS = 16  # enough batches for BatchNorm's statistics to within a few percent
 _SETTLING_SHARE = 0.25  # the most of the gap between two draws that the weights stand still
 
