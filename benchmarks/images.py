@@ -24,7 +24,7 @@ from . import harness
 _BATCH, _MEMBERS, _DRAWS = 256, 4, 40
 _ADAM_RATES, _SGHMC_RATES = (1e-3, 3e-3, 1e-2, 3e-2), (0.03, 0.1, 0.3)
 _EPOCHS = {"perceptron": 15, "convolutions": 5}  # of each member
-_BEST_ADAM_RATE = {"perceptron": 3e-3, "convolutions": 1e-2}  # of that grid, for SGHMC's start
+_BEST_ADAM_RATE = {"perceptron": 3e-3, "convolutions": 3e-2}  # of that grid, for SGHMC's start
 _COLD_VARIANCE = {"perceptron": 32, "convolutions": 8}  # of a weight, times its fan-in
 _DESCENT, _BURN_IN = 0.25, 0.35  # of SGHMC's time, as in ours
 Predictor = Callable[[Tensor], Tensor]
@@ -80,34 +80,40 @@ def ensemble(name: str, members: int, rate: float, seed: int, folder: str) -> di
     return _scores(lambda x: sum(net(x).softmax(1) for net in nets) / members, folder, seconds)
 
 
+def _ensembles_seconds(name: str, x: Tensor, y: Tensor) -> float:
+    """Timed on one epoch just before a run, since a shared machine's speed drifts."""
+    _train(name, x, y, _ADAM_RATES[0], 0.1)
+    began = time.perf_counter()
+    _train(name, x, y, _ADAM_RATES[0], 1)
+    return _MEMBERS * _EPOCHS[name] * (time.perf_counter() - began)
+
+
 def _prior(name: str, temperature: Any) -> dict[str, Any]:
     if temperature == 1:
         return {}
     return {"prior": "fan_in", "prior_scale": _COLD_VARIANCE[name] ** 0.5}
 
 
-def ours(name: str, how: Any, seconds: float, seed: int, folder: str) -> dict[str, float]:
+def ours(name: str, how: Any, seed: int, folder: str) -> dict[str, float]:
     """`how` is a temperature, or "learned" for a learned prior and an automatic temperature."""
     x, y = read(Path(folder), "train")
+    seconds = _ensembles_seconds(name, x, y) * (3 if isinstance(how, str) else 1)
     options = _prior(name, how) | {"temperature": how, "max_seconds": seconds, "seed": seed}
     if how == "learned":
         options |= {"prior": "learned", "prior_scale": 1.0, "temperature": "auto"}
-    _train(name, x, y, _ADAM_RATES[0], 0.1)  # as for the ensemble
     began = time.perf_counter()
     fit = nn_models.fit(build(name), x, y, "categorical", **options)
     scores = _scores(lambda x: fit.predict(x).mean, folder, time.perf_counter() - began)
     return scores | {"temperature": fit.temperature}
 
 
-def sghmc(
-    name: str, temperature: float, rate: float, seconds: float, seed: int, folder: str
-) -> dict[str, float]:
+def sghmc(name: str, temperature: float, rate: float, seed: int, folder: str) -> dict[str, float]:
     """From a run of AdamW, with the prior that ours has. Its docs advise the scaling by rows."""
     import posteriors  # noqa: PLC0415
 
     torch.manual_seed(seed)
     x, y = read(Path(folder), "train")
-    began = time.perf_counter()
+    seconds, began = _ensembles_seconds(name, x, y), time.perf_counter()
     net = _train(name, x, y, _BEST_ADAM_RATE[name], _DESCENT * _MEMBERS * _EPOCHS[name])
     weights = {n: p.detach() for n, p in net.named_parameters()}
     cold = {n: w.shape[1:].numel() / _COLD_VARIANCE[name] for n, w in weights.items()}
@@ -149,7 +155,7 @@ def _compare(name: str, args: Any) -> list[dict[str, Any]]:
         rate, _ = max(zip(rates, grid, strict=True), key=lambda pair: pair[1]["log density"])
         return rate, sum(found["seconds"] for found in grid)
 
-    def add(method: str, job: tuple[Any, ...], grid: float = 0, seeds: int = args.seeds) -> Any:
+    def add(method: str, job: tuple[Any, ...], grid: float = 0, seeds: int = args.seeds) -> None:
         found = run([(*job, seed) for seed in range(seeds)])
         row: dict[str, Any] = {"network": name, "method": method}
         for key in ("accuracy", "log density", "unfamiliar AUROC"):
@@ -157,21 +163,20 @@ def _compare(name: str, args: Any) -> list[dict[str, Any]]:
         row["seconds"] = round(sum(each["seconds"] for each in found) / seeds)
         chosen = ", ".join(f"{each['temperature']:g}" for each in found if "temperature" in each)
         rows.append(row | {"grid's seconds": round(grid) or "", "temperatures": chosen})
-        return row["seconds"]
 
     rows: list[dict[str, Any]] = []
     rate, grid = best(_ADAM_RATES, run([("ensemble", 1, rate, 0) for rate in _ADAM_RATES]))
-    seconds = add("ensemble of four", ("ensemble", _MEMBERS, rate), grid)
+    add("ensemble of four", ("ensemble", _MEMBERS, rate), grid)
     for temperature in (1, 0.1) if "peers" in args.parts else ():
-        trials = run([("sghmc", temperature, rate, seconds, 0) for rate in _SGHMC_RATES])
+        trials = run([("sghmc", temperature, rate, 0) for rate in _SGHMC_RATES])
         rate, grid = best(_SGHMC_RATES, trials)
-        add(f"posteriors' SGHMC, T = {temperature}", ("sghmc", temperature, rate, seconds), grid)
+        add(f"posteriors' SGHMC, T = {temperature}", ("sghmc", temperature, rate), grid)
     for temperature in (1, 0.1) if "fixed" in args.parts else ():
-        add(f"ours, T = {temperature}", ("ours", temperature, seconds))
+        add(f"ours, T = {temperature}", ("ours", temperature))
     for how in ("auto", "learned"):
         if how in args.parts:
             method = "ours, T = auto" + ", learned prior" * (how == "learned")
-            add(method, ("ours", how, 3 * seconds))
+            add(method, ("ours", how), seeds=1)
     return rows
 
 
