@@ -23,6 +23,7 @@ plugins:
       handlers:
         python:
           options:
+            preload_modules: [_grhmc_shared]
             show_root_heading: true
             show_source: false
             heading_level: 3

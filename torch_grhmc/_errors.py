@@ -22,7 +22,8 @@ class SamplingWarning(UserWarning):
 def warn(message: str) -> None:
     """At the line of the user's that led here."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
+    wrappers = _PACKAGE, contextlib.__file__, os.path.dirname(torch.__file__) + os.sep
+    while frame.f_back and frame.f_code.co_filename.startswith(wrappers):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SamplingWarning, stacklevel=level)
 

@@ -79,7 +79,7 @@ class Overview:
             x[:, column], y.reshape(len(x), -1)[:, 0], ".", color="0.3", markersize=3, label="data"
         )
         names = Columns.from_attrs(self.posterior.attrs).names
-        title = "Predictive band" + " (other columns at their medians)" * (x.shape[1] > 1)
+        title = "Band" + " (other columns at their medians)" * (x.shape[1] > 1)
         axes.set(xlabel=names[column][:40] if names else f"column {column}", title=title)
         axes.set_ylabel(self.posterior.attrs["target"][:40])
         axes.legend()

@@ -18,6 +18,9 @@ from .prior import Prior
 
 LEG = 4  # steps that share one refresh, since random numbers cost more than all the rest
 _LONGEST_STEP = 0.25  # radians: a Gaussian is exact at any stable step, but other shapes are not
+# Of the step, at the start of the tuning; halfway through, it is whole. A network that fits its
+# rows exactly has no gradient, so it shows its curvature only once it has warmed up.
+_FIRST_SHARE = 0.02
 _MOST_FRICTION = 3.0  # at the same heat, more friction allows a longer step; beyond this, no gain
 _LEAST_FRICTION = 0.5  # less would let a well-scaled weight swing to and fro, and mix no faster
 _HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each row's log likelihood
@@ -81,7 +84,8 @@ class Chain:
         growing = limit_growth & (r.scale > 0)
         r.scale = torch.where(growing, torch.minimum(scale, _MOST_GROWTH * r.scale), scale)
 
-    def tune_step(self) -> None:
+    def tune_step(self, progress: float) -> None:
+        """`progress` is the share of the tuning that has passed."""
         r, size = self.registers, len(self.registers.scale)
         # This bounds the square of the highest frequency, however the weights are correlated.
         trace = torch.dot(self._curvature(), r.scale.square()).clamp(min=1e-12)
@@ -91,6 +95,7 @@ class Chain:
         stable = trace.rsqrt().clamp(max=_LONGEST_STEP)
         r.step_size = torch.minimum(stable, _MOST_FRICTION * step_over_friction)
         r.friction = (r.step_size / step_over_friction).clamp(min=_LEAST_FRICTION)
+        r.step_size = r.step_size * _FIRST_SHARE ** max(1 - 2 * progress, 0.0)
 
     def prepare(self, brake: Tensor) -> None:
         """Work out what each step needs from the registers, after any of them has changed."""

@@ -74,7 +74,7 @@ class Process:
         if self._descent or (schedule.phase == "tuning" and self._moves % LEG == 0):
             self._descent = None
             self._chain.rescale(limit_growth=True)
-            self._chain.tune_step()
+            self._chain.tune_step(schedule.tuning_progress)
             self._chain.prepare(self.guard.brake)
         elif changed:
             self._chain.rescale(limit_growth=False)

@@ -5,6 +5,7 @@ import math
 
 _DESCENT_END = 0.25  # of all steps. Adam finds a good fit far sooner than a chain does
 _TUNING_END = 0.35  # which leaves the chain time to spread, and its curvature to settle
+_SHORT_TUNING = 16  # steps, in which the step size is revised only a few times
 _MOST_SETTLING_STEPS = 16  # enough batches for BatchNorm's statistics to within a few percent
 _SETTLING_SHARE = 0.25  # the most of the gap between two draws that the weights stand still
 
@@ -27,6 +28,12 @@ class Schedule:
     @property
     def descent_end(self) -> int:
         return max(1, math.floor(self.tuning_end * _DESCENT_END / _TUNING_END))
+
+    @property
+    def tuning_progress(self) -> float:
+        """One if the tuning is too short to have a course."""
+        length = self.tuning_end - self.descent_end
+        return max(self.step - self.descent_end, 0) / length if length > _SHORT_TUNING else 1.0
 
     @property
     def _gap(self) -> int:
