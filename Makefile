@@ -12,7 +12,7 @@ run: $(VENV)/.installed
 	$(VENV)/bin/python -m nn_models $(ARGS)
 
 test: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -q -n 2 -m "not slow" $(ARGS)
+	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "not slow" $(ARGS)
 	$(VENV)/bin/python -m pytest -q -n 2 tests/second_device
 
 test-slow: $(VENV)/.test

@@ -167,7 +167,7 @@ def _compare(name: str, args: Any) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
     rate, grid = best(_ADAM_RATES, run([("ensemble", 1, rate, 0) for rate in _ADAM_RATES]))
     add("ensemble of four", ("ensemble", _MEMBERS, rate), grid)
-    for temperature in (1, 0.1) if "peers" in args.parts else ():
+    for temperature in [t for part, t in (("peers", 1), ("cold-peers", 0.1)) if part in args.parts]:
         trials = run([("sghmc", temperature, rate, 0) for rate in _SGHMC_RATES])
         rate, grid = best(_SGHMC_RATES, trials)
         add(f"posteriors' SGHMC, T = {temperature}", ("sghmc", temperature, rate), grid)
@@ -184,7 +184,7 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--images", default=str(FOLDER), help="default: %(default)s")
     parser.add_argument("--seeds", type=int, default=3)
-    parts = ["peers", "fixed", "auto", "learned"]
+    parts = ["peers", "cold-peers", "fixed", "auto", "learned"]
     parser.add_argument("--parts", nargs="*", choices=parts, default=parts)
     args = parser.parse_args()
     rows = [row for name in args.only or _EPOCHS for row in _compare(name, args)]

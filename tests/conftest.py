@@ -11,11 +11,9 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def own_compile_cache(tmp_path_factory):
-    """The workers of one test run share a cache, and leave the user's alone."""
-    base = tmp_path_factory.getbasetemp()
-    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ.setdefault("TORCH_GRHMC_CACHE", str(shared / "compiled"))
+def own_compile_cache(pytestconfig):
+    """All test runs of this checkout share their compiled steps, and leave the user's alone."""
+    os.environ.setdefault("TORCH_GRHMC_CACHE", str(pytestconfig.rootpath / "build/compiled"))
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
         os.environ["OMP_NUM_THREADS"] = "1"

@@ -26,7 +26,7 @@ checkpoint._LEAST_INTERVAL, checkpoint._TIME_SHARE, driver._CALL_SECONDS = 0, 1e
 advance = driver.Process.advance
 def slowly(self, steps, *args):
     time.sleep(0.005)
-    return advance(self, 60, *args)
+    return advance(self, 200, *args)
 driver.Process.advance = slowly
 path, result = sys.argv[1:]
 grhmc.sample(Density(circle_density, 2), seed=0, draws=500, checkpoint=path).save(result)

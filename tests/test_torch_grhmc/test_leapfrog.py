@@ -85,8 +85,9 @@ def test_both_engines_take_the_same_steps():
         assert_engines_agree(known.module, *known.args, **options, spacing=0.1)
 
 
-def test_a_legs_energy_error_is_of_third_order():
+def test_a_legs_energy_error_is_of_third_order(monkeypatch):
     """A second-order step, over a leg whose length shrinks with it. A refresh would add to it."""
+    monkeypatch.setattr("torch_grhmc._dynamics.leapfrog._THERMOSTAT", 0.0)
     driver = Driver(Density(normal, 50), (), Options(seed=0, chains=2, integrator="leapfrog"))
     while not driver.warmed_up:
         driver.warm_up_a_little()

@@ -33,7 +33,7 @@ class Posterior(Mapping[str, Tensor]):
     Example:
         >>> posterior["beta"].shape
         torch.Size([8, 200, 2, 2])
-        >>> posterior.predict(target.mean, data[0][:5]).shape
+        >>> posterior.predict(target.mean, torch.zeros(5, 2)).shape
         torch.Size([8, 200, 5])
     """
 
