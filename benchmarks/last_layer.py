@@ -1,9 +1,10 @@
 """The last layer of a pretrained ResNet-18 on 1,000 digits, beside its trained weights and Laplace.
 
-Needs `transformers` and `laplace-torch`.
+Needs `transformers`, and for its rows `laplace-torch`.
 """
 
 import functools
+import importlib.util
 import time
 from collections.abc import Callable
 from typing import Any
@@ -80,7 +81,7 @@ def main() -> None:
         rows.append({"method": method, **scores, "seconds": seconds})
 
     score("trained weights", lambda: _train(head, *training) or (lambda x: head(x).softmax(1)))
-    for method in ("marglik", "gridsearch"):
+    for method in ("marglik", "gridsearch") if importlib.util.find_spec("laplace") else ():
         score(
             f"laplace-torch, {method}",
             functools.partial(_laplace, head, training, validation, method),

@@ -20,18 +20,18 @@ from .network_tasks import TASKS
 
 _CHAINS, _JUDGED_ROWS, _SEEDS = 8, 100, range(3)
 _COMPARED = ("concrete", "airfoil", "wine_red", "kin8nm")
-_SCORED = {"yacht": 1, "airfoil_heteroscedastic": 2}  # ours alone, for this multiple of the time
+_SCORED = ("yacht",)  # by ours alone
 _RACE = {"torch-grhmc": (3, 5, 8, 14), "MCLMC 0.1": (6, 18, 60), "NUTS": (8, 30)}  # budgets
 _NEAR = 0.02  # in log density, to MCLMC's last score
 _PEERS = ("MCLMC 5e-4", "MCLMC 0.1", "NUTS")
 
 
-def _judged(outputs: Tensor, sigma: Tensor | None, seconds: float) -> dict[str, float]:
+def _judged(outputs: Tensor, sigma: Tensor, seconds: float) -> dict[str, float]:
     table = grhmc.summarize({"output": outputs[:, :, :_JUDGED_ROWS, 0]})
     return {
         "ESS/s": table["ess_bulk"].median() / seconds,
         "R-hat": table["r_hat"].median(),
-        "noise": math.nan if sigma is None else float(sigma.mean()),
+        "noise": float(sigma.mean()),
         "seconds": seconds,
     }
 
@@ -46,12 +46,11 @@ def measure(name: str, sampler: str, seed: int, seconds: float, folder: str) -> 
     unit = float(task.y.std())
     if sampler == "torch-grhmc":
         net, began = task.build(), time.perf_counter()
-        fit = nn_models.fit(net, task.x, task.y, task.likelihood, seed=seed, max_seconds=seconds)
+        fit = nn_models.fit(net, task.x, task.y, seed=seed, max_seconds=seconds)
         spent = time.perf_counter() - began - fit.posterior.stats.seconds["compile"]
         outputs = fit.posterior.predict(net, scaled.x_test[:_JUDGED_ROWS])
-        sigma = fit.sigma / unit if task.likelihood == "gaussian" else None
         scores = fit.score(task.x_test, task.y_test)
-        return _judged(outputs, sigma, spent) | _standardised(scores, unit)
+        return _judged(outputs, fit.sigma / unit, spent) | _standardised(scores, unit)
     density = scaled.jax_density(double=False)
     starts, starting = network_peers.adam_starts(scaled, density, _CHAINS, seed)
     if sampler == "NUTS":
@@ -65,8 +64,7 @@ def measure(name: str, sampler: str, seed: int, seconds: float, folder: str) -> 
 
 
 def _run(args: Any, job: tuple[str, str, int], core: int) -> dict[str, float]:
-    seconds = args.seconds * _SCORED.get(job[0], 1)
-    return harness.isolated("mixing:measure", *job, seconds, args.data, cores=[core])
+    return harness.isolated("mixing:measure", *job, args.seconds, args.data, cores=[core])
 
 
 def _race(args: Any) -> None:
@@ -90,10 +88,12 @@ def _race(args: Any) -> None:
         goal = curves["MCLMC 0.1"][-1]["log density"]
         axes.axhline(goal - _NEAR, color="0.5", linestyle=":")
         axes.set(title=name, xlabel="seconds")
+        axes.set_xticks([2, 6, 20, 60], [2, 6, 20, 60])
+        axes.minorticks_off()
         near = [r["seconds"] for r in curves["torch-grhmc"] if r["log density"] >= goal - _NEAR]
         rows.append({"data": name, "MCLMC's score": goal, "our seconds": min(near, default="more")})
     figure.axes[0].set_ylabel("held-out log density")
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     harness.report(rows, args.out / "race.md")
     figure.savefig(args.out / "race.png", dpi=110)
 

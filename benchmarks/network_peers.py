@@ -1,11 +1,11 @@
-"""A network's posterior as the peers sample it: Adam, NumPyro's NUTS and BlackJAX's MCLMC."""
+"""A network's posterior as the peers sample it: NumPyro's NUTS and BlackJAX's MCLMC."""
 
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.distributions import Categorical, Normal
+from torch.distributions import Normal
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from _grhmc_shared.prediction import Prediction
@@ -13,7 +13,6 @@ from _grhmc_shared.prediction import Prediction
 from . import peers
 from .network_tasks import Task
 
-_ADAM_STEPS = 2000
 _START_STEPS = 1000  # of Adam, for each chain's start, as `nn_models.fit` takes
 _MCLMC_DRAWS, _PILOT_THIN = 400, 10
 
@@ -22,13 +21,9 @@ class Scaled:
     """A task as the peers see it: standardised as `nn_models.fit` does it, with its priors."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.classes = task, task.likelihood == "categorical"
-        self.x, self.x_test, self.y = task.x.double(), task.x_test.double(), task.y
-        if not self.classes:
-            self.x, self.x_test = (
-                (v - self.x.mean(0)) / self.x.std(0) for v in (self.x, self.x_test)
-            )
-            self.y = ((task.y - task.y.mean()) / task.y.std()).double()
+        self.task, x = task, task.x.double()
+        self.x, self.x_test = ((v - x.mean(0)) / x.std(0) for v in (x, task.x_test.double()))
+        self.y = ((task.y - task.y.mean()) / task.y.std()).double()
 
     def outputs(self, members: Tensor) -> Tensor:
         """On the test rows. Each member is the weights, then the logarithm of the noise scale."""
@@ -40,60 +35,24 @@ class Scaled:
 
     def scores(self, members: Tensor) -> dict[str, float]:
         stacked, rows, y = self.outputs(members), len(self.x_test), self.task.y.double()
-        if self.classes:
-            return Prediction(lambda _: Categorical(logits=stacked), rows, rows).scores(
-                self.task.y_test
-            )
         each = Normal(stacked[..., 0] * y.std() + y.mean(), members[:, -1:].exp() * y.std())
         return Prediction(lambda _: each, rows, rows).scores(self.task.y_test)
-
-    def train(self, seed: int) -> Tensor:
-        """Full-batch Adam on the log posterior."""
-        torch.manual_seed(seed)
-        net, log_sigma = self.task.build(), torch.tensor([-1.0], requires_grad=True)
-        optimizer, x = torch.optim.Adam([*net.parameters(), log_sigma], 0.01), self.x.float()
-        for _ in range(_ADAM_STEPS // (1 + 3 * self.classes)):
-            each = (
-                Categorical(logits=net(x))
-                if self.classes
-                else Normal(net(x)[:, 0], log_sigma.exp())
-            )
-            prior = (
-                parameters_to_vector(net.parameters()).square().sum() / 2
-                + log_sigma.exp()
-                - log_sigma
-            )
-            optimizer.zero_grad()
-            (prior - each.log_prob(self.y).sum()).backward()
-            optimizer.step()
-        return torch.cat([parameters_to_vector(net.parameters()), log_sigma]).detach().double()
 
     def jax_density(self, double: bool = True) -> Any:
         xp, net = peers.jax_numpy(double), self.task.build()
         import jax  # noqa: PLC0415
 
         x, y = xp.asarray(self.x.numpy()), xp.asarray(self.y.numpy())
-        if self.classes:  # the patches of the first layer are constant, so they are cut out once
-            x = xp.asarray(nn.functional.unfold(self.x, 3, padding=1).mT.numpy())
 
         def density(q: Any) -> Any:
             h, ends = x, np.cumsum([p.numel() for p in net.parameters()])
             parts = iter(xp.split(q, ends))
             for layer in net:
-                if isinstance(layer, nn.Linear | nn.Conv2d):
+                if isinstance(layer, nn.Linear):
                     h = h @ next(parts).reshape(len(layer.weight), -1).T + next(parts)
                 elif isinstance(layer, nn.ReLU):
                     h = jax.nn.relu(h)
-                elif isinstance(layer, nn.MaxPool2d):
-                    h = (
-                        h.reshape(len(h), 4, 2, 4, 2, -1)
-                        .max((2, 4))
-                        .transpose(0, 3, 1, 2)
-                        .reshape(len(h), -1)
-                    )
             prior = q[-1] - xp.exp(q[-1]) - (q[:-1] ** 2).sum() / 2
-            if self.classes:
-                return prior + jax.nn.log_softmax(h)[xp.arange(len(y)), y].sum()
             return prior - ((h[:, 0] - y) ** 2).sum() * xp.exp(-2 * q[-1]) / 2 - len(y) * q[-1]
 
         return density
