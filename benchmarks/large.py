@@ -34,7 +34,7 @@ def size(name: str, seconds: float) -> dict[str, Any]:
     x = torch.randn(rows, widths[0])
     y, began = x[:, 0].abs() + 0.3 * torch.randn(rows), time.perf_counter()
     stats = nn_models.fit(
-        perceptron(*widths), x, y, seed=0, chains=2, max_seconds=seconds
+        perceptron(*widths), x, y, seed=0, chains=2, max_seconds=seconds, minibatch=False
     ).posterior.stats
     return {"seconds": time.perf_counter() - began, "compile, s": stats.seconds["compile"]}
 

@@ -193,6 +193,8 @@ def _warn_once(result: Fit, request: Request, doubts: list[str]) -> None:
                 f"The predictions can be used, but the least ESS is {table.ess_bulk.min():.0f}, "
                 f"short of target_ess={request.options['target_ess']:g}. Raise {limit} for that."
             )
+        if problems[0] and stats.integrator == "minibatch" and result._likelihood.continuous:
+            problems.append("Until then the noise scale, and so each interval, may be too wide.")
         if "likelihood.log_sigma" in result.posterior:
             y = result.posterior.attrs["y"].double().reshape(-1, result.sigma[0, 0].numel())
             spread = (y - y.nanmean(0)).square().nanmean(0).sqrt()
