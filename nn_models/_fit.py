@@ -18,6 +18,7 @@ from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 from . import _auto
 from ._data.labels import Labels
 from ._data.reading import read_data
+from ._data.scaling import spread_of
 from ._inspection.inspected import inspect_network
 from ._model.build import Choices, Model, build_model
 from ._result import convergence
@@ -98,6 +99,7 @@ def fit(
     """
     request = Request(minibatch, epochs, temperature, batch_size, given(options))
     stored = adapters.read_checkpoint(options.get("checkpoint"))
+    request = dataclasses.replace(request, stored=stored)
     is_auto = isinstance(net, str) and net == "auto"
     if stored:
         request.notes.update({"format": 2} if stored.notes is None else stored.notes)
@@ -119,7 +121,7 @@ def fit(
         found.data.columns.note_missing(x)
 
         model = build_model(found, found.data, choices)
-        in_batches = plan.uses_minibatches(model, request, stored)
+        in_batches = plan.uses_minibatches(model, request)
         if not in_batches and model.data.loader:
             model = _with_all_rows(model)
         if not model.data.loader:
@@ -197,8 +199,7 @@ def _warn_once(result: Fit, request: Request, doubts: list[str]) -> None:
             problems.append("Until then the noise scale, and so each interval, may be too wide.")
         if "likelihood.log_sigma" in result.posterior:
             y = result.posterior.attrs["y"].double().reshape(-1, result.sigma[0, 0].numel())
-            spread = (y - y.nanmean(0)).square().nanmean(0).sqrt()
-            shares = result.sigma.flatten(0, 1).median(0).values / spread
+            shares = result.sigma.flatten(0, 1).median(0).values / spread_of(y)
             problems.append(convergence.lack_of_noise(float(shares.nan_to_num(1.0).min())))
     if not stats.warmup_complete:
         problems.append("The warm-up was cut short, so the sampler is untuned.")

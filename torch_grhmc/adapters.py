@@ -13,15 +13,13 @@ from ._files import replacing
 from ._graph.borrow import borrowed, full_precision, uncompiled
 from ._graph.devices import OnDevice, on_the_host, users_default
 from ._graph.internals import tree_map_only
-from ._graph.nodes import ancestors
 from ._minibatch.weights import unwrapped
 from ._options import Guide, Options, SamplerOptions, lists_options, resolve_device
 from ._posterior.diagnostics import find_biases
 from ._posterior.posterior import Posterior
-from ._regions import gates
-from ._regions.surfaces import find_sites, wall_conditions
+from ._regions.surfaces import behind_walls, find_sites
 from ._regions.target import trace
-from ._run.monitoring import deferred_signals
+from ._run.monitoring import deferred_signals, stop_for
 from ._run.ranks import Ranks, launched_ranks
 from ._run.sample import run_chains
 
@@ -43,6 +41,7 @@ __all__ = [
     "replacing",
     "resolve_device",
     "sample",
+    "stop_for",
     "uncompiled",
     "unwrapped",
     "users_default",
@@ -90,8 +89,7 @@ def has_jumps(target: nn.Module, *args: Any) -> bool:
             graph = trace(target, args).graph
     except TargetError:
         return False
-    conditions = [condition for condition, _ in wall_conditions(graph)]
-    walls = ancestors(conditions, lambda node: node.target not in gates.GATES)
+    walls = behind_walls(graph)
     return any(site.hard and site.node not in walls for site in find_sites(graph, absorb=True))
 
 

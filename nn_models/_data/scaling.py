@@ -9,6 +9,11 @@ from torch import Tensor
 _ROWS_AT_ONCE = 4096  # so that a large float32 table is never held in float64
 
 
+def spread_of(values: Tensor) -> Tensor:
+    """Each column's root mean square about its mean, with NaN left out."""
+    return (values - values.nanmean(0)).square().nanmean(0).sqrt()
+
+
 @dataclasses.dataclass(frozen=True)
 class Scaling:
     center: Tensor

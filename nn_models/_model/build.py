@@ -72,7 +72,7 @@ class Model:
     @property
     def is_whole(self) -> bool:
         """Whether a batch must never be split."""
-        return self.network.rows_interact or getattr(self.likelihood, "holds_rows", False)
+        return self.network.rows_interact or self.likelihood.holds_rows
 
     def scaled(self, batch: Batch) -> Batch:
         """One of `batches` as the network and the likelihood take it, but for its features."""

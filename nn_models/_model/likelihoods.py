@@ -16,6 +16,7 @@ from torch.nn import functional
 from _grhmc_shared.mixture import IGNORED
 from torch_grhmc import TargetError
 
+from .._data.scaling import spread_of
 from .._names import LIKELIHOODS
 
 Values = Mapping[str, Tensor]
@@ -36,6 +37,7 @@ class Likelihood(nn.Module):
     outputs_are = "logits"
     slow_starters: tuple[str, ...] = ()  # parameters that stay as they are until the fit is fair
     has_gaps = False  # whether y may hold NaN
+    holds_rows = False  # whether it has a value of its own for each training row
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -96,7 +98,7 @@ class Gaussian(Likelihood):
         self.log_sigma = nn.Parameter(torch.full((width,), -1.0))
 
     def adapt_to(self, y: Tensor, rows: float) -> None:
-        spread = (y - y.nanmean(0)).square().nanmean(0).sqrt()
+        spread = spread_of(y)
         squares = rows * (_RESOLUTION * torch.where(spread > 0, spread, 1.0)) ** 2
         self.register_buffer("unresolved", squares, persistent=False)
 

@@ -36,7 +36,7 @@ class Predictive:
 
     @property
     def rows_at_once(self) -> int:
-        if getattr(self.likelihood, "holds_rows", False):
+        if self.likelihood.holds_rows:
             return len(self.posterior.attrs["y"])
         width = max(self.likelihood.width, 1)
         most = min(self.posterior.attrs.get("rows_at_once") or math.inf, _MOST_ROWS_AT_ONCE)
@@ -109,12 +109,9 @@ class Predictive:
             except (RuntimeError, TypeError):  # `forward` or the device insists on its precision
                 return in_precision(weight.new_empty(0)).cpu()
 
-    def distribution(self, arguments: Arguments, thin: int, scaled: bool = False) -> Any:
-        """Of y in its own units, unless `scaled`, with the batch shape (draws, rows, ...)."""
-        return self.distribution_of(self.outputs(arguments, thin), thin, scaled)
-
-    def distribution_of(self, outputs: Tensor, thin: int, scaled: bool = False) -> Any:
-        outputs, likelihood = outputs.flatten(0, 1), self.likelihood
+    def distribution(self, arguments: Arguments, thin: int) -> Any:
+        """Of y in its own units, with the batch shape (draws, rows, ...)."""
+        outputs, likelihood = self.outputs(arguments, thin).flatten(0, 1), self.likelihood
         values = {
             name.removeprefix("likelihood."): value[:, ::thin].flatten(0, 1).double()
             for name, value in self.posterior.items()
@@ -128,7 +125,7 @@ class Predictive:
             return UserDistribution(likelihood, outputs, values, shape).plainest()
         if isinstance(likelihood, Categorical):
             return likelihood.distribution(outputs.reshape(*shape, -1), values)
-        scaling = Scaling.none() if scaled else self.y_scaling
+        scaling = self.y_scaling
         if cells != trained:
             values = {name: _pooled(value, trained, cells) for name, value in values.items()}
             scaling = Scaling(

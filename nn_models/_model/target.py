@@ -52,7 +52,7 @@ class NetworkTarget(nn.Module):
         return self._network[0]
 
     def pieces(self, batch: Batch) -> list[Batch]:
-        whole = self.network.rows_interact or getattr(self.likelihood, "holds_rows", False)
+        whole = self.network.rows_interact or self.likelihood.holds_rows
         return [batch] if whole else batch.pieces(self.rows_at_once)
 
     def forward(self, rows: Rows) -> Tensor:

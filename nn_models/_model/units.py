@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_grhmc import TargetError
 
-from .._data.scaling import Scaling
+from .._data.scaling import Scaling, spread_of
 from .._inspection import probe
 from .._inspection.inspected import Inspected
 from .meaning import ROUNDING, long_axes
@@ -88,8 +88,7 @@ def _has_a_unit_for_each(found: Inspected, columns: int, proven: bool) -> bool:
 
 def _check_reach(y: Tensor, low: Tensor, high: Tensor, standardised: bool | None) -> None:
     """Noise can put single rows beyond the output's range, but not their mean."""
-    mean = y.nanmean(0)
-    spread = (y - mean).square().nanmean(0).sqrt()
+    mean, spread = y.nanmean(0), spread_of(y)
     slack = 4 * spread / math.sqrt(len(y)) + ROUNDING + 0.1 * (high - low).nan_to_num(0.0, 0.0)
     centred = bool(standardised) and bool((low.abs() < ROUNDING).any())
     beyond = (mean < low - slack) | (mean > high + slack)

@@ -30,7 +30,6 @@ class UserLikelihood(Likelihood):
     """
 
     outputs_are = "your likelihood takes them"
-    holds_rows = False  # whether it has a value of its own for each training row
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(0)

@@ -125,7 +125,7 @@ class Fit:
     @on_the_host()
     def _find_error(self) -> float:
         predictive, rows = self._predictive, len(self.posterior.attrs["y"])
-        holds_rows = getattr(self._likelihood, "holds_rows", False)
+        holds_rows = self._likelihood.holds_rows
         step = 1 if holds_rows else math.ceil(rows / _ERROR_ROWS)
         span, thin = step * predictive.rows_at_once, predictive.thin(_ERROR_DRAWS)
         parts = (self._training_rows(slice(at, at + span, step)) for at in range(0, rows, span))
@@ -189,7 +189,7 @@ class Fit:
     def _parts(self, x: Inputs, thin: int | None = None) -> Any:
         """A function that gives the rows' distributions, some at a time."""
         known = self.posterior.attrs["x"]
-        if getattr(self._likelihood, "holds_rows", False) and not _are_equal(x, known):
+        if self._likelihood.holds_rows and not _are_equal(x, known):
             raise grhmc.TargetError(
                 "The likelihood holds a value for each training row, so it cannot predict other "
                 "rows. Make that value a column of x, or of y."
@@ -238,7 +238,7 @@ class Fit:
             one, or to more where columns interact or stand in for each other.
         """
         x, thin = self.posterior.attrs["x"], self._predictive.thin(_RELEVANCE_DRAWS)
-        whole = self._network.rows_interact or getattr(self._likelihood, "holds_rows", False)
+        whole = self._network.rows_interact or self._likelihood.holds_rows
         if not isinstance(x, Tensor) or x.ndim != 2 or whole:
             raise ValueError("relevance() needs x to be one table, of rows that stand alone.")
 
@@ -269,7 +269,7 @@ class Fit:
             if y is None:
                 raise ValueError("Give y together with x.")
             x, y = reader.x(x), reader.y(y)
-        whole = self._network.rows_interact or getattr(self._likelihood, "holds_rows", False)
+        whole = self._network.rows_interact or self._likelihood.holds_rows
         overview = plots.Overview(self._predict_read, self.monitored(), self.posterior, whole)
         return overview.draw(inputs.mapped(Tensor.detach, x), y)
 

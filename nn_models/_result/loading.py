@@ -15,7 +15,7 @@ from .._inspection.agreement import agree, tolerance
 from .._inspection.inspected import separate_front
 from .._inspection.network import Network, OutputMeaning, copied
 from .._inspection.size import measure
-from .._model.user_likelihood import UserLikelihood, make_likelihood
+from .._model.user_likelihood import make_likelihood
 from .fit import Fit
 from .record import REBUILT, digest_of
 
@@ -68,8 +68,7 @@ def load(
     model = make_likelihood(
         data["likelihood"] or likelihood, data.get("width", data["y"][0].numel())
     )
-    if isinstance(model, UserLikelihood):
-        model.holds_rows = data.get("holds_rows", False)
+    model.holds_rows = data.get("holds_rows", False)
     fit = Fit(posterior, network, model, frozen)
     if "check" in data:
         allowed = max(tolerance(network), data["check_tolerance"], _LEAST_TOLERANCE)

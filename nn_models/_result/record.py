@@ -28,7 +28,7 @@ def describe(model: Model, chooses_parameters: bool, chooses_output: bool) -> di
         "likelihood": standard_name(likelihood) if isinstance(likelihood, str) else None,
         "layers": describe_layers(model.network.net),
         "width": model.likelihood.width,
-        "holds_rows": getattr(model.likelihood, "holds_rows", False),
+        "holds_rows": model.likelihood.holds_rows,
         "check_tolerance": tolerance(model.network),
         "classes": data.labels.classes,
         "by_value": data.labels.by_value,

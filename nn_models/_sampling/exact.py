@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 import secrets
 import warnings
 from collections.abc import Callable
@@ -41,14 +40,13 @@ class Watch:
 
 def sample_exactly(model: Model, request: Request, watch: Watch) -> grhmc.Posterior:
     options = plan.exact_options(model, request)
-    resumes = "checkpoint" in options and os.path.exists(options["checkpoint"])
     if "init" not in options and model.choices.start == "trained":
         options["init"] = starts.trained_start(model)
     elif "init" not in options:
         seed = options.get("seed", secrets.randbits(62))
         options["init"] = starts.fresh_weights(model, options["chains"], seed)
         options.setdefault("optimize", _OPTIMIZER_STEPS)
-        if (plain := starts.plain_model(model)) and options["warmup"] and not resumes:
+        if (plain := starts.plain_model(model)) and options["warmup"] and not request.stored:
             last = _burn_in(plain, request, options)
             options |= {"init": starts.released(model, last, request.temperature), "optimize": 0}
     return _within_memory(model, request, options, watch)

@@ -92,7 +92,7 @@ class _Run:
             raise grhmc.TargetError(
                 "The ranks have different data. Give each all the rows: fit shares them out."
             )
-        stored = adapters.read_checkpoint(options.get("checkpoint"))
+        stored = request.stored
         chains = options.get("chains", stored.chains if stored else 1)
         self._place = _Place(ranks.gather(options.get("seed", secrets.randbits(62)) % 2**62)[0])
         self._setup = self._plan(chains)
@@ -233,8 +233,7 @@ class _Run:
                     self._save()
         self._save()
         if not sampler.draws_taken:
-            number = getattr(signal, stopped)
-            raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+            raise adapters.stop_for(signal.Signals[stopped])
         return stopped or ("max_seconds" if sampler.total_steps < self._most_steps else "")
 
     def _step(self, batch: Batch) -> None:

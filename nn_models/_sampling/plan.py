@@ -52,15 +52,15 @@ _PREDICTION_PRODUCTS = 4e6  # for one row, over all mini-batch draws
 _MINIBATCH_DRAWS = (80, 4000)  # more gain a network little; a small model's sds need the most
 
 
-def uses_minibatches(model: Model, request: Request, stored: adapters.StoredRun | None) -> bool:
-    obstacle = _obstacle(model, request, stored)
+def uses_minibatches(model: Model, request: Request) -> bool:
+    obstacle = _obstacle(model, request)
     if request.minibatch is False:
         return False
     if request.minibatch != "auto" or request.epochs is not None:
         if obstacle:
             raise ValueError(f"Mini-batches cannot be used: {obstacle}. Give minibatch=False.")
         return True
-    if obstacle or stored:
+    if obstacle or request.stored:
         return not obstacle
     data = model.data
     too_large = data.loader and data.count * data.numbers_in_a_row > _MOST_HELD
@@ -80,10 +80,10 @@ def has_jumps(model: Model) -> bool:
     return adapters.has_jumps(target, [Batch(*few)._asdict()])
 
 
-def _obstacle(model: Model, request: Request, stored: adapters.StoredRun | None) -> str:
+def _obstacle(model: Model, request: Request) -> str:
     if named := sorted(request.options.keys() - SHARED_OPTIONS):
         return f"{named[0]} is an option of the exact sampler"
-    if stored and stored.state is None:
+    if request.stored and request.stored.state is None:
         return "the checkpoint is of the exact sampler"
     if model.is_whole:
         return "the network or the likelihood needs all the rows together"
@@ -155,10 +155,9 @@ def exact_options(model: Model, request: Request) -> dict[str, Any]:
     """The user's options, with defaults for this network."""
     options, timed = request.options, request.budget is not None
     steps = (request.budget or request.effort * CORE_SECONDS) / _step_seconds(model)
-    stored = adapters.read_checkpoint(options.get("checkpoint"))
     chains = _chains(steps, _STEPS_TO_PREDICT if timed else _STEPS_TO_CONVERGE)
     chains = max(chains, adapters.launched_ranks(options.get("alone")))
-    chains = options.get("chains", stored.chains if stored else chains)
+    chains = options.get("chains", request.stored.chains if request.stored else chains)
     planned: dict[str, Any] = {
         "chains": chains,
         "draws": _draws_that_fit(model, options, chains),

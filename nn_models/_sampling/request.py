@@ -28,6 +28,7 @@ class Request:
     began: float = dataclasses.field(default_factory=time.perf_counter)
     effort: float = 1.0  # the share of the usual work, where nothing else sets the length
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+    stored: adapters.StoredRun | None = None  # what the checkpoint holds, if there is one yet
 
     def __post_init__(self) -> None:
         adapters.check_options(self.options)

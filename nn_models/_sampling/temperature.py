@@ -67,6 +67,7 @@ def _trial(request: Request, temperature: float) -> Request:
         began=time.perf_counter(),
         effort=_TRIAL_LENGTH,
         notes={},
+        stored=None,
     )
 
 

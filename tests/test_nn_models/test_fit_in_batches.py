@@ -194,6 +194,6 @@ def test_auto_stays_exact_for_a_network_with_jumps():
         found = inspect_network(net, read_data(x, x[:, 0], Labels.of), None, None)
         choices = Choices("gaussian", "normal", 1.0, "zero", "optimize", None)
         request = Request("auto", None, 1.0, None, {"max_seconds": 1})
-        return plan.uses_minibatches(build_model(found, found.data, choices), request, None)
+        return plan.uses_minibatches(build_model(found, found.data, choices), request)
 
     assert (uses_minibatches(nn.Linear), uses_minibatches(Steps)) == (True, False)

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 
 from .._graph.catalogue import CONTINUOUS
 from .._graph.devices import on_the_host
-from .._graph.nodes import ancestors, name_of, origin_of
+from .._graph.nodes import name_of, origin_of
 from . import gates
 from .facts import Facts
 from .frozen import outcomes_at
-from .surfaces import find_sites, wall_conditions
+from .surfaces import behind_walls, find_sites
 from .target import trace
 
 
@@ -104,10 +104,7 @@ def explain(
     traced = trace(target, args, constraints=constraints, automatic=True)
     graph, layout = traced.graph, traced.layout
     sites, facts = {site.node: site for site in find_sites(graph, absorb=False)}, Facts()
-    walls = ancestors(
-        [condition for condition, _ in wall_conditions(graph)],
-        lambda n: n.target not in gates.GATES,
-    )
+    walls = behind_walls(graph)
     counts = collections.Counter[tuple[str, ...]]()
     for name, constraint in layout.constraints.items():
         label = re.sub(r"\(\)$", "", str(constraint))

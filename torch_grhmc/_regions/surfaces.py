@@ -118,3 +118,9 @@ def wall_conditions(graph: Graph) -> list[tuple[Node, bool]]:
             if mask.meta["dtype"] == torch.bool:
                 found.append((mask, True))
     return found
+
+
+def behind_walls(graph: Graph) -> set[Node]:
+    """The nodes that decide the walls' conditions, back to the nearest gates."""
+    conditions = [condition for condition, _ in wall_conditions(graph)]
+    return ancestors(conditions, lambda node: node.target not in gates.GATES)
