@@ -190,9 +190,7 @@ def _inert(cell: Any) -> Any:
 def run(args: argparse.Namespace, work: Callable[[Job], None]) -> int:
     """Errors and warnings are one line each. Returns the exit status."""
     os.environ.setdefault("MPLBACKEND", "Agg")
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # the terminal may not have a column name's letters
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a column name's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(

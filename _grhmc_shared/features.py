@@ -56,9 +56,9 @@ def as_tensor(
     return tensor.double() if widen else tensor
 
 
-def check_rows(x: Tensor, y: Tensor) -> None:
-    if len(x) != len(y):
-        raise TargetError(f"x has {len(x)} rows but y has {len(y)}. Give one y for each row of x.")
+def check_rows(rows: int, y: Tensor) -> None:
+    if rows != len(y):
+        raise TargetError(f"x has {rows} rows but y has {len(y)}. Give one y for each row of x.")
 
 
 def levels_of(column: pd.Series) -> list[str]:

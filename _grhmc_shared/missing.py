@@ -22,10 +22,6 @@ def _is_table(values: Any) -> bool:
     return isinstance(values, pd.DataFrame | pd.Series)
 
 
-def _gaps(values: Any) -> Any:
-    return pd.DataFrame(values).isna().any(axis=1).to_numpy()
-
-
 def _without(gaps: Any, x: Any, y: Any, what: str) -> tuple[Any, Any]:
     if not gaps.any() or len(x) != len(y):
         return x, y
@@ -45,4 +41,6 @@ def drop_rows_without_target(x: Any, y: Any) -> tuple[Any, Any]:
 
 def drop_incomplete_rows(x: Any, y: Any) -> tuple[Any, Any]:
     x, y = drop_rows_without_target(x, y)
-    return _without(_gaps(x), x, y, "a missing predictor") if _is_table(x) else (x, y)
+    if not _is_table(x):
+        return x, y
+    return _without(pd.DataFrame(x).isna().any(axis=1).to_numpy(), x, y, "a missing predictor")

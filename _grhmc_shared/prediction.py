@@ -27,7 +27,7 @@ def _entropy(probabilities: Tensor) -> Tensor:
     return torch.special.entr(probabilities).sum(-1)  # type: ignore[no-any-return]
 
 
-def _in_chunks(distribution: Callable[[slice], Any], rows: int, at_once: int) -> Iterator[Any]:
+def in_chunks(distribution: Callable[[slice], Any], rows: int, at_once: int) -> Iterator[Any]:
     return (distribution(slice(first, first + at_once)) for first in range(0, rows, at_once))
 
 
@@ -73,7 +73,7 @@ class Prediction:
         rows_at_once: int,
         read_y: Callable[[Any], Tensor] | None = None,
     ) -> None:
-        self._begin(functools.partial(_in_chunks, distribution, rows, rows_at_once), read_y)
+        self._begin(functools.partial(in_chunks, distribution, rows, rows_at_once), read_y)
 
     @classmethod
     def _of_parts(cls, parts: Parts, read_y: Callable[[Any], Tensor] | None) -> "Prediction":
@@ -112,7 +112,7 @@ class Prediction:
         vars(self).update(state)
         if "_chunks" in state:  # from a release that wrote format 2
             rows, at_once = len(self.mean), state["_chunks"][0][1]
-            self._parts = functools.partial(_in_chunks, state["_compute"], rows, at_once)
+            self._parts = functools.partial(in_chunks, state["_compute"], rows, at_once)
             self._kept = []
 
     def _each(self) -> Iterator[Any]:

@@ -17,7 +17,7 @@ from _grhmc_shared.prediction import Prediction
 from ._two_neuron import TwoNeuron, simulate
 
 _CHAINS = 16  # from the prior most stick in a poor mode, and start again beside one that does not
-_PREDICTIVE_DRAWS = 4000
+_PREDICTIVE_DRAWS = 4000  # enough for the ends of a 90% interval
 
 
 def _in_one_order(posterior: grhmc.Posterior) -> dict[str, Tensor]:

@@ -22,8 +22,8 @@ from ._model import SpikeAndSlab
 
 _DEFAULTS = {"max_steps": 400, "kinks": "exact", "metric": "variance"}
 _PROBABILITY_ERROR = 0.0125  # the Monte Carlo error of P(zero) beyond which a run is too short
-_MOST_PREDICTIVE_DRAWS = 4000
-_ROWS_AT_ONCE = 1000
+_MOST_PREDICTIVE_DRAWS = 4000  # enough for the ends of a 90% interval
+_ROWS_AT_ONCE = 1000  # whose means at those draws take 32 MB
 
 
 class Fit:
@@ -154,7 +154,7 @@ def fit(
     x, y = drop_incomplete_rows(x, y)
     columns = Columns.of(x)
     rows, response = _matrix(columns.encode(x)), as_tensor(y, "y").double()
-    check_rows(rows, response)
+    check_rows(len(rows), response)
     if response.numel() != len(rows) or len(rows) < 3:
         raise grhmc.TargetError("y must be one number for each row, and there must be three rows.")
     response = response.reshape(-1)

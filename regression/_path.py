@@ -17,7 +17,7 @@ from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 from ._fit import fit
 from ._model import hyperparameters
 
-_PRIORS = (0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+_PRIORS = (0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)  # from dense to sparse
 
 
 @dataclasses.dataclass(frozen=True)

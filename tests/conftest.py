@@ -1,11 +1,15 @@
+"""Nothing here imports torch, which would hold up the process that starts the workers."""
+
 import gc
 import os
+import sys
 
 import pytest
-import torch
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -14,17 +18,13 @@ settings.load_profile("seeded")
 def own_compile_cache(pytestconfig):
     """All test runs of this checkout share their compiled steps, and leave the user's alone."""
     os.environ.setdefault("TORCH_GRHMC_CACHE", str(pytestconfig.rootpath / "build/compiled"))
-    if "PYTEST_XDIST_WORKER" in os.environ:
-        torch.set_num_threads(1)
-        os.environ["OMP_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    from matplotlib import pyplot  # noqa: PLC0415
-
-    pyplot.close("all")
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 def pytest_collection_finish():
@@ -34,5 +34,5 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+    if item.get_closest_marker("cuda") and not sys.modules["torch"].cuda.is_available():
         pytest.skip("needs a CUDA device")

@@ -2,8 +2,6 @@
 
 import math
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -13,10 +11,8 @@ from torch import nn
 
 import torch_grhmc as grhmc
 
-ROOT = Path(__file__).parent.parent
 # Several hundred comparisons are made in all, so each has a false alarm rate of about 1e-5.
 STANDARD_ERRORS = 4.5
-TORCHRUN = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2".split()
 
 
 class Density(nn.Module):
@@ -77,22 +73,6 @@ def read_data(name):
 
 def max_model(q, c=1.0):
     return -(q[0] ** 2 + (q[1] - (c * q[0]).relu()) ** 2) / 2
-
-
-def python(*arguments, cwd=None, wait=True, **environment):
-    """Run Python with the project importable."""
-    path = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
-    env = {**os.environ, "PYTHONPATH": path, **environment}
-    command = [sys.executable, *map(str, arguments)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    if not wait:
-        return subprocess.Popen(command, cwd=cwd, env=env, **pipes)
-    return subprocess.run(command, cwd=cwd, env=env, timeout=600, **pipes)
-
-
-def succeeds(done):
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def assert_engines_agree(module, *args, **options):

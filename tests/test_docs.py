@@ -9,7 +9,7 @@ import zipfile
 import numpy as np
 import pytest
 import torch
-from support import ROOT, TORCHRUN, python, succeeds
+from processes import ROOT, TORCHRUN, forked, python, succeeds
 
 from benchmarks import calibration, paper
 from examples import fashion_mnist
@@ -70,7 +70,8 @@ def test_the_image_example_on_simulated_files(tmp_path, capsys):
 
 
 def test_the_torchrun_example(tmp_path):
-    output = succeeds(python(*TORCHRUN, ROOT / "examples/torchrun_run.py", cwd=tmp_path))
+    """Its ranks are fresh interpreters, as a user's are."""
+    output = succeeds(forked(*TORCHRUN, ROOT / "examples/torchrun_run.py", cwd=tmp_path))
     assert output.count("8 chains x 1000 draws") == 1
 
 

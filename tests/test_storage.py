@@ -9,7 +9,8 @@ import shutil
 import pytest
 import torch
 from known_targets import TARGETS, circle_density, flat, normal
-from support import ROOT, Density, assert_means, max_model, randn, seeded
+from processes import ROOT
+from support import Density, assert_means, max_model, randn, seeded
 from torch import nn
 
 import nn_models

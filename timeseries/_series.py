@@ -12,7 +12,7 @@ from _grhmc_shared.features import as_tensor
 from _grhmc_shared.missing import note
 from torch_grhmc import TargetError
 
-_SHORTEST = 10
+_SHORTEST = 10  # values: fewer would give back the prior
 
 
 class Series(NamedTuple):

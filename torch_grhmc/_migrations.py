@@ -5,6 +5,9 @@ from typing import Any
 
 import torch
 
+from ._dynamics import metric
+from ._dynamics.state import Chains
+
 _MOST_POINTS = 12  # of a version 1 run's draws, by which its model is recognised
 
 
@@ -25,18 +28,18 @@ def from_version_1(kind: str, content: dict[str, Any]) -> dict[str, Any]:
 
 def _sampler_from_version_1(old: dict[str, Any], blocks: dict[str, Any]) -> dict[str, Any]:
     registers, identity = dict(old["registers"]), old["identity"]
-    registers["draw_bits"] = registers["bits"]
+    registers["draw_bits"], s = registers["bits"], Chains(registers)
     if "draw_gradients" in registers:
-        registers["draw_forces"] = _mixed(registers, registers["scale"], "draw_gradients")
+        forces = [metric.to_force(s, row) for row in registers["draw_gradients"].unbind(1)]
+        registers["draw_forces"] = torch.stack(forces, 1) if forces else s.draws
     written = torch.arange(registers["draws"].shape[1]) < registers["slot"]
     points, densities = (
         torch.cat([registers[name][written], *(b.flatten(0, 1) for b in blocks.get(name, ()))])
         for name in ("draws", "draw_densities")
     )
     if not len(points):  # then the chains' own positions serve, where they have been evaluated
-        fresh = (registers["stale"] == 0).flatten()
-        offsets = registers["scale"] * _mixed(registers, 1.0, "position")[:, 0]
-        points, densities = (registers["center"] + offsets)[fresh], registers["log_density"][fresh]
+        fresh = (s.stale == 0).flatten()
+        points, densities = metric.to_parameters(s, s.position)[fresh], s.log_density[fresh]
     every = max(1, len(points) // _MOST_POINTS)
     return {
         **{name: old[name] for name in "seed absorb in_block filled marks seconds".split()},
@@ -48,13 +51,3 @@ def _sampler_from_version_1(old: dict[str, Any], blocks: dict[str, Any]) -> dict
         "automatic": False,
         "warmup": old["warmup"] | {"method_is_open": False},
     }
-
-
-def _mixed(registers: dict[str, Any], scale: Any, name: str) -> torch.Tensor:
-    """M (scale * rows), for the rows of a register and the metric M that version 1 stored."""
-    rows = registers[name].reshape(len(registers[name]), -1, registers["scale"].shape[1])
-    rows = rows * (scale[:, None] if isinstance(scale, torch.Tensor) else scale)
-    if registers["mixing"].shape[1]:
-        return rows @ registers["mixing"]  # type: ignore[no-any-return]
-    along = rows @ registers["basis"].mT * registers["stretch"][:, None]
-    return rows + along @ registers["basis"]  # type: ignore[no-any-return]

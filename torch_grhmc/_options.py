@@ -18,6 +18,7 @@ from ._graph.internals import plug_in_device
 
 METRICS = ("auto", "identity", "diagonal", "isg", "variance", "layer", "dense", "low_rank")
 KINKS = ("auto", "exact", "absorb")
+_LEAST_COUNTS = dict(draws=1, warmup=0, chains=1, max_steps=4, optimize=0, seed=-(2**63))  # noqa: C408
 _DRAWS_PER_ESS = 200  # unless `draws` is given, a run gives up on `target_ess` at this ratio
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -134,17 +135,8 @@ class Options:
         return options
 
     def __post_init__(self) -> None:
-        counts = {
-            "draws": 1,
-            "warmup": 0,
-            "chains": 1,
-            "max_steps": 4,
-            "optimize": 0,
-            "seed": -(2**63),
-        }
-        for name, least in counts.items():
-            value = getattr(self, name)
-            if value is not None:
+        for name, least in _LEAST_COUNTS.items():
+            if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_count(name, value, least))
         for name in "spacing refresh_rate tolerance energy_budget target_ess max_seconds".split():
             object.__setattr__(self, name, check_positive(name, getattr(self, name)))

@@ -12,28 +12,40 @@ from ._errors import TargetError
 from ._files import replacing
 from ._graph.borrow import borrowed, full_precision, uncompiled
 from ._graph.devices import OnDevice, on_the_host, users_default
-from ._graph.internals import tree_map_only
+from ._graph.internals import DispatchMode, tree_map_only
 from ._minibatch.weights import unwrapped
-from ._options import Guide, Options, SamplerOptions, lists_options, resolve_device
+from ._options import (
+    Guide,
+    Options,
+    SamplerOptions,
+    check_count,
+    check_positive,
+    lists_options,
+    resolve_device,
+)
 from ._posterior.diagnostics import find_biases
 from ._posterior.posterior import Posterior
 from ._regions.surfaces import behind_walls, find_sites
 from ._regions.target import trace
 from ._run.monitoring import deferred_signals, stop_for
 from ._run.ranks import Ranks, launched_ranks
-from ._run.sample import run_chains
+from ._run.sample import interruption, run_chains
 
 __all__ = [
+    "DispatchMode",
     "OnDevice",
     "Ranks",
     "SamplerOptions",
     "StoredRun",
     "borrowed",
+    "check_count",
     "check_options",
+    "check_positive",
     "deferred_signals",
     "doubts",
     "full_precision",
     "has_jumps",
+    "interruption",
     "launched_ranks",
     "lists_options",
     "on_the_host",

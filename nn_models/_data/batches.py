@@ -31,6 +31,9 @@ class Batch(NamedTuple):
     def take(self, rows: Any) -> "Batch":
         return Batch(*inputs.take(tuple(self), rows))
 
+    def like(self, weight: Tensor) -> "Batch":
+        return Batch(*inputs.like(tuple(self), weight))
+
     def pieces(self, rows: int) -> list["Batch"]:
         if rows >= self.rows:
             return [self]

@@ -11,7 +11,7 @@ from torch import Tensor
 from _grhmc_shared.features import as_tensor, fold, is_text, levels_of
 from torch_grhmc import TargetError
 
-_MOST_NUMBERED_CLASSES = 10
+_MOST_NUMBERED_CLASSES = 10  # as many as digits; more whole numbers are more often counts
 _ROWS_FOR_EACH_CLASS = 4  # with fewer, a few whole numbers are as likely to be measurements
 
 
@@ -50,6 +50,10 @@ def _name_of(label: Any) -> str:
     return str(int(label) if whole else label)
 
 
+def _names_in(column: pd.Series) -> set[str]:
+    return set(map(_name_of, column.dropna().unique().tolist()))
+
+
 def _in_order(names: set[str]) -> list[str]:
     if all(re.fullmatch(r"\s*[-+]?\d+\s*", name) for name in names):
         return sorted(names, key=lambda name: (int(name), name))
@@ -70,8 +74,7 @@ class Labels:
         if column is None:
             return cls([])
         if column.dtype != "category":
-            names = _in_order(set(map(_name_of, column.dropna().unique().tolist())))
-            return cls(names, _as_text(y) is None)
+            return cls(_in_order(_names_in(column)), _as_text(y) is None)
         declared = list(map(_name_of, column.cat.categories))
         return cls(declared if column.cat.ordered else _in_order(set(declared)))
 
@@ -92,9 +95,7 @@ class Labels:
         return numbers if column.isna().any() else numbers.long()
 
     def _has_all(self, y: pd.Series) -> bool:
-        return bool(self.classes) and set(map(_name_of, y.dropna().unique().tolist())) <= {
-            *self.classes
-        }
+        return bool(self.classes) and _names_in(y).issubset(self.classes)
 
     def _place(self, label: Any, column: pd.Series) -> int:
         name = _name_of(label)

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from _grhmc_shared.features import Columns, as_tensor
+from _grhmc_shared.features import Columns, as_tensor, check_rows
 from _grhmc_shared.missing import drop_rows_without_target
 from torch_grhmc import TargetError
 
@@ -20,10 +20,9 @@ from .inputs import Inputs
 from .labels import Labels
 from .loaders import Loader, chance_of, is_loader
 
-# A loader is judged by an even sample: enough rows for means and scales to within 2%, in up to
-# this many numbers.
-_SAMPLE_ROWS = 2048
-_SAMPLE_NUMBERS = 16_000_000
+_SAMPLE_ROWS = 2048  # by which a loader is judged: enough for means and scales to within 2%
+_SAMPLE_NUMBERS = 16_000_000  # the most in that sample, which bounds its memory
+
 LabelRule = Callable[[Any], Labels]
 
 
@@ -127,10 +126,7 @@ def read_data(x: Any, y: Any, label_rule: LabelRule) -> Data:
 
 
 def _paired(x: Inputs, y: Tensor) -> Batch:
-    if inputs.count(x) != len(y):
-        raise TargetError(
-            f"x has {inputs.count(x)} rows but y has {len(y)}. Give one y for each row of x."
-        )
+    check_rows(inputs.count(x), y)
     return Batch(x, y)
 
 
@@ -144,8 +140,7 @@ def _beside(loader: Loader, y: Any, label_rule: LabelRule) -> Data:
     observed = labels.read(y)
     parts = [read_batch_x(split_items(raw, None)[0]) for raw in loader.in_order(by_row=True)]
     counts = list(map(inputs.count, parts))
-    if sum(counts) != len(observed):
-        raise TargetError(f"x has {sum(counts)} rows but y has {len(observed)}.")
+    check_rows(sum(counts), observed)
     return Data(list(map(Batch, parts, observed.split(counts))), len(observed), labels)
 
 

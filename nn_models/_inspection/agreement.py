@@ -1,8 +1,7 @@
 """Checks that what `fit` evaluates is what the user's own network gives."""
 
-import contextlib
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -32,14 +31,6 @@ def agree(found: Tensor, expected: Tensor, relative: float) -> bool:
     return bool(torch.isclose(found, expected, 0.0, allowed, equal_nan=True).all())
 
 
-@contextlib.contextmanager
-def _holding(weights: Mapping[str, Tensor], values: Mapping[str, Tensor]) -> Iterator[None]:
-    with restored(weights.values()):
-        for name, weight in weights.items():
-            weight.copy_(values[name])
-        yield
-
-
 def check_against(original: nn.Module, network: Network, batches: Sequence[Inputs]) -> None:
     """With the sampled weights moved, since at its own a copy agrees whatever it calls."""
     generator, moved = torch.Generator().manual_seed(0), {}
@@ -53,7 +44,9 @@ def check_against(original: nn.Module, network: Network, batches: Sequence[Input
             weight.data.copy_(moved.get(name, weight))
         plain = Network(original.eval(), network.choose_output)
         expected = [plain.run(x) for x in few]
-    with _holding(network.sampled(), moved):
+    with restored(network.sampled().values()):
+        for name, weight in network.sampled().items():
+            weight.copy_(moved[name])
         features = [network.front.evaluate(x) for x in few]
         found = [network.run(*pair) for pair in zip(few, features, strict=True)]
         if not all(map(agree, found, expected, [tolerance(network)] * len(few))):

@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_grhmc.adapters import DispatchMode
+
 from .._data import inputs
 from .._data.inputs import Inputs
 from .network import Network
-from .watching import Watcher, name_of
+from .watching import name_of
 
 _COPIES = frozenset("clone detach alias _to_copy lift_fresh".split())
 _RESHAPES = frozenset("view _unsafe_view _reshape_alias".split())
@@ -57,7 +59,7 @@ _OTHER, _CONSTANT = _Mark("other"), _Mark("constant")
 _LAYER_OUTPUTS = ("affine", "linear")
 
 
-class _Follower(Watcher):
+class _Follower(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self._marks: dict[int, tuple[Tensor, _Mark]] = {}  # it holds them, so that ids stay apart

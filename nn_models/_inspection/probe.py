@@ -16,7 +16,7 @@ from .._data import inputs
 from .._data.inputs import Inputs
 from .network import Network
 
-ROWS = 2
+ROWS = 2  # the fewest that tell an axis of rows from a single row
 # Of random weights: from where outputs are near their middle, to where they reach their bounds.
 _WEIGHT_SIZES = (0.1, 1.0, 1.0, 3.0, 10.0, 30.0, 1e3, 1e3, 1e3, 1e3)
 
@@ -42,9 +42,8 @@ def rows_interact(network: Network, x: Inputs) -> bool:
     halves = [inputs.take(spread, rows) for rows in (slice(ROWS), slice(ROWS, None))]
     zeros = [weight for weight in network.sampled().values() if not weight.any()]
     with restored(zeros):  # a layer that starts at zero would hide all that comes before it
-        for weight, noise in zip(
-            zeros, _noise(zeros, torch.Generator().manual_seed(0)), strict=True
-        ):
+        noises = _noise(zeros, torch.Generator().manual_seed(0))
+        for weight, noise in zip(zeros, noises, strict=True):
             weight.copy_(_WEIGHT_SIZES[0] * noise)
         try:
             together, apart = network.run(spread), torch.cat(list(map(network.run, halves)))

@@ -3,7 +3,8 @@
 from typing import Any
 
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_grhmc.adapters import DispatchMode
 
 # Their arguments begin with the indexed tensor, its axis and the indices.
 _ALONG_AN_AXIS = frozenset(
@@ -12,19 +13,12 @@ _ALONG_AN_AXIS = frozenset(
 )
 
 
-class Watcher(TorchDispatchMode):
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        # Skipping would import torch._dynamo, which takes seconds.
-        return False
-
-
 def name_of(op: Any) -> str:
     """`add` for both `add` and `add_`."""
     return str(op.overloadpacket.__name__).removesuffix("_")
 
 
-class IndexGuard(Watcher):
+class IndexGuard(DispatchMode):
     """Raises IndexError on the host. On CUDA an index out of range is an assertion in a kernel,
     after which the process can use the GPU no more."""
 

@@ -11,7 +11,6 @@ from torch.distributions import Distribution
 
 from torch_grhmc import TargetError, adapters
 
-from .._data import inputs
 from .._data.batches import Batch, form_of, merged
 from .._data.reading import Data
 from .._inspection import probe
@@ -89,7 +88,7 @@ class Model:
         if isinstance(x, Tensor) and not scaling.is_none:
             x = torch.cat([scaling.apply(part).to(dtype) for part in x.split(_SCALED_AT_ONCE)])
         _, y, features = self.scaled(batch._replace(x=()))
-        return Batch(*inputs.like((x, y, features), torch.empty(0, dtype=dtype)))
+        return Batch(x, y, features).like(torch.empty(0, dtype=dtype))
 
     def with_features(self, rows_at_once: int | None) -> "Model":
         """So that a frozen front runs once, however many runs follow."""

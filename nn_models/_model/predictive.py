@@ -18,7 +18,7 @@ from .meaning import long_axes
 from .user_likelihood import UserDistribution, UserLikelihood
 
 MOST_DRAWS = 2000  # that a prediction uses
-_NUMBERS_AT_ONCE = 4_000_000
+_NUMBERS_AT_ONCE = 4_000_000  # in the distributions of one part of the rows: 32 MB
 # Up to this many mini-batch draws go through the network one by one, in its own precision and with
 # its own kernels. More are worth a trace, which takes them all at once.
 _FEW_DRAWS = 250

@@ -16,7 +16,7 @@ from .._names import PRIORS
 from .likelihoods import standard_name
 
 Values = Mapping[str, Tensor]
-_DEGREES_OF_FREEDOM = 4
+_DEGREES_OF_FREEDOM = 4  # heavy tails, and still a variance
 _NORMAL = ("normal", "fan_in", "hierarchical", "learned")
 # The sd of the logarithm of each input's factor. A tensor's scale has 1. Inputs differ more, since
 # many may be idle.

@@ -1,12 +1,11 @@
 """A network, a likelihood and a prior as one log density."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._data import inputs
 from .._data.batches import Batch
 from .._inspection.network import Network
 from .likelihoods import Likelihood
@@ -97,42 +96,54 @@ class NetworkTarget(nn.Module):
         return weights, log_volume
 
 
-class AccumulatingTarget(NetworkTarget):
-    """For more pieces than a trace could hold. It keeps one piece's activations at a time, and
-    works them out in `dtype`. It holds the rows itself, so that no call copies them."""
+class Replica(nn.Module):
+    """Copies of the network and the likelihood, for gradients that are not traced."""
 
-    def hold(self, batches: Sequence[Batch], network: Network, likelihood: Likelihood) -> None:
-        """`network` and `likelihood` are copies in the precision of `batches`."""
-        self._held = [
-            batches,
-            nn.ModuleDict({"net": network.net, "likelihood": likelihood}),
-            network,
-        ]
+    def __init__(self, network: Network, likelihood: Likelihood) -> None:
+        super().__init__()
+        self.net, self.likelihood = network.net, likelihood
+        self._network = [network]  # in a list, so that the weights' names begin with `net.`
+        self.weights = weights_of(network, likelihood)
+        self.sampled = {name: p for name, p in self.named_parameters() if p.requires_grad}
+
+    @torch.enable_grad()
+    def summed(
+        self, pieces: Iterable[Batch], weight: float, dtype: torch.dtype | None = None
+    ) -> list[Tensor]:
+        """`weight` times the log likelihood of `pieces`, and then its gradient by each parameter.
+        The sums are kept in `dtype`."""
+        parameters = list(self.sampled.values())
+        sums: list[Tensor] = []
+        for x, y, features in pieces:
+            value = weight * self.likelihood.total(self._network[0](x, features), y)
+            slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
+            found = [part.detach().to_dense().to(dtype=dtype) for part in (value, *slopes)]
+            sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
+        return sums or [parameters[0].new_zeros(()), *map(torch.zeros_like, parameters)]
+
+    @torch.no_grad()
+    def take(self, values: Mapping[str, Tensor]) -> None:
+        for name, value in values.items():
+            self.sampled[name].copy_(value)
+
+
+class AccumulatingTarget(NetworkTarget):
+    """For more pieces than a trace could hold. It keeps one piece's activations at a time. It holds
+    the rows itself, so that no call copies them."""
+
+    held: tuple[Sequence[Batch], Replica]  # in one precision
 
     def forward(self) -> Tensor:  # type: ignore[override]
-        batches, copies, network = self._held
-        own = {n: p for n, p in self.named_parameters() if p.requires_grad and n[:6] != "prior."}
-        twins = [copies.get_parameter(name) for name in own]  # type: ignore[attr-defined]
-        total, slopes = 0.0, [torch.zeros_like(p) for p in own.values()]
-        wanted = torch.is_grad_enabled()
-        for twin, parameter in zip(twins, own.values(), strict=True):
-            twin.data.copy_(parameter)
-        for piece in self._on_device(batches, twins[0]):
-            value = copies.likelihood.total(network(piece.x, piece.features), piece.y)  # type: ignore[attr-defined,operator]
-            total = total + value.detach().double()
-            found = torch.autograd.grad(value, twins, materialize_grads=True) if wanted else ()
-            for slope, part in zip(slopes, found, strict=False):
-                slope += part
-        # This term is zero, and has the gradient that was summed above.
-        linear = sum(
-            ((p - p.detach()) * s).sum() for p, s in zip(own.values(), slopes, strict=True)
-        )
-        return (total + linear) / self.temperature + self.log_prior({})  # type: ignore[no-any-return]
-
-    def _on_device(self, batches: Any, weight: Tensor) -> Iterator[Batch]:
-        for batch in batches:
-            for piece in self.pieces(batch):
-                yield Batch(*inputs.like(tuple(piece), weight))
+        batches, replica = self.held
+        own = {name: self.get_parameter(name) for name in replica.sampled}
+        replica.take(own)
+        like = next(iter(replica.sampled.values()))
+        pieces = (piece.like(like) for batch in batches for piece in self.pieces(batch))
+        total, *slopes = replica.summed(pieces, 1 / self.temperature, torch.float64)
+        for parameter, slope in zip(own.values(), slopes, strict=True):
+            # This term is zero, and has the gradient that was summed above.
+            total = total + ((parameter - parameter.detach()) * slope).sum()
+        return total + self.log_prior({})  # type: ignore[no-any-return]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_held": []}
+        return vars(self) | {"held": ()}

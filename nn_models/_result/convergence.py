@@ -11,7 +11,7 @@ from _grhmc_shared.mixture import means_and_variances
 GOOD_ERROR = 0.05  # of the predictive sd. It costs a Gaussian's log density about 0.001
 _USABLE_ERROR = 0.3  # and this about 0.05
 _LONE_PARTS = 4  # of a single chain, which then stand in for chains
-_HIGH_RHAT = 1.1
+_HIGH_RHAT = 1.1  # between a lone chain's halves, which agree less well than long chains
 _NOISELESS = 0.01  # of y's standard deviation
 
 

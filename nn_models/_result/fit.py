@@ -13,7 +13,7 @@ from torch import Tensor
 import torch_grhmc as grhmc
 from _grhmc_shared.features import Columns
 from _grhmc_shared.mixture import log_density_of, means_and_variances, sample_from
-from _grhmc_shared.prediction import Prediction
+from _grhmc_shared.prediction import Prediction, in_chunks
 from _grhmc_shared.saved import File
 from _grhmc_shared.scores import Scorecard
 from torch_grhmc.adapters import on_the_host
@@ -30,11 +30,11 @@ from .new_rows import RowReader
 from .record import digest_of
 from .relevance import relevance
 
-_MONITORED_ROWS = 20
+_MONITORED_ROWS = 20  # enough to show chains that differ, and few enough to read in a table
 _ERROR_ROWS = 100  # with four chains, the Monte Carlo error is then known to about a tenth
 _ERROR_DRAWS = 1000  # independent ones would leave an error of 3% at the very most
 _RELEVANCE_DRAWS = 100  # the same draws serve each column, so their error mostly cancels
-_CHECKED_ROWS = 4
+_CHECKED_ROWS = 4  # another network differs at nearly every row
 
 
 class Fit:
@@ -194,14 +194,10 @@ class Fit:
                 "The likelihood holds a value for each training row, so it cannot predict other "
                 "rows. Make that value a column of x, or of y."
             )
-        rows = self._x_scaling.apply(x)
+        rows, predictive = self._x_scaling.apply(x), self._predictive
         features = self._network.front.evaluate(rows)
-        return functools.partial(self._in_parts, rows, features, thin or self._predictive.thin())
-
-    def _in_parts(self, x: Inputs, features: Sequence[Tensor], thin: int) -> Iterator[Any]:
-        size = self._predictive.rows_at_once
-        for first in range(0, inputs.count(x), size):
-            yield self._distribution_at(x, features, thin, slice(first, first + size))
+        at = functools.partial(self._distribution_at, rows, features, thin or predictive.thin())
+        return functools.partial(in_chunks, at, inputs.count(x), predictive.rows_at_once)
 
     def _streamed(self, source: Any) -> Iterator[Any]:
         reader = self._reader

@@ -16,7 +16,7 @@ from _grhmc_shared.prediction import Prediction
 
 from .._data import inputs
 
-MOST_ROWS = 1000
+MOST_ROWS = 1000  # more would only blot the figure
 
 
 @dataclasses.dataclass

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from .._data import inputs
-from .._data.batches import Batch
 from .._inspection.agreement import tolerance
 from .._model.build import Model
 from .._model.likelihoods import standard_name
@@ -18,11 +17,11 @@ _WIDE = 100
 
 
 def describe(model: Model, chooses_parameters: bool, chooses_output: bool) -> dict[str, Any]:
-    """`x` and `y` are the training rows, or a sample of a streamed loader's. Rows of other shapes
-    than the first follow in `more`."""
+    """`x` and `y` are the training rows, or a sample of a streamed loader's, up to the first
+    that has another shape."""
     data, likelihood = model.data, model.choices.likelihood
-    small = sum(batch.rows for batch in model.batches) * data.numbers_in_a_row <= _MOST_WIDENED
-    (x, y), *more = (_copy_of(batch, small) for batch in model.batches)
+    x, y = inputs.mapped(lambda part: part.detach().clone(), model.batches[0][:2])
+    x = inputs.widened(x) if len(y) * data.numbers_in_a_row <= _MOST_WIDENED else x
     return model.predictive_attrs() | {
         "adapter": "nn_models",
         "likelihood": standard_name(likelihood) if isinstance(likelihood, str) else None,
@@ -37,7 +36,6 @@ def describe(model: Model, chooses_parameters: bool, chooses_output: bool) -> di
         "rows": data.count,
         "x": x,
         "y": y,
-        "more": more,
         "keeps_frozen": not chooses_parameters and isinstance(x, Tensor),
         "chooses_output": chooses_output,
         "x_scaling": vars(model.x_units.scaling),
@@ -47,11 +45,6 @@ def describe(model: Model, chooses_parameters: bool, chooses_output: bool) -> di
         "too_wide": _is_too_wide(model),
         **data.columns.attrs(),
     }
-
-
-def _copy_of(batch: Batch, widen: bool) -> list[Any]:
-    x, y = inputs.mapped(lambda part: part.detach().clone(), (batch.x, batch.y))
-    return [inputs.widened(x) if widen else x, y]
 
 
 def _is_too_wide(model: Model) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 from _grhmc_shared import figures
 
 _MOST_ROWS = 500  # each share is then known to about a tenth of itself
-_MOST_BARS = 30
+_MOST_BARS = 30  # which fill a page
 
 
 def relevance(

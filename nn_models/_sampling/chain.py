@@ -14,7 +14,7 @@ from torch_grhmc import adapters
 from .._data.batches import Batch
 from .._inspection.network import copied
 from .._model.build import Model
-from .._model.target import weights_of
+from .._model.target import Replica
 from . import starts
 from .scales import Scales
 
@@ -36,48 +36,28 @@ class Setup:
     dtype: torch.dtype  # of the draws
     store: Any
 
-
-class Replica(nn.Module):
-    """The network and the likelihood, with sampled weights of their own."""
-
-    def __init__(self, model: Model) -> None:
-        super().__init__()
-        network = model.network
-        frozen = [parameter for parameter in network.parameters() if not parameter.requires_grad]
-        own = copied(network, [*network.front.originals, *frozen])
-        weight = next(own.parameters())
-        precision = torch.promote_types(weight.dtype, torch.float32)
-        self.net, self.likelihood = own.net, copied(model.likelihood).to(weight.device, precision)
-        self._network = [own]  # in a list, so that the weights' names begin with `net.`
-        self.weights = weights_of(own, self.likelihood)
-        self.sampled = {name: p for name, p in self.named_parameters() if p.requires_grad}
-
-    def gradient(
-        self, batches: Iterable[Batch], weight: float, setup: Setup
-    ) -> tuple[Tensor, list[Tensor]]:
-        """`weight` times the log likelihood of the rows, and its gradient. Ranks share the rows."""
-        parameters, ranks = list(self.sampled.values()), setup.ranks
-        sums: list[Tensor] = []
-        for batch in batches:
-            if ranks.size > 1:
-                batch = batch.take(slice(ranks.rank, None, ranks.size))
-            for x, y, features in batch.pieces(setup.rows_at_once) if batch.rows else ():
-                value = weight * self.likelihood.total(self._network[0](x, features), y)
-                slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
-                found = [value.detach(), *(slope.to_dense() for slope in slopes)]
-                sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
-        sums = sums or [parameters[0].new_zeros(()), *map(torch.zeros_like, parameters)]
+    def summed(self, replica: Replica, batches: Iterable[Batch], weight: float) -> list[Tensor]:
+        """As `Replica.summed`, with the rows shared among the ranks."""
+        ranks = self.ranks
         if ranks.size > 1:
-            flat = torch.cat([part.flatten() for part in sums])
-            distributed.all_reduce(flat)
-            parts = flat.split([part.numel() for part in sums])
-            sums = [new.view(old.shape).to(old) for new, old in zip(parts, sums, strict=True)]
-        return sums[0], sums[1:]
+            batches = (batch.take(slice(ranks.rank, None, ranks.size)) for batch in batches)
+        pieces = (piece for b in batches if b.rows for piece in b.pieces(self.rows_at_once))
+        sums = replica.summed(pieces, weight)
+        if ranks.size == 1:
+            return sums
+        flat = torch.cat([part.flatten() for part in sums])
+        distributed.all_reduce(flat)
+        parts = flat.split([part.numel() for part in sums])
+        return [new.view(old.shape).to(old) for new, old in zip(parts, sums, strict=True)]
 
-    @torch.no_grad()
-    def take(self, values: Mapping[str, Tensor]) -> None:
-        for name, value in values.items():
-            self.sampled[name].copy_(value)
+
+def replica_of(model: Model) -> Replica:
+    """It shares the frozen weights."""
+    frozen = [weight for weight in model.network.parameters() if not weight.requires_grad]
+    network = copied(model.network, [*model.network.front.originals, *frozen])
+    weight = next(network.parameters())
+    precision = torch.promote_types(weight.dtype, torch.float32)
+    return Replica(network, copied(model.likelihood).to(weight.device, precision))
 
 
 class Chain:
@@ -86,10 +66,10 @@ class Chain:
 
     def __init__(self, model: Model, setup: Setup, start: Mapping[str, Tensor], seed: int) -> None:
         self._model, self._setup, self._seed = model, setup, seed
-        self.replica = replica = Replica(model)
+        self.replica = replica = replica_of(model)
         replica.take(start)
         self._norms = untrained_norms(replica)
-        self._anchor = Replica(model) if setup.anchored else None
+        self._anchor = replica_of(model) if setup.anchored else None
         self._at_anchor: list[Tensor] = []  # the mean loss of all rows, and its gradient
         self._scales = Scales(model.prior, setup.temperature)
         self._scale_draws: list[dict[str, Tensor]] = []
@@ -133,8 +113,7 @@ class Chain:
     def move_anchor(self, batches: Iterable[Batch]) -> None:
         assert self._anchor is not None
         self._anchor.take(self.replica.sampled)
-        loss, slopes = self._anchor.gradient(batches, -1 / self._model.data.count, self._setup)
-        self._at_anchor = [loss, *slopes]
+        self._at_anchor = self._setup.summed(self._anchor, batches, -1 / self._model.data.count)
 
     def step(self, batch: Batch, usual_rows: float) -> None:
         """Each row counts the same, however large its batch."""
@@ -154,10 +133,10 @@ class Chain:
 
     def _loss(self, batch: Batch, usual_rows: float) -> Tensor:
         replica, sampler = self.replica, self.sampler
-        loss, slopes = replica.gradient([batch], -1 / usual_rows, self._setup)
+        loss, *slopes = self._setup.summed(replica, [batch], -1 / usual_rows)
         if self._anchor is not None:
-            there, theirs = self._anchor.gradient([batch], -1 / usual_rows, self._setup)
-            triples = zip([loss, *slopes], [there, *theirs], self._at_anchor, strict=True)
+            there = self._setup.summed(self._anchor, [batch], -1 / usual_rows)
+            triples = zip([loss, *slopes], there, self._at_anchor, strict=True)
             loss, *slopes = (here - anchored + whole for here, anchored, whole in triples)
         for parameter, slope in zip(replica.sampled.values(), slopes, strict=True):
             parameter.grad = slope.contiguous()

@@ -17,7 +17,7 @@ from .._data import inputs
 from .._data.batches import Batch, form_of, merged
 from .._inspection.network import copied
 from .._model.build import Model
-from .._model.target import AccumulatingTarget, NetworkTarget
+from .._model.target import AccumulatingTarget, NetworkTarget, Replica
 from . import plan, starts
 from .request import Request
 
@@ -134,7 +134,7 @@ def _accumulating(
     weight = next(network.parameters())
     target = AccumulatingTarget(*parts)
     held = [model.compact(batch, weight.dtype) for batch in batches]
-    target.hold(held, network, copied(model.likelihood).to(weight))
+    target.held = held, Replica(network, copied(model.likelihood).to(weight))
     return target
 
 

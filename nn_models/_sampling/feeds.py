@@ -22,7 +22,7 @@ class HeldRows:
         self._like, self._rows = like, rows or plan.minibatch_rows(model)
         self._blocks = [model.compact(batch, like.dtype) for batch in model.batches]
         if model.data.count * model.data.numbers_in_a_row <= _MOST_ON_A_DEVICE:
-            self._blocks = [_placed(block, like) for block in self._blocks]
+            self._blocks = [block.like(like) for block in self._blocks]
         self.steps = sum(math.ceil(block.rows / self._rows) for block in self._blocks)
 
     def epoch(self, seed: int) -> Iterator[Batch]:
@@ -43,7 +43,7 @@ class HeldRows:
 
     def _taken(self, block: Batch, rows: Tensor) -> Batch:
         batch = Batch(*inputs.mapped(lambda part: part.index_select(0, rows), tuple(block)))
-        return batch if block.y.device == self._like.device else _placed(batch, self._like)
+        return batch if block.y.device == self._like.device else batch.like(self._like)
 
 
 class StreamedRows:
@@ -62,7 +62,7 @@ class StreamedRows:
     def epoch(self, seed: int) -> Iterator[Batch]:
         model, batch = self._model, None
         for batch in model.data.epoch(seed):
-            yield _placed(model.prepared(model.conformed(batch)), self._like)
+            yield model.prepared(model.conformed(batch)).like(self._like)
         if batch is None:
             raise ran_dry()
 
@@ -71,7 +71,3 @@ class StreamedRows:
 
 
 Feed = HeldRows | StreamedRows
-
-
-def _placed(batch: Batch, like: Tensor) -> Batch:
-    return Batch(*inputs.like(tuple(batch), like))

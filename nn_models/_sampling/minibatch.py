@@ -24,11 +24,12 @@ from .._data import inputs
 from .._data.batches import Batch
 from .._model.build import Model
 from . import plan, starts
-from .chain import Chain, Replica, Setup, untrained_norms
+from .chain import Chain, Setup, replica_of, untrained_norms
 from .feeds import Feed, HeldRows, StreamedRows
 from .request import Request
 
-_USUAL_EPOCHS = (10, 200)  # the range in which the nominal work decides the length of a run
+_FEWEST_EPOCHS = 10  # of a run of the usual length, for the descent to see each row a few times
+_MOST_EPOCHS = 200  # however cheap they are, unless that would be under `_USUAL_STEPS`
 _USUAL_STEPS = 10_000  # the least of such a run, if the nominal work allows
 _STEPS_PER_DRAW = 4  # the least, over the whole run, unless the user asks for more draws
 _FEWEST_DRAWS = 4  # for which a time budget is overrun, if need be
@@ -51,9 +52,7 @@ def sample_minibatches(model: Model, request: Request) -> tuple[grhmc.Posterior,
         warnings.simplefilter("always")
         posterior = run.posterior(stopped)
     if "SIG" in stopped:
-        resume = " The same call resumes from the checkpoint." * ("checkpoint" in request.options)
-        count = posterior.stats.log_density.shape[1]
-        message = f"Interrupted: returning the first {count} draws of each chain.{resume}"
+        message = adapters.interruption(posterior, request.options.get("checkpoint"))
         warnings.warn(message, grhmc.SamplingWarning, stacklevel=4)
     doubts = [str(warning.message) for warning in caught[:1]]
     # Each weight's heat costs the fit half of itself, and a noise scale takes that up.
@@ -101,10 +100,8 @@ class _Run:
             self._place = _Place(**stored.state["place"])
             self._setup = dataclasses.replace(self._setup, anchored=stored.state["anchored"])
         self._chains = list(self._new_chains(chains))
-        for chain, state in zip(
-            self._chains, stored.state["chains"] if stored else (), strict=False
-        ):
-            chain.restore(state)
+        for number, state in enumerate(stored.state["chains"] if stored else ()):
+            self._chains[number].restore(state)
         self._sampler = self._chains[0].sampler
         self._saved_at = time.perf_counter()
 
@@ -129,13 +126,8 @@ class _Run:
                 )
 
     def _plan(self, chains: int) -> Setup:
-        model, request, options, feed = (
-            self._model,
-            self._request,
-            self._request.options,
-            self._feed,
-        )
-        rows, weights = model.data.count / feed.steps, model.weight_count
+        model, request, feed = self._model, self._request, self._feed
+        rows, weights, options = model.data.count / feed.steps, model.weight_count, request.options
         at_once = request.rows_at_once or plan.rows_at_once(model, self._ranks.device.type == "cpu")
         few = weights <= min(model.data.count / _ROWS_PER_WEIGHT, _WEIGHTS_PER_ROW * rows)
         setup = Setup(
@@ -155,7 +147,7 @@ class _Run:
             affordable = self._seconds_left / (chains * self._time_a_step(setup))
             steps = self._ranks.gather(min(steps, affordable))[0]
         # An anchor takes a pass, which from a loader costs as much as an epoch.
-        affordable = isinstance(feed, HeldRows) or steps >= _USUAL_EPOCHS[0] * feed.steps
+        affordable = isinstance(feed, HeldRows) or steps >= _FEWEST_EPOCHS * feed.steps
         draws = plan.minibatch_draws(model, options, chains)
         draws = options.get("draws", max(min(draws, int(steps / _STEPS_PER_DRAW)), 1))
         if request.epochs is not None and self._most_steps < draws + 2:
@@ -175,17 +167,17 @@ class _Run:
             return max(round(request.epochs * epoch), _STEPS_PER_DRAW)
         if request.budget is not None:
             return math.inf
-        fewest, most = (epochs * epoch for epochs in _USUAL_EPOCHS)
+        fewest, most = _FEWEST_EPOCHS * epoch, _MOST_EPOCHS * epoch
         steps = min(max(plan.CORE_SECONDS / nominal_seconds, fewest), max(most, _USUAL_STEPS))
         return round(request.effort * steps)
 
     def _time_a_step(self, setup: Setup) -> float:
         """Roughly, for the number of draws. The first gradient pays for setting up."""
-        replica, times = Replica(self._model), []
+        replica, times = replica_of(self._model), []
         batch = next(self._feed.epoch(0))
         for _ in range(2):
             began = time.perf_counter()
-            float(replica.gradient([batch], 1.0, setup)[0])
+            float(setup.summed(replica, [batch], 1.0)[0])
             times.append(time.perf_counter() - began)
         return min(times) * (3 if setup.anchored else 2)
 
@@ -278,12 +270,11 @@ class _Run:
     def posterior(self, stopped: str) -> grhmc.Posterior:
         values, buffers, stats = zip(*(chain.draws() for chain in self._chains), strict=True)
         joined = grhmc.Stats.join(stats, self._sampler.draws_taken)
+        own_buffers = {name: torch.cat([part[name] for part in buffers]) for name in buffers[0]}
         return grhmc.Posterior(
             {name: self._joined([part[name] for part in values]) for name in values[0]},
             dataclasses.replace(joined, stopped=stopped, seed=self._place.seed),
-            buffers=self._ranks.gather({n: torch.cat([b[n] for b in buffers]) for n in buffers[0]})[
-                0
-            ],
+            buffers=self._ranks.gather(own_buffers)[0],
         )
 
     def _joined(self, parts: list[Tensor]) -> Tensor:

@@ -31,9 +31,9 @@ _STEPS_FOR_TWO_CHAINS = 100  # with fewer, merely starting the second would over
 # Nominal seconds on one core.
 _STEP = 3e-7  # of the exact sampler, which is compiled
 _EAGER_STEP = 5e-4  # of mini-batches, which go through Python
-_PRODUCT = 6e-11
-_ACTIVATION = 3e-10
-_WEIGHT = 3e-9
+_PRODUCT = 6e-11  # of a weight and an activation, forward and backward
+_ACTIVATION = 3e-10  # a number that a layer gives out
+_WEIGHT = 3e-9  # its part in the sampler's own step
 _INPUT = 5e-10  # a number of x, read from memory
 _ROW = 1e-8  # its likelihood
 
@@ -49,7 +49,8 @@ _LEAST_SAVING = 10  # a full gradient must cost this many mini-batch steps, for 
 _MOST_HELD = 250_000_000  # numbers that the exact path would copy from a loader: 2 GB
 _MOST_TRACED_WEIGHTS = 2_000_000  # to look for jumps; beyond, that takes too long
 _PREDICTION_PRODUCTS = 4e6  # for one row, over all mini-batch draws
-_MINIBATCH_DRAWS = (80, 4000)  # more gain a network little; a small model's sds need the most
+_FEWEST_MINIBATCH_DRAWS = 80  # more gain a large network little
+_MOST_MINIBATCH_DRAWS = 4000  # which give a small model's sds to a few percent
 
 
 def uses_minibatches(model: Model, request: Request) -> bool:
@@ -129,8 +130,8 @@ def minibatch_rows(model: Model) -> int:
 
 def minibatch_draws(model: Model, options: dict[str, Any], chains: int) -> int:
     cheap = _PREDICTION_PRODUCTS / max(model.weight_count, model.found.size.products) / chains
-    fewest, most = _MINIBATCH_DRAWS
-    return min(max(fewest, min(round(cheap), most)), _draws_that_fit(model, options, chains))
+    wanted = max(_FEWEST_MINIBATCH_DRAWS, min(round(cheap), _MOST_MINIBATCH_DRAWS))
+    return min(wanted, _draws_that_fit(model, options, chains))
 
 
 def rows_at_once(model: Model, on_cpu: bool) -> int:

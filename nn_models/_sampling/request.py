@@ -1,8 +1,6 @@
 """What the user asked of the run, as opposed to the model."""
 
 import dataclasses
-import math
-import numbers
 import time
 from typing import Any
 
@@ -32,23 +30,14 @@ class Request:
 
     def __post_init__(self) -> None:
         adapters.check_options(self.options)
-        if not (self.minibatch in ("auto", True, False) or _is_count(self.minibatch)):
-            raise ValueError(
-                "minibatch must be 'auto', True, False or the rows for each step, not "
-                f"{self.minibatch!r}."
-            )
-        if self.epochs is not None and not _is_positive(self.epochs):
-            raise ValueError(f"epochs must be a positive number, not {self.epochs!r}.")
-        if self.epochs is not None and self.minibatch is False:
+        if self.minibatch not in ("auto", False):
+            adapters.check_count("minibatch, unless 'auto', True or False,", self.minibatch, 1)
+        if adapters.check_positive("epochs", self.epochs) and self.minibatch is False:
             raise ValueError("epochs counts passes of mini-batches. Leave out minibatch=False.")
-        if self.temperature != "auto" and not _is_positive(self.temperature):
-            raise ValueError(
-                f"temperature must be a positive number or 'auto', not {self.temperature!r}."
-            )
-        if self.rows_at_once is not None and not _is_count(self.rows_at_once):
-            raise ValueError(
-                f"batch_size must be a whole number of at least 1, not {self.rows_at_once!r}."
-            )
+        if self.temperature != "auto":
+            adapters.check_positive("temperature, unless 'auto',", self.temperature or 0)
+        if self.rows_at_once is not None:
+            adapters.check_count("batch_size", self.rows_at_once, 1)
 
     @property
     def budget(self) -> float | None:
@@ -61,11 +50,3 @@ class Request:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self.began
-
-
-def _is_count(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and int(value) > 0
-
-
-def _is_positive(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and 0 < float(value) < math.inf

@@ -19,13 +19,13 @@ from .request import Request
 
 _LADDER = (1.0, 0.3, 0.1, 0.03, 0.01)  # scores change little within a factor of three
 _TRIAL_LENGTH = 0.4  # of the last run's, so that all the runs take at most three times as long
-_HELD_SHARE = 0.1
-_HELD_SHARE_OF_FEW = 0.2
-_FEW_ROWS = 5000
+_HELD_SHARE = 0.1  # of the rows: the trials then see nearly all of them
+_HELD_SHARE_OF_FEW = 0.2  # where a tenth would give too noisy a score
+_FEW_ROWS = 5000  # of which a tenth is 500
 _FEWEST_ROWS = 25  # fewer leave no rows to score on
 _MOST_HELD_ROWS = 10_000  # their scores' differences are then known to about 0.002
 _MOST_HELD_NUMBERS = 16_000_000  # from a loader
-_SCORED_DRAWS = 200
+_SCORED_DRAWS = 200  # more change a score far less than the choice of rows does
 
 
 def choose_temperature(

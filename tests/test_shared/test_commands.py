@@ -2,7 +2,8 @@
 
 import pandas as pd
 import pytest
-from support import TORCHRUN, python, randn, succeeds
+from processes import forked, python, succeeds, two_ranks
+from support import randn
 
 import regression
 import timeseries
@@ -19,7 +20,7 @@ def scratch(tmp_path, monkeypatch):
 
 
 def test_the_main_job(tmp_path):
-    output = succeeds(python("-m", "nn_models", "--out", "out", cwd=tmp_path))
+    output = succeeds(forked("-m", "nn_models", "--out", "out", cwd=tmp_path))
     sigma = pd.read_csv("out/summary.csv", index_col=0).loc["sigma"]
     assert abs(sigma["mean"] - 0.1) < 4 * sigma["sd"]
     assert sigma["ess_bulk"] >= 400
@@ -104,9 +105,8 @@ def test_a_mistyped_level_is_pointed_out(capsys):
 
 
 def test_a_command_under_torchrun(tmp_path):
-    output = succeeds(
-        python(*TORCHRUN, "-m", "regression", "--draws", "100", "--out", "out", cwd=tmp_path)
-    )
+    command = "import runpy; runpy.run_module('regression', run_name='__main__')"
+    output = succeeds(two_ranks(command, "--draws", "100", "--out", "out", cwd=tmp_path))
     assert output.count("8 chains x 100 draws") == 1
     assert regression.load("out/fit.pt").sigma.shape == (8, 100)
 

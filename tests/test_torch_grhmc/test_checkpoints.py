@@ -4,67 +4,55 @@ import errno
 import os
 import random
 import signal
-import time
 
 import pytest
 import torch
 from known_targets import TARGETS
-from support import TORCHRUN, Density, assert_means, max_model, python, succeeds
+from processes import forked, succeeds, two_ranks
+from support import Density, assert_means, max_model
 
 import torch_grhmc as grhmc
 from torch_grhmc._run.driver import Driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 
-# Slowed down, and saving after every call, so that kills land everywhere: in a write too.
-SLOW_RUN = """
-import sys, time, torch_grhmc as grhmc
+# Saving after every call, so that kills land everywhere: in a write too.
+KILLED_RUN = """
+import os, signal, sys, threading, torch_grhmc as grhmc
 from torch_grhmc._run import checkpoint, driver
 from known_targets import circle_density
-from support import TORCHRUN, Density
-checkpoint._LEAST_INTERVAL, checkpoint._TIME_SHARE, driver._CALL_SECONDS = 0, 1e9, 0.01
+from support import Density
+checkpoint._LEAST_INTERVAL, checkpoint._TIME_SHARE = 0, 1e9
+last_step, delay = map(float, sys.argv[1:])
+killers = [threading.Timer(delay, os.kill, [os.getpid(), signal.SIGKILL])]
 advance = driver.Process.advance
-def slowly(self, steps, *args):
-    time.sleep(0.005)
-    return advance(self, 200, *args)
-driver.Process.advance = slowly
-path, result = sys.argv[1:]
-grhmc.sample(Density(circle_density, 2), seed=0, draws=500, checkpoint=path).save(result)
+def in_short_calls(self, steps, *args):
+    if killers and self.chains.steps.max() > last_step:
+        killers.pop().start()
+    return advance(self, 200 if killers else 5, *args)
+driver.Process.advance = in_short_calls
+module = Density(circle_density, 2)
+grhmc.sample(module, seed=0, draws=500, checkpoint="run.pt").save("posterior.pt")
 """
 
 
-def wait_for(condition, process):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert process.poll() is None, process.stderr.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-
-
 def saved_state(path):
-    return torch.load(path, weights_only=True)["content"]["sampler"] if path.exists() else None
+    return torch.load(path, weights_only=True)["content"]["sampler"]
 
 
-def steps_saved(path):
-    return int(saved_state(path)["registers"]["steps"].max()) if path.exists() else 0
-
-
-def test_sigkill_at_random_moments(tmp_path):
-    path, result = tmp_path / "run.pt", tmp_path / "posterior.pt"
+def test_sigkill_at_random_moments(tmp_path, tmp_path_factory):
+    script = tmp_path_factory.mktemp("script") / "run.py"
+    script.write_text(KILLED_RUN)
     unbroken = grhmc.sample(TARGETS["unit_circle"]().module, seed=0, draws=500)
     moments, phases = random.Random(0), set()
     for share in (0.02, 0.25, 0.6, 0.8):
-        process = python("-c", SLOW_RUN, path, result, wait=False)
-        wait_for(
-            lambda share=share: steps_saved(path) > share * unbroken.stats.steps.min(), process
-        )
-        time.sleep(moments.uniform(0, 0.05))
-        process.kill()
-        process.communicate()
-        phases.add(saved_state(path)["warmup"]["done"])
+        last_step = share * int(unbroken.stats.steps.min())
+        killed = forked(script, last_step, moments.uniform(0, 0.1), cwd=tmp_path)
+        assert killed.returncode == -signal.SIGKILL, killed.stderr
+        phases.add(saved_state(tmp_path / "run.pt")["warmup"]["done"])
     assert phases == {False, True}
-    succeeds(python("-c", SLOW_RUN, path, result))
-    assert grhmc.load(result) == unbroken
+    succeeds(forked(script, "inf", 0, cwd=tmp_path))
+    assert grhmc.load(tmp_path / "posterior.pt") == unbroken
     assert sorted(p.name for p in tmp_path.iterdir()) == ["posterior.pt", "run.pt"]
 
 
@@ -154,7 +142,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch):
 RANKS = """
 import os, sys, torch_grhmc as grhmc
 from torch_grhmc._run.driver import Driver
-from support import TORCHRUN, Density, max_model
+from support import Density, max_model
 if sys.argv[1] == "die" and os.environ["RANK"] == "1":
     Driver.sample_a_little = lambda *_: os._exit(9)
 posterior = grhmc.sample(Density(max_model, 2), seed=0, checkpoint="run.pt")
@@ -164,12 +152,11 @@ if os.environ["RANK"] == "0":
 
 
 def test_two_ranks_with_a_death_and_a_resumption(tmp_path):
-    (tmp_path / "job.py").write_text(RANKS)
-    failed = python(*TORCHRUN, "job.py", "die", cwd=tmp_path)
+    failed = two_ranks(RANKS, "die", cwd=tmp_path)
     assert failed.returncode != 0
     assert "local_rank: 1" in failed.stderr
     assert (tmp_path / "run.pt.rank1").exists()
-    succeeds(python(*TORCHRUN, "job.py", "live", cwd=tmp_path))
+    succeeds(two_ranks(RANKS, "live", cwd=tmp_path))
     posterior, known = grhmc.load(tmp_path / "posterior.pt"), TARGETS["max_model"]()
     assert len(posterior["q"][:, 0, 0].unique()) == len(posterior.stats.steps) == 8
     assert_means(known.statistic(posterior["q"]), known.means)

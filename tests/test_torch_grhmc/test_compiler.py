@@ -5,7 +5,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known_targets import TARGETS
-from support import Density, assert_engines_agree, assert_means, max_model, python, randn, succeeds
+from processes import Forked, forked, succeeds
+from support import Density, assert_engines_agree, assert_means, max_model, randn
 from torch import distributions as dist
 from torch.nn import functional as F
 
@@ -159,17 +160,19 @@ print(posterior.stats.compiled, posterior["q"].sum().item())
 """
 
 
-def test_two_processes_compile_at_once_and_damage_is_rebuilt(cache):
-    both = [python("-c", SCRIPT, wait=False) for _ in range(2)]
-    first, second = (process.communicate()[0] for process in both)
+def test_two_processes_compile_at_once_and_damage_is_rebuilt(cache, tmp_path_factory):
+    script = tmp_path_factory.mktemp("script") / "run.py"
+    script.write_text(SCRIPT)
+    both = [Forked(script) for _ in range(2)]
+    first, second = (succeeds(process.wait()) for process in both)
     assert first == second
     assert first.startswith("True")
     (library,) = cache.iterdir()
     written = library.stat().st_mtime_ns
-    assert succeeds(python("-c", SCRIPT)) == first
+    assert succeeds(forked(script)) == first
     assert library.stat().st_mtime_ns == written
     library.write_bytes(library.read_bytes()[:5000])
-    assert succeeds(python("-c", SCRIPT)) == first
+    assert succeeds(forked(script)) == first
 
 
 @pytest.mark.parametrize("compiler", ["/no/such/compiler", "false"])

@@ -7,7 +7,8 @@ import math
 
 import pytest
 import torch
-from support import TORCHRUN, assert_means, generator, python, randn, seeded, succeeds
+from processes import succeeds, two_ranks
+from support import assert_means, generator, randn, seeded
 from torch import nn
 
 import torch_grhmc as grhmc
@@ -190,8 +191,7 @@ distributed.destroy_process_group()
 
 def test_ranks_hold_the_chain_that_one_process_gives(tmp_path):
     torch.save((X, Y, torch.stack(list(itertools.islice(batches(), 200)))), tmp_path / "data.pt")
-    (tmp_path / "job.py").write_text(RANKS)
-    succeeds(python(*TORCHRUN, "job.py", cwd=tmp_path))
+    succeeds(two_ranks(RANKS, cwd=tmp_path))
     first, second, model = torch.load(tmp_path / "0.pt"), torch.load(tmp_path / "1.pt"), line()
     assert torch.equal(first["loop"], second["loop"])
     assert torch.equal(first["fit"], second["fit"])

@@ -20,7 +20,7 @@ from torch.nn import functional as F
 
 import torch_grhmc as grhmc
 from torch_grhmc._graph import catalogue
-from torch_grhmc._graph.internals import op_name, primitive_operations
+from torch_grhmc._graph.internals import op_name, written_arguments
 from torch_grhmc._graph.nodes import run
 from torch_grhmc._regions import layers
 from torch_grhmc._regions.frozen import Frozen
@@ -184,6 +184,18 @@ def test_a_failed_cholesky_factorisation_is_nan():
         return torch.linalg.cholesky(torch.eye(2) + q * (1 - torch.eye(2))).diagonal().sum()
 
     assert trace(Density(density, 1), ()).log_density(torch.tensor([2.0]).double()).isnan()
+
+
+def primitive_operations():
+    """The functional ATen operations that can appear in a trace."""
+    has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
+    for name in torch._C._dispatch_get_all_op_names():
+        namespace, _, rest = name.partition("::")
+        if namespace == "aten" and not has_kernel(name, "CompositeImplicitAutograd"):
+            packet, _, overload = rest.partition(".")
+            op = getattr(getattr(torch.ops.aten, packet), overload or "default")
+            if not written_arguments(op):
+                yield op
 
 
 def test_every_pointwise_reduction_sorting_and_indexing_operation_has_a_class():

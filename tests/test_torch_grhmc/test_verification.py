@@ -4,7 +4,8 @@ import math
 
 import pytest
 import torch
-from support import TORCHRUN, Density, assert_means, max_model, python, randn, succeeds
+from processes import succeeds, two_ranks
+from support import Density, assert_means, max_model, randn
 from torch import nn
 
 import torch_grhmc as grhmc
@@ -142,7 +143,7 @@ from support import Density, max_model
 torch.distributed.init_process_group("gloo")
 torch.distributed.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=1))
 if os.environ["RANK"] == "1":
-    original, waits = Driver.sample_a_little, [4]
+    original, waits = Driver.sample_a_little, [2.5]
     Driver.sample_a_little = lambda *a: time.sleep(waits and waits.pop() or 0) or original(*a)
 posterior = grhmc.sample(Density(max_model, 2), seed=0, target_ess=2000)
 print(posterior.stats.stopped, posterior.summary()["ess_bulk"].min() >= 2000)
@@ -151,6 +152,5 @@ torch.distributed.destroy_process_group()
 
 
 def test_ranks_wait_for_each_other_past_the_groups_time_limit(tmp_path):
-    (tmp_path / "job.py").write_text(LATE_RANK)
-    output = succeeds(python(*TORCHRUN, "job.py", cwd=tmp_path))
+    output = succeeds(two_ranks(LATE_RANK, cwd=tmp_path))
     assert (output.count("target_ess"), output.count("True")) == (2, 2)

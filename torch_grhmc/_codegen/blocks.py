@@ -23,9 +23,8 @@ from .rows import Rows, RowWise, operands_of, row_wise_parts, shape_of
 
 _TILE_ROWS = 48  # a whole number of `matrix.h`'s tiles, with vectors of any width
 _BLOCK_BYTES = 20_000  # of a block's largest array, so that it stays in the first-level cache
-# Below the first, the sums across vectors at the end of a block cost as much as the block. Past the
-# second, a block of a wide layer leaves the second-level cache.
-_BLOCK_ROWS = (96, 480)
+_FEWEST_ROWS = 96  # or the sums across vectors at the end of a block cost as much as the block
+_MOST_ROWS = 480  # or a block of a wide layer leaves the second-level cache
 _PADDED_ROWS = 16  # the last block is a multiple of this: the widest vector
 _SHAPE_ARGUMENT = frozenset({"reshape", "expand", "unfold_backward"})
 
@@ -50,7 +49,7 @@ def _block_rows(part: RowWise, real: torch.dtype) -> int:
     # Arrays are laid out with their longest axis innermost, which should be the rows.
     others = [n for shape, rows in shapes for axis, n in enumerate(shape) if axis != rows.axis]
     wanted = max(_BLOCK_BYTES // (widest * real.itemsize), max(others, default=0) + _TILE_ROWS)
-    return min(max(wanted // _TILE_ROWS * _TILE_ROWS, _BLOCK_ROWS[0]), _BLOCK_ROWS[1])
+    return min(max(wanted // _TILE_ROWS * _TILE_ROWS, _FEWEST_ROWS), _MOST_ROWS)
 
 
 def _shortened(shape: tuple[int, ...], rows: Rows | None, total: int, size: int) -> torch.Size:

@@ -22,8 +22,9 @@ from .._files import replacing
 
 _FLAGS = "-std=c++17 -shared -w -fopenmp-simd -fno-exceptions".split()
 _FLAGS += "-fno-math-errno -fno-trapping-math -fno-strict-aliasing".split()
+_FLAGS += ["-fwrapv"]  # integers overflow as torch's do; the random generator relies on it
 _LONG_SOURCE = 400_000  # characters, on which full optimisation would take minutes
-_CHECKSUM_BYTES = 32
+_CHECKSUM_BYTES = 32  # of SHA-256
 
 
 class BuildError(Exception):
@@ -125,18 +126,9 @@ def load_library(source: str, exact: bool) -> ctypes.CDLL:
     """With `exact`, products are not fused into sums, and no function has a looser vector form."""
     level = ["-O1" if len(source) > _LONG_SOURCE else "-O2", "-ftree-vectorize", "-fpeel-loops"]
     rounding = f"-ffp-contract={'off' if exact else 'fast'}"
-    command, native = (
-        [*_compiler(), *_FLAGS, *_system_flags(), *level, rounding],
-        _native_flags(exact),
-    )
-    identity = (
-        command,
-        os.path.getmtime(command[0]),
-        _processor(),
-        native,
-        platform.libc_ver(),
-        source,
-    )
+    command = [*_compiler(), *_FLAGS, *_system_flags(), *level, rounding]
+    native, system = _native_flags(exact), (_processor(), platform.libc_ver())
+    identity = command, os.path.getmtime(command[0]), system, native, source
     name, cache = f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.so", _private_cache()
     if cache and _is_intact(cache / name):
         with contextlib.suppress(OSError):

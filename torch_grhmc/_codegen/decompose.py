@@ -268,11 +268,8 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
         if not x.ndim:
             return sort(x)
         middle = [part.narrow(dim, (x.shape[dim] - 1) // 2, 1) for part in sort(x, dim)]
-        middle[0] = (
-            torch.where(x.isnan().any(dim, keepdim=True), math.nan, middle[0])
-            if x.is_floating_point()
-            else middle[0]
-        )
+        if x.is_floating_point():
+            middle[0] = torch.where(x.isnan().any(dim, keepdim=True), math.nan, middle[0])
         return tuple(part if keepdim else part.squeeze(dim) for part in middle)
 
     def inverse(a: Tensor, **_: Any) -> Any:
@@ -292,12 +289,6 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
         "linalg_inv_ex": inverse,
         "_linalg_slogdet": slogdet,
         "_linalg_det": det,
-        "_linalg_solve_ex": lambda *args, **kwargs: (
-            *REWRITES["_linalg_solve_ex"](*args, **kwargs),
-            None,
-            None,
-            None,
-        ),
     }
 
 
@@ -354,6 +345,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "avg_pool2d_backward": _avg_pool_backward,
     "linalg_solve_triangular": _solve_triangular,
     "cholesky_solve": _cholesky_solve,
+    "_linalg_solve_ex": lambda *a, **k: (*REWRITES["_linalg_solve_ex"](*a, **k), None, None, None),
 }
 
 _FASTER: dict[str, Callable[..., Any]] = {

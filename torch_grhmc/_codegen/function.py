@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._graph.internals import storage_id
-from .._graph.memory import layout_key
+from .._graph.memory import layout_key, natural_order
 from .._graph.simplify import compact
-from .memory import ALIGNMENT, SMALL, lay_out, lifetimes
+from .memory import ALIGNMENT, SMALL, lay_out, lifetimes, rounded_up
 from .tables import Statement, bundles, renamed, tabulate
 from .values import (
     Array,
@@ -20,17 +20,15 @@ from .values import (
     Value,
     dense_strides,
     extent,
-    natural_order,
     padded_strides,
     storage_type,
 )
 
-_ALIGNED_ELEMENTS = ALIGNMENT // 4
 _LONG_CODE = 40_000  # characters, which take the compiler about a second
 
 
 def _aligned(elements: int) -> int:
-    return -(-elements // _ALIGNED_ELEMENTS) * _ALIGNED_ELEMENTS
+    return rounded_up(elements, ALIGNMENT // 4)
 
 
 class Constants:

@@ -3,13 +3,13 @@
 Each takes the function being written, the result's shape and dtype, and the ATen arguments.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
+from .._graph.memory import natural_order
 from .function import Function, loop_index, loops
 from .pointwise import filled, pointwise
 from .values import (
@@ -19,15 +19,11 @@ from .values import (
     Value,
     dense_strides,
     literal,
-    natural_order,
     padded_strides,
     storage_type,
     view,
     view_array,
 )
-
-_UNROLLED = 4  # reductions over at most this many elements stay formulas
-_SHORTEST_ROW = 32  # that a sum treats as vectors: two of the widest
 
 
 class Result(NamedTuple):
@@ -52,32 +48,17 @@ def _reduction(update: str, clause: str, start: float) -> Callable[..., Value]:
         kind = storage_type(out.dtype)
         bound = start if out.dtype.is_floating_point else max(min(start, 2**63 - 1), -(2**63))
         order = [axis for axis in natural_order(x.shape) if x.shape[axis] > 1]
-        if 0 < x.size <= _UNROLLED * math.prod(kept):
-
-            def formula(body: Body, index: Index) -> str:
-                ranges = [
-                    map(str, range(x.shape[axis])) if axis in axes else [i]
-                    for axis, i in enumerate(index)
-                ]
-                total, *rest = [f"({kind}){body.element(x, i)}" for i in itertools.product(*ranges)]
-                for term in rest:
-                    total = f"({update.format(total, term)})"
-                return body.let(out.dtype, total)
-
-            result = Value(kept, out.dtype, formula, [x], _UNROLLED * (x.size > math.prod(kept)))
-            return view(result, lambda t: t.view(out.shape))
+        if x.size and x.size == math.prod(kept):  # nothing to combine
+            return view(pointwise("_to_copy", [x], x.shape, out.dtype), lambda t: t.view(out.shape))
         result = f.allocate(kept, out.dtype)
         index, body = loop_index(x.shape), Body()
         place = result.at(loop_index(kept))
         if x.size and order[-1] in axes:
             term = f"({kind}){body.element(x, index)}"
             step = f"{' '.join(body.lines)} total = {update.format('total', term)};"
-            # Several vectors at once, since each addition must wait for the one before.
-            pragma = f"omp simd reduction({clause}:total)" + " simdlen(16)" * (
-                x.shape[order[-1]] > 200
-            )
+            pragma = f"omp simd reduction({clause}:total)" if clause else ""
             summed = [axis for axis in order if axis in axes]
-            inner = loops(x.shape, summed, step, pragma if clause else "")
+            inner = loops(x.shape, summed, step, pragma)
             each = f"{kind} total = {literal(bound, out.dtype)}; {inner} {place} = total;"
             f.add(loops(x.shape, [axis for axis in order if axis not in axes], each), [x, result])
         else:
@@ -90,25 +71,6 @@ def _reduction(update: str, clause: str, start: float) -> Callable[..., Value]:
         return view(result, lambda t: t.view(out.shape))
 
     return kernel
-
-
-_sum_by_loop = _reduction("{} + {}", "+", 0)
-
-
-def _sum(f: Function, out: Result, x: Value, dim: Any = None, *_: Any, **__: Any) -> Value:
-    """The sums of a matrix's rows are a product with ones, whose kernel does four at a time."""
-    long = [axis for axis, length in enumerate(x.shape) if length > 1]
-    summed = [axis for axis in long if axis in reduced_axes(dim, len(x.shape))]
-    is_matrix = isinstance(x, Array) and len(long) == 2 and len(summed) == 1
-    if not (is_matrix and x.dtype == out.dtype and out.dtype.is_floating_point):
-        return _sum_by_loop(f, out, x, dim)
-    length = x.shape[summed[0]]
-    if x.strides[summed[0]] != 1 or length < _SHORTEST_ROW:  # type: ignore[attr-defined]
-        return _sum_by_loop(f, out, x, dim)
-    rows = view(x, lambda t: t.movedim(summed[0], -1).squeeze()[None])
-    ones = f.constants.array(torch.ones(1, length, 1, dtype=x.dtype))
-    sums = _bmm(f, Result((1, x.size // length, 1), x.dtype), rows, ones)
-    return view(sums, lambda t: t.view(out.shape))
 
 
 def _along(f: Function, x: Value, axis: int, setup: str, step: str, result: Array) -> None:
@@ -302,7 +264,7 @@ def argsort_rows(rows: torch.Tensor) -> torch.Tensor:
 
 
 KERNELS: dict[str, Callable[..., Any]] = {
-    "sum": _sum,
+    "sum": _reduction("{} + {}", "+", 0),
     "prod": _reduction("{} * {}", "*", 1),
     "any": _reduction("{} | {}", "|", 0),
     "all": _reduction("{} & {}", "&", 1),

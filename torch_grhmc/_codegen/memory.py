@@ -14,12 +14,12 @@ def _bytes(buffer: Buffer) -> int:
     return buffer.size * (4 if buffer.dtype == torch.float32 else 8)
 
 
-def _rounded_up(size: int, unit: int) -> int:
+def rounded_up(size: int, unit: int) -> int:
     return -(-size // unit) * unit
 
 
 def aligned_bytes(buffer: Buffer) -> int:
-    return _rounded_up(_bytes(buffer), ALIGNMENT)
+    return rounded_up(_bytes(buffer), ALIGNMENT)
 
 
 def lifetimes(uses: Iterable[Iterable[Buffer]]) -> dict[Buffer, tuple[int, int]]:
@@ -48,8 +48,8 @@ def lay_out(
             offsets[buffer], needed = start, max(needed, start + size)
     for buffer in lives:
         if buffer.size <= SMALL:
-            offsets[buffer], needed = needed, needed + _rounded_up(_bytes(buffer), 8)
-    return offsets, _rounded_up(needed, ALIGNMENT)
+            offsets[buffer], needed = needed, needed + rounded_up(_bytes(buffer), 8)
+    return offsets, rounded_up(needed, ALIGNMENT)
 
 
 def _first_gap(held: Sequence[tuple[int, int, Buffer]], size: int) -> int:

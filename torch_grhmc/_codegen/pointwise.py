@@ -10,10 +10,10 @@ from .values import Body, Index, Value, literal, scalar_type, shared_readings
 _COMPARISONS = {"gt": ">", "ge": ">=", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _CHEAP = {
     **{name: f"{{0}} {sign} {{1}}" for name, sign in _COMPARISONS.items()},
-    "add": "plus({0}, {1})",
-    "sub": "minus({0}, {1})",
-    "rsub": "minus({1}, {0})",
-    "mul": "times({0}, {1})",
+    "add": "{0} + {1}",
+    "sub": "{0} - {1}",
+    "rsub": "{1} - {0}",
+    "mul": "{0} * {1}",
     "neg": "-{0}",
     "abs": "{0} < 0 ? -{0} : {0}",
     "where": "{0} ? {1} : {2}",
@@ -49,7 +49,7 @@ _COSTLY = {
     },
 }
 NAMES = frozenset(_CHEAP) | frozenset(_COSTLY)
-COSTLY = 8
+COSTLY = 8  # a division or a function, in cheap operations: too many to do twice
 
 
 # Every integer is held in 64 bits, so a narrower one has to be made to overflow.

@@ -13,6 +13,7 @@ from torch.fx import Graph, Node
 from .._dynamics.state import Chains, Machine
 from . import statements
 from .function import Constants, Function, flag_type
+from .kernels import Result
 from .memory import aligned_bytes
 from .pointwise import filled
 from .statements import Arithmetic
@@ -54,6 +55,14 @@ class _StepTranslator(Translator):
             statements.invoke: self._invoke,
             statements.invoke_rarely: self._invoke_rarely,
         }
+
+    def _constant(self, node: Node) -> Value:
+        value = node.meta["value"]
+        return super()._constant(node) if value.ndim else filled(value.item(), (), value.dtype)
+
+    def _as_data(self, value: Any, out: Result) -> Any:
+        """The step's own numbers never change, and as literals they compile faster."""
+        return value
 
     def _preserve(self, names: set[Any]) -> None:
         """Evaluate now whatever is needed later and reads a register that is about to change."""

@@ -8,13 +8,6 @@ typedef long long i64;
 #define EXPORTED extern "C" __attribute__((visibility("default")))
 #endif
 
-// Integer sums and products wrap, as torch's do; the random generator relies on it.
-template <class T> static inline T plus(T a, T b) { return a + b; }
-template <class T> static inline T times(T a, T b) { return a * b; }
-static inline i64 plus(i64 a, i64 b) { return (unsigned long long)a + (unsigned long long)b; }
-static inline i64 times(i64 a, i64 b) { return (unsigned long long)a * (unsigned long long)b; }
-template <class T> static inline T minus(T a, T b) { return a - b; }
-static inline i64 minus(i64 a, i64 b) { return (unsigned long long)a - (unsigned long long)b; }
 static inline i64 shifted(i64 a, i64 by) { return a >> (by < 0 || by > 63 ? 63 : by); }
 static inline bool invert(bool a) { return !a; }
 static inline i64 invert(i64 a) { return ~a; }
@@ -69,7 +62,7 @@ template <class T> static inline T m_remainder(T a, T b) {
 }
 
 static inline i64 m_floor_divide(i64 a, i64 b) {
-  if (b == 0 || b == -1) return times(a, b);
+  if (b == 0 || b == -1) return a * b;
   return a / b - (a % b != 0 && (a < 0) != (b < 0));
 }
 
@@ -82,8 +75,8 @@ template <class T> static inline T m_floor_divide(T a, T b) {
 static inline i64 m_pow(i64 base, i64 power) {
   if (power < 0) return base == 1 || base == -1 ? (power % 2 ? base : 1) : 0;
   i64 result = 1;
-  for (; power; power /= 2, base = times(base, base))
-    if (power % 2) result = times(result, base);
+  for (; power; power /= 2, base *= base)
+    if (power % 2) result *= base;
   return result;
 }
 

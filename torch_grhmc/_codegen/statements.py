@@ -1,5 +1,6 @@
 """Records the step for one chain, with its branches, as a graph."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -59,6 +60,12 @@ def invoke_rarely(subroutine: Any, mask: Tensor, *args: Tensor) -> Tensor:
     return torch.zeros_like(args[0])
 
 
+@functools.cache
+def _for_one_element(function: Callable[..., Tensor], count: int, dtype: torch.dtype) -> Subroutine:
+    scalars = [torch.zeros((), dtype=dtype) for _ in range(count)]
+    return Subroutine(record(lambda *xs: [function(*xs)], *scalars), scalars, Arithmetic())
+
+
 class _Recording(Machine):
     _tensors: dict[str, Tensor]
     _recorder: Decomposer
@@ -87,11 +94,7 @@ class _Recording(Machine):
         return self._recorder.record(invoke, self._subroutines[graph], *args)
 
     def rarely(self, mask: Tensor, function: Callable[..., Tensor], *args: Tensor) -> Any:
-        def scalar_version() -> Subroutine:
-            scalars = [arg.new_zeros(()) for arg in args]
-            return Subroutine(record(lambda *xs: [function(*xs)], *scalars), scalars, Arithmetic())
-
-        self._define(function, scalar_version)
+        self._define(function, lambda: _for_one_element(function, len(args), args[0].dtype))
         return self._recorder.record(invoke_rarely, self._subroutines[function], mask, *args)
 
     def write_row(self, name: str, value: Tensor) -> None:

@@ -23,7 +23,6 @@ from .values import Array, Value, view, view_array
 _LONGEST_FORMULA = 64  # this also bounds the depth of recursion when a formula is written out
 _RECOMPUTED = 2  # a formula this cheap is evaluated at each use, to save a pass over memory
 _ARITHMETIC = frozenset("add sub rsub mul div".split())
-_FOLDED = (0, 0.5, 1, 2)  # with these numbers in the code, the compiler saves an operation
 
 
 def _in_precision(value: Value, real: torch.dtype) -> Result:
@@ -45,8 +44,7 @@ class Translator:
             if node.op == "placeholder":
                 self.values[node] = next(given)
             elif node.op == "get_attr":
-                blocked = node.meta.get("blocked", False)
-                self.values[node] = self.function.constants.array(node.meta["value"], None, blocked)
+                self.values[node] = self._constant(node)
             else:
                 args, kwargs = map_arg((node.args, node.kwargs), self.values.__getitem__)
                 if node.op == "output":
@@ -57,6 +55,10 @@ class Translator:
                         del self.values[source]
                 self.values[node] = self._settle(node, self._operation(node, args, kwargs))
         raise AssertionError("a graph ends with its output")
+
+    def _constant(self, node: Node) -> Value:
+        blocked = node.meta.get("blocked", False)
+        return self.function.constants.array(node.meta["value"], None, blocked)
 
     def _operation(self, node: Node, args: Any, kwargs: Any) -> Any:
         name = name_of(node)
@@ -109,7 +111,7 @@ class Translator:
 
     def _as_data(self, value: Any, out: Result) -> Any:
         """A Python number, such as a count of rows or a time, can then change with no new code."""
-        if isinstance(value, Value) or abs(value) in _FOLDED or math.prod(out.shape) > SMALL:
+        if isinstance(value, Value) or math.prod(out.shape) > SMALL:
             return value
         return self.function.constants.number(value, out.dtype)
 

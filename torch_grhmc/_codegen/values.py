@@ -130,12 +130,6 @@ def affine(index: Index, strides: Sequence[int], offset: int) -> str:
     return f"({' + '.join([*terms, str(offset)])})" if terms else str(offset)
 
 
-def natural_order(shape: Sequence[int]) -> list[int]:
-    """Axes from outermost to innermost. The longest goes innermost, where it vectorises."""
-    longest = max(range(len(shape)), key=lambda axis: (shape[axis], axis), default=0)
-    return sorted(range(len(shape)), key=lambda axis: axis == longest)
-
-
 def dense_strides(shape: Sequence[int], order: Sequence[int] | None = None) -> list[int]:
     """Row-major, or with the axes in `order` from outermost to innermost."""
     strides, step = [0] * len(shape), 1

@@ -20,13 +20,10 @@ _ROUNDINGS = 100  # rounding errors
 _SMALLEST_JUMP = 0.02  # an error that no tolerance is held to
 _DESCENT_ERROR = 1e-3  # of the kinetic energy, which is vast in a descent
 
-# The drift is judged after this many refreshes at the least, and forgotten after this many.
-_WATCHED_REFRESHES = (4, 24)
+_FEWEST_REFRESHES = 4  # after which a chain's drift is judged
+_MOST_REFRESHES = 24  # after which it is forgotten, since the chain has moved on
 _TIGHTENED_DRIFT = 0.6  # of the limit: the aim of a chain that has passed it
-_CALM_DRIFT = 0.5  # of the limit: under this, the chain may loosen again
 _TIGHTEN = 0.4  # the most that the tolerance shrinks at once
-_RELAX = 1.3  # and grows, which is the riskier of the two
-TIGHTENING = 30  # the most by which a chain may lower its tuned tolerance
 
 
 def is_finite(value: Tensor) -> Tensor:
@@ -76,23 +73,19 @@ def after_event(step_size: Tensor, elapsed: Tensor, least: Tensor) -> Tensor:
 
 
 def guard_drift(s: Registers) -> None:
-    """At a refresh, tighten the tolerance of a chain that is clearly past its drift limit, and
-    let it back towards the tuned one when the drift is clearly small again.
+    """At a refresh, tighten the tolerance of a chain that is clearly past its drift limit.
 
     A chain can wander into stiffer places than the warm-up saw. The tolerance affects only the
     accuracy of the path, so changing it does no harm to the distribution.
     """
     count = s.recent_refreshes + 1
     excess = s.recent_drift.abs() - s.recent_squares.sqrt() - s.drift_limit * count
-    tighten = (excess > 0) & (count >= _WATCHED_REFRESHES[0])
+    tighten = (excess > 0) & (count >= _FEWEST_REFRESHES)
     factor = (_TIGHTENED_DRIFT * s.drift_limit * count / s.recent_drift.abs()).clamp(min=_TIGHTEN)
     s.tolerance = torch.where(
         tighten, torch.maximum(factor * s.tolerance, s.least_tolerance), s.tolerance
     )
-    restart = tighten | (count >= _WATCHED_REFRESHES[1])
-    calm = s.recent_drift.abs() + s.recent_squares.sqrt() < _CALM_DRIFT * s.drift_limit * count
-    relaxed = torch.minimum(_RELAX * s.tolerance, TIGHTENING * s.least_tolerance)
-    s.tolerance = torch.where(restart & calm & (relaxed > s.tolerance), relaxed, s.tolerance)
+    restart = tighten | (count >= _MOST_REFRESHES)
     s.recent_drift = torch.where(restart, 0.0, s.recent_drift)
     s.recent_squares = torch.where(restart, 0.0, s.recent_squares)
     s.recent_refreshes = torch.where(restart, 0.0, count)

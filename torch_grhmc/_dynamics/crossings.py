@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .controller import is_finite
 
-_ITERATIONS = 5
+_ITERATIONS = 5  # each about triples the digits of a crossing
 
 
 def lower_bound(f0: Tensor, d0: Tensor, f1: Tensor, d1: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from torch.fx import Graph
 
 
 class Fault(enum.IntEnum):
-    NONE = 0
+    """Why a chain has stopped. Zero is none."""
+
     NOT_FINITE = 1  # no step is short enough to keep the density and its gradient finite
     SINGULAR_WALL = 2  # the density is infinite at a wall
 

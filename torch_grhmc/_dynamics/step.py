@@ -19,7 +19,8 @@ _CHECKS_IN_CAP = 8  # so that a stall is found well before the draw is cut short
 _STEPS_BETWEEN_CHECKS = 2500  # if the cap allows: a healthy path then covers tens of times as much
 _FREE_REVERSALS = 3  # which rounding at a wall explains
 _REVERSAL_SHARE = 1e-3  # of refreshes and reflections, in addition
-_SAME_DENSITY = 1e-2, 1e-5  # absolute and relative; past this, a draw is in another region
+_SAME_DENSITY = 1e-2  # a draw whose log density is off by more lies in another region
+_DENSITY_ROUNDING = 1e-5  # relative, in addition: float32 rounds a long sum by this much
 _NEWTON_REACH = 0.1  # of a step; a longer correction of a crossing is not trusted
 
 
@@ -217,14 +218,11 @@ class Step:
     def _record_draw(self, s: Machine, point: Tensor, value: Tensor, force: Tensor) -> None:
         if self.model.bits:  # interpolation can put a draw a hair beyond a surface
             true_value, _ = s.call(self.model.locate, point)
-            agrees = (true_value - value).abs() < _SAME_DENSITY[0] + _SAME_DENSITY[1] * value.abs()
+            agrees = (true_value - value).abs() < _SAME_DENSITY + _DENSITY_ROUNDING * value.abs()
             s.mismatches = s.mismatches + (~agrees & (self.model.bits > self.model.soft))
             inside = true_value > -math.inf  # beyond a wall, the last draw stands again
-            point, value = (
-                torch.where(inside, point, s.last_draw),
-                torch.where(inside, true_value, value),
-            )
-            s.last_draw = point
+            s.last_draw = point = torch.where(inside, point, s.last_draw)
+            value = torch.where(inside, true_value, value)
         draws.record(s, point, force, value)
         draws.measure_temperatures(s, s.draw_heat, -dot(s.draw_position, force), s.spacing)
         s.draw_due = 0

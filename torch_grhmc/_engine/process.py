@@ -1,7 +1,6 @@
 """The chains together with the engine that moves them."""
 
 import time
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from .._dynamics.leapfrog import LEG, Leapfrog
 from .._dynamics.state import Chains, Fault
 from .._dynamics.step import Step
 from .._errors import TargetError, first_line
-from .._graph.nodes import building_graphs, call, origin_of, run
+from .._graph.nodes import building_graphs, origin_of, run
 from .._regions.frozen import Frozen, frozen
 from .._regions.target import Target
 from .accelerator import Accelerator
@@ -194,14 +193,9 @@ class Process:
 
     def _nearest_pole(self, point: Tensor) -> Node | None:
         """The division, if any, whose divisor is next to zero at `point`."""
-        divisions, sizes = self.model.divisions, {}
-
-        def rule(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            if node in divisions:
-                sizes[node] = float(args[divisions[node]].abs().min())
-            return call(node, args, kwargs)
-
-        run(self.target.graph, list(self.target.layout.split(point).values()), rule)
+        divisions = self.model.divisions
+        given = self.target.arguments_at(point, divisions)
+        sizes = {node: float(args[divisions[node]].abs().min()) for node, args in given.items()}
         limit = torch.finfo(point.dtype).eps ** 0.4
         return min((n for n in sizes if sizes[n] < limit), key=sizes.__getitem__, default=None)
 

@@ -11,24 +11,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import Graph, Node
+from torch.fx import Graph
 
 from .._errors import TargetError
-from .._graph.nodes import call, name_of, run
+from .._graph.nodes import name_of, run
 from .._regions.frozen import Frozen
 from .._regions.reference import rounding_noise
 from .eager import EagerEngine
 from .native import NativeEngine
 
-# Relative differences that another order of summation explains: in each precision, and in a
-# float64 run whose rows are worked in float32, where a row may also fall beyond a kink.
+# Relative differences that another order of summation explains, in each precision.
 _ALLOWED = {torch.float64: 1e-7, torch.float32: 2e-3}
-_ALLOWED_IN_SINGLE = 2e-2
+_ALLOWED_IN_SINGLE = 2e-2  # where rows are worked in float32, and one may fall beyond a kink
 _NOISE_MULTIPLE = 30  # a few probes of the rounding noise may have missed its size by this much
 _SPREADS = (0.1, 0.5, 1.5)  # of the probes about the chains, in units of 1 + |value|
 _HALVINGS = 12  # of a probe's distance, to come inside the walls
 _DIFFERENCE_STEPS = (1e-4, 1e-6, 1e-8)  # one of them is short of the next kink, and past rounding
-_DIFFERENCE_ERROR = 1e-3
+_DIFFERENCE_ERROR = 1e-3  # relative: what curvature and rounding leave in such a difference
 _SATURATED = 18  # past this z, 1 - sigmoid(z) has lost half its digits
 
 
@@ -95,16 +94,9 @@ def _plainly_agree(found: Sequence[Tensor], expected: Sequence[Any], allowed: fl
 
 def _saturates(model: Frozen, point: Tensor) -> bool:
     """Whether torch itself may lose the digits of a logarithm that we take in its stable form."""
-    graph, found = model.target.graph, [False]
-
-    def rule(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if name_of(node) == "log_sigmoid_forward":
-            found.append(bool((args[0] < -_SATURATED).any()))
-        return call(node, args, kwargs)
-
-    if any(name_of(node) == "log_sigmoid_forward" for node in graph.nodes):
-        run(graph, list(model.target.layout.split(point).values()), rule)
-    return any(found)
+    nodes = {node for node in model.target.graph.nodes if name_of(node) == "log_sigmoid_forward"}
+    given = model.target.arguments_at(point, nodes).values()
+    return any((args[0] < -_SATURATED).any() for args in given)
 
 
 def _untraceable(finding: str) -> TargetError:

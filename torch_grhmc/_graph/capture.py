@@ -21,10 +21,10 @@ from .._errors import TargetError, first_line, is_own_file, raise_if_out_of_memo
 from . import catalogue
 from .fused_kernels import PLAIN_FORMS
 from .internals import DispatchMode, OpOverload, decomposition, op_name, written_arguments
-from .nodes import Origin
+from .nodes import Origin, same_value
 from .recorder import READS, Recorder, tensors_in
-from .selections import is_sparse, same_value, with_sparse
 from .simplify import is_pointwise
+from .sparse import is_sparse, with_sparse
 from .supports import supports_as_walls
 
 aten = torch.ops.aten

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .internals import tree_flatten, tree_map_only
+from .internals import tree_map_only
+from .recorder import tensors_in
 
 _CROSSING = ("to", "copy_", "type_as", "__set__")  # these are meant to take two devices
 _has_another_default = contextvars.ContextVar("has_another_default", default=False)
@@ -26,8 +27,7 @@ class OnDevice(TorchFunctionMode):
         self._device, self.has_moved = device, False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        leaves = tree_flatten((args, kwargs))[0]
-        found = {leaf.device for leaf in leaves if isinstance(leaf, Tensor)}
+        found = {tensor.device for tensor in tensors_in(args, kwargs)}
         name = getattr(func, "__name__", "")
         # Gamma and others take a value to their constants' device, and not the other way round.
         if name == "as_tensor" and (kwargs or {}).get("device") and found == {self._device}:

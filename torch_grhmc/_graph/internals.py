@@ -9,35 +9,13 @@ import torch
 from torch._decomp import decomposition_table
 from torch._ops import OpOverload
 from torch.utils import _python_dispatch
-from torch.utils._pytree import (
+from torch.utils._pytree import (  # noqa: F401 (the package takes them from here)
     keystr,
     tree_flatten,
     tree_flatten_with_path,
     tree_map,
     tree_map_only,
 )
-
-__all__ = [
-    "DispatchMode",
-    "OpOverload",
-    "allow_cudnn_tf32",
-    "copy_each",
-    "decomposition",
-    "enable_libraries",
-    "is_view",
-    "keystr",
-    "op_name",
-    "plug_in_device",
-    "primitive_operations",
-    "quiet_vmap",
-    "storage_id",
-    "suspended",
-    "tree_flatten",
-    "tree_flatten_with_path",
-    "tree_map",
-    "tree_map_only",
-    "written_arguments",
-]
 
 suspended = _python_dispatch._disable_current_modes
 
@@ -99,10 +77,6 @@ def op_name(target: Any) -> str:
     return str(getattr(target, "__name__", target))
 
 
-def is_view(op: OpOverload) -> bool:
-    return bool(op.is_view)
-
-
 @functools.cache
 def written_arguments(op: OpOverload) -> list[tuple[int, str]]:
     """Position and name of each argument that `op` changes in place."""
@@ -117,25 +91,8 @@ def decomposition(op: Any) -> Callable[..., Any] | None:
     """torch's own definition of `op` by simpler operations."""
     if op_name(op).startswith("prims::"):
         return getattr(op, "impl_aten", None)
-    if _is_composite(op.name()):
+    if torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), "CompositeImplicitAutograd"):
         return op.decompose  # type: ignore[no-any-return]
     if torch.Tag.view_copy in op.tags:
         return getattr(torch.ops.aten, op_name(op).removesuffix("_copy"))  # type: ignore[no-any-return]
     return decomposition_table.get(op)
-
-
-def _is_composite(name: str) -> bool:
-    return torch._C._dispatch_has_kernel_for_dispatch_key(name, "CompositeImplicitAutograd")
-
-
-def primitive_operations() -> list[OpOverload]:
-    """The functional ATen operations that can appear in a trace."""
-    found = []
-    for name in torch._C._dispatch_get_all_op_names():
-        namespace, _, rest = name.partition("::")
-        if namespace == "aten" and not _is_composite(name):
-            packet, _, overload = rest.partition(".")
-            op = getattr(getattr(torch.ops.aten, packet), overload or "default")
-            if not written_arguments(op):
-                found.append(op)
-    return found

@@ -1,6 +1,6 @@
 """Which graph node each tensor holds, through views and in-place writes."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,6 +15,12 @@ def layout_key(tensor: Tensor) -> Hashable:
     if 1 in shape or 0 in shape:
         strides = tuple([s if n > 1 else 0 for n, s in zip(shape, strides, strict=True)])
     return tensor.storage_offset(), shape, strides, tensor.dtype, tensor.is_conj(), tensor.is_neg()
+
+
+def natural_order(shape: Sequence[int]) -> list[int]:
+    """The axes of compiled code's arrays. The longest goes last, where it vectorises."""
+    longest = max(range(len(shape)), key=lambda axis: (shape[axis], axis), default=0)
+    return sorted(range(len(shape)), key=lambda axis: axis == longest)
 
 
 class Layout(NamedTuple):

@@ -17,6 +17,7 @@ from .internals import op_name, quiet_vmap
 
 Rule = Callable[[Node, tuple[Any, ...], dict[str, Any]], Any]
 _RARE_COLLECTIONS = 1000  # a full one for each seven million objects made
+_DEPTH = 6  # operations: more than anyone writes out twice
 
 
 class Origin(NamedTuple):
@@ -73,6 +74,16 @@ def ancestors(nodes: Iterable[Node], through: Callable[[Node], bool] = lambda _:
             seen.update(fresh)
             pending.extend(fresh)
     return seen
+
+
+def same_value(a: Any, b: Any, depth: int = _DEPTH) -> bool:
+    """Whether `a` and `b` are one expression, though perhaps written out twice."""
+    if not (isinstance(a, Node) and isinstance(b, Node)):
+        return type(a) is type(b) and bool(a == b)
+    if a is b or a.op != "call_function" or not depth:
+        return a is b
+    alike = (a.target, len(a.args), a.kwargs) == (b.target, len(b.args), b.kwargs)
+    return alike and all(same_value(x, y, depth - 1) for x, y in zip(a.args, b.args, strict=True))
 
 
 def call(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -15,7 +15,6 @@ from torch.fx import Graph, Node
 from .internals import (
     DispatchMode,
     OpOverload,
-    is_view,
     op_name,
     storage_id,
     suspended,
@@ -147,7 +146,7 @@ class Recorder(DispatchMode):
             raise NotImplementedError("a value that varies is read into Python")
         if written:
             return self._mutate(op, args, kwargs, written[0])
-        if name == "as_strided" or (is_view(op) and self._is_stale(args[0])):
+        if name == "as_strided" or (op.is_view and self._is_stale(args[0])):
             return op(*args, **kwargs)  # `_assemble` finds its elements if it is ever read
         if name in ("index", "index_put"):
             args = (args[0], self._without_masks(args[1]), *args[2:])

@@ -65,9 +65,8 @@ def simplifying(recorder: Recorder, rule: Rule = call) -> Rule:
         return result
 
     def compute(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if not is_pointwise(node.target) or "shape" not in node.meta or tensors_in(kwargs):
-            return rule(node, args, kwargs)
-        if name_of(node) in _NEED_EQUAL_SHAPES:
+        broadcasts = is_pointwise(node.target) and name_of(node) not in _NEED_EQUAL_SHAPES
+        if not broadcasts or "shape" not in node.meta or tensors_in(kwargs):
             return rule(node, args, kwargs)
         small = tuple(compact(arg) if isinstance(arg, Tensor) else arg for arg in args)
         result = rule(node, small, kwargs)

@@ -140,11 +140,7 @@ def supports_as_walls(
 
     def score(original: Callable[..., Tensor], self: Any, value: Tensor) -> Tensor:
         if is_transformed(self, value):
-            return (
-                _beta_log_prob(self, value)
-                if type(self) is distributions.Beta
-                else original(self, value)
-            )
+            return (_beta_log_prob if type(self) is distributions.Beta else original)(self, value)
         if getattr(self, "_validate_constants", False):
             self._validate_sample(value)
         result = original(self, value)

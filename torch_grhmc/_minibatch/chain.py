@@ -33,7 +33,7 @@ _SQUARES_MEMORY = 200  # the most steps over which the squared gradient is avera
 _MOST_GROWTH = 1.2  # of a scale in one leg, so that a flat spot cannot throw the chain
 _LARGEST_KICK = 10.0  # standard deviations; only a blow-up reaches it
 _THERMOSTAT_GAIN = 0.1  # of the friction's own rate, so that it follows trends and not chance
-_MOST_THERMOSTAT_STEP = 0.02
+_MOST_THERMOSTAT_STEP = 0.02  # the most gain at one look, so that it cannot overshoot
 _MOST_COOLING = 2.0  # times the expected heat, which may have grown since it was measured
 
 

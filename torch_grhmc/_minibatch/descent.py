@@ -11,11 +11,9 @@ import torch
 from torch import Tensor
 
 _FIRST_RATE = 1e-5  # too small to harm a trained model; it grows as far as it must
-# A rate that leaps up kills ReLU units. It may grow by this factor in this share of the descent,
-# or in this many steps.
-_RAMP = 1000.0
-_RAMP_SHARE = 0.2
-_LONGEST_RAMP = 200
+_RAMP = 1000.0  # the most growth of the rate in one ramp: a rate that leaps up kills ReLU units
+_RAMP_SHARE = 0.2  # of the descent, which leaves most of it at the full rate
+_LONGEST_RAMP = 200  # steps, which are gentle enough however long the descent
 _MEAN_DECAY = 0.9  # as in Adam
 _SQUARE_DECAY = 0.999  # as in Adam
 _EPSILON = 1e-8  # as in Adam, for the gradient of a mean loss

@@ -15,7 +15,7 @@ from .process import Problem, Process
 from .schedule import Schedule
 
 _HOT = 1.1  # times the target: standard deviations are then 5% too wide
-_STANDARD_ERRORS = 3.0
+_STANDARD_ERRORS = 3.0  # beyond that, so that chance seldom raises an alarm
 _CLIPPED_SHARE = 0.1  # of the steps; by chance, hardly any two gradients have the same norm
 _MOST_CHECKED = 200  # weights
 _DRIFTING = 1.1  # the split R-hat of a typical weight. Forty independent draws stay under 1.02

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 LEAST_DRAWS = 4  # below this, R-hat and ESS are undefined
-_TAILS = (0.05, 0.95)
+_TAILS = (0.05, 0.95)  # the quantiles that define the tail ESS
 _RANK_OFFSET = 3 / 8  # Blom's, which makes normal scores nearly unbiased
 
 

@@ -152,14 +152,7 @@ class Posterior(Mapping[str, Tensor]):
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
         stats, densities = self.stats, self.stats.log_density[:, ::thin]
         own = {"posterior": {name: value[:, ::thin] for name, value in self.items()}}
-        by_chain = (
-            "energy_drift",
-            "tolerance",
-            "refresh_rate",
-            "spacing",
-            "gradients",
-            "crossings",
-        )
+        by_chain = "energy_drift tolerance refresh_rate spacing gradients crossings".split()
         sampler = {name: getattr(stats, name)[:, None].expand_as(densities) for name in by_chain}
         own["sample_stats"] = {"lp": densities, **sampler}
         arrays = {

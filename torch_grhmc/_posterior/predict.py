@@ -14,7 +14,7 @@ from .._graph.devices import users_default
 from .._graph.internals import tree_flatten, tree_map
 from .._graph.nodes import over_rows
 
-_ELEMENTS_AT_ONCE = 20_000_000
+_ELEMENTS_AT_ONCE = 20_000_000  # of the activations for a batch of draws: 160 MB
 _WORTH_TRACING = 250  # draws: with fewer, a trace costs more than it saves
 
 

@@ -182,7 +182,7 @@ def outcomes_at(target: Target, position: Tensor) -> tuple[Tensor, dict[Node, Te
             outcomes[node] = result
         return result
 
-    return run(target.graph, list(target.layout.split(position).values()), rule), outcomes
+    return target.log_density(position, rule), outcomes
 
 
 def _flat_gradient(output: Tensor, leaves: list[Tensor], weights: Tensor | None = None) -> Tensor:

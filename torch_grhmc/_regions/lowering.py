@@ -181,9 +181,7 @@ class Lowering:
             or self._equals(b, -math.inf)
         ):
             tensors = tensors_in(a, b)
-            shape = np.broadcast_shapes(
-                *(tensor.shape for tensor in tensors)
-            )  # torch's needs SymPy
+            shape = np.broadcast_shapes(*(t.shape for t in tensors))  # torch's imports SymPy
             return torch.ones(shape, dtype=torch.bool, device=tensors[0].device)
         side: Tensor = self.recorder.record(gates.jump, self._minus(a, b), inclusive)
         return side

@@ -10,11 +10,10 @@ import torch
 from torch.fx import Graph, Node
 
 from .._graph.catalogue import MOVES
-from .._graph.nodes import name_of, prune
+from .._graph.nodes import name_of, prune, same_value
 
 aten = torch.ops.aten
 _ONE_SOURCE = MOVES - {"cat", "stack"}
-_DEPTH = 6  # operations: more than anyone writes out twice
 
 
 def _is_one(value: Any) -> bool:
@@ -48,16 +47,6 @@ def _exponent(node: Any) -> Node | None:
         return None
     z: Any = node.args[0]
     return z if z.meta["dtype"] == node.meta["dtype"] else None  # type: ignore[no-any-return]
-
-
-def _same(a: Any, b: Any, depth: int = _DEPTH) -> bool:
-    """Whether `a` and `b` are one expression, though perhaps written out twice."""
-    if not (isinstance(a, Node) and isinstance(b, Node)) or a is b:
-        return bool(a == b)
-    if not depth or a.op != "call_function" or (a.target, a.kwargs) != (b.target, b.kwargs):
-        return False
-    pairs = zip(a.args, b.args, strict=False)
-    return len(a.args) == len(b.args) and all(_same(*pair, depth - 1) for pair in pairs)
 
 
 def _quotient(node: Node) -> tuple[Any, Any]:
@@ -108,7 +97,7 @@ class _Rewriter:
         if z := _exponent_in_one_plus(below):
             if _is_one(above):
                 return self._log_sigmoid(node, z, negated=not of_complement)
-            if _same(_exponent(above), z):
+            if same_value(_exponent(above), z):
                 return self._log_sigmoid(node, z, negated=of_complement)
         if (z := _exponent_in_one_plus(node)) and not of_complement:
             return self._log_one_plus_exp(node, z)

@@ -9,6 +9,7 @@ from torch.fx import Graph, Node
 
 from .._errors import TargetError
 from .._graph.catalogue import CONTINUOUS, MOVES
+from .._graph.memory import natural_order
 from .._graph.nodes import Origin, ancestors, name_of, origin_of
 from . import gates
 from .facts import Degree, Facts, has_no_continuation, plateaus_behind
@@ -36,22 +37,13 @@ class Site:
     def origin(self) -> Origin:
         return origin_of(self.node)
 
-    @property
-    def _order(self) -> list[int]:
-        # The longest axis goes last, which is how compiled code lays out its arrays.
-        return sorted(range(len(self.shape)), key=lambda a: a == _longest_axis(self.shape))
-
     def flatten(self, values: Tensor) -> Tensor:
-        return values.permute(self._order).reshape(-1)
+        return values.permute(natural_order(self.shape)).reshape(-1)
 
     def unflatten(self, flat: Tensor) -> Tensor:
-        order = self._order
+        order = natural_order(self.shape)
         back = [order.index(axis) for axis in range(len(order))]
         return flat.reshape([self.shape[axis] for axis in order]).permute(back)
-
-
-def _longest_axis(shape: torch.Size) -> int:
-    return max(range(len(shape)), key=lambda axis: (shape[axis], axis))
 
 
 def find_sites(graph: Graph, absorb: bool) -> list[Site]:

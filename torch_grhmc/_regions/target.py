@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from .._graph.borrow import arrays_as_tensors, convert_arguments, plain_kernels
 from .._graph.capture import capture
 from .._graph.constraints import CIRCULAR
 from .._graph.internals import keystr, tree_flatten_with_path
-from .._graph.nodes import call, run
+from .._graph.nodes import Rule, call, run
 from .._graph.recorder import Recorder, record
 from .._graph.simplify import compact
 from .coordinates import Layout
@@ -44,9 +44,22 @@ class Target:
     def is_traced(self) -> bool:
         return self.unlowered is not None
 
-    def log_density(self, position: Tensor) -> Tensor:
-        value: Tensor = run(self.graph, list(self.layout.split(position).values()))
+    def log_density(self, position: Tensor, rule: Rule = call) -> Tensor:
+        value: Tensor = run(self.graph, list(self.layout.split(position).values()), rule)
         return value
+
+    def arguments_at(self, position: Tensor, nodes: Collection[Node]) -> dict[Node, Any]:
+        """What each of `nodes` is given there."""
+        found = {}
+
+        def rule(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            if node in nodes:
+                found[node] = args
+            return call(node, args, kwargs)
+
+        if nodes:
+            self.log_density(position, rule)
+        return found
 
     def check_all_used(self) -> None:
         inputs = self.graph.find_nodes(op="placeholder")
@@ -230,11 +243,8 @@ def _data(module: nn.Module, args: tuple[Any, ...]) -> list[tuple[str, Tensor]]:
 
 def _digest(data: Tensor) -> Tensor:
     """Its size, and two projections. Unlike a hash, these let rounding be told from a change."""
-    values = (
-        (data if data.layout == torch.strided else data.to_sparse_coo().coalesce().values())
-        .detach()
-        .reshape(-1)
-    )
+    stored = data if data.layout == torch.strided else data.to_sparse_coo().coalesce().values()
+    values = stored.detach().reshape(-1)
     values = (values.abs() if values.is_complex() else values).cpu().double().nan_to_num(0.5, 1, -1)
     angles = torch.arange(len(values), dtype=torch.float64)
     return torch.stack([values.abs().sum(), values @ angles.cos(), values @ angles.sin()])
@@ -245,12 +255,8 @@ def _describe(module: nn.Module, args: tuple[Any, ...], test: Any, adjective: st
     named: list[tuple[str, Any]] = [*_data(module, args), *module.named_parameters()]
     named += [item for part in module.modules() for item in vars(part).items()]
     for name, value in named:
-        if (
-            isinstance(value, Tensor)
-            and value.is_floating_point()
-            and value.layout == torch.strided
-            and test(value).any()
-        ):
+        is_dense = isinstance(value, Tensor) and value.layout == torch.strided
+        if is_dense and value.is_floating_point() and test(value).any():
             return f"{name} is {adjective} at index {test(value).nonzero()[0].tolist()}. "
     return ""
 

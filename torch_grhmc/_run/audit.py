@@ -10,7 +10,7 @@ from .._engine.process import Process
 from .._engine.verify import check_trace, engine_fault
 from .._errors import TargetError
 
-_TIME_SHARE = 0.015
+_TIME_SHARE = 0.015  # of the run, which is too little to notice
 
 
 class Audit:

@@ -57,12 +57,8 @@ class Checkpoint:
         if self.path is None or (only_if_due and started < self._due):
             return
         options = self._options() | {"seed": self._driver.seed}
-        content: dict[str, Any] = {
-            "options": options,
-            "sampler": self._driver.state(),
-            "beside": beside,
-        }
-        content["notes"] = self._driver.options.guide.notes
+        state, notes = self._driver.state(), self._driver.options.guide.notes
+        content = {"options": options, "sampler": state, "beside": beside, "notes": notes}
         try:
             _storage.write(self.path, "checkpoint", content)
             self._failing = False

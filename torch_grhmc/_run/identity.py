@@ -26,7 +26,7 @@ _MOST_OPERATIONS = 2e7  # for all of them: a few hundredths of a second
 _NODE_COST = 5000  # operations take as long as Python takes over one node
 # Relative differences that another device or release of torch can make, by precision.
 _SAME_DENSITY = {torch.float64: 1e-9, torch.float32: 1e-4}
-_SAME_DATA = 1e-13
+_SAME_DATA = 1e-13  # of a digest, which only another order of summation may change
 _SAME_AS_ENGINE = 1000  # times that: an engine sums in another order
 _MOST = 0.7  # of the draws must agree; one may lie a hair beyond a jump
 

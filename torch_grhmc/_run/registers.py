@@ -10,8 +10,7 @@ from .._engine.process import Process
 from .._graph.nodes import run
 
 _REGION = ("bits", "draw_bits", "margins", "rates")
-# Relative and absolute: a kink is crossed only as exactly as it is found.
-_SAME_DENSITY = 1e-5, 0.05
+_SAME_DENSITY = 0.05  # in and out of a region: a kink is crossed only as exactly as it is found
 _ROUNDING = 1e-4  # between a margin of the engine and of torch, in float32 too
 
 
@@ -38,10 +37,8 @@ def read(process: Process, stored: Mapping[str, Tensor]) -> Chains | None:
     for name, shape in shapes.items():
         s.resize(name, *shape)
     for name in s.tensors.keys() & stored.keys():
-        if (stored[name].shape, stored[name].dtype) != (
-            s.tensors[name].shape,
-            s.tensors[name].dtype,
-        ):
+        own = s.tensors[name]
+        if (stored[name].shape, stored[name].dtype) != (own.shape, own.dtype):
             return None
         setattr(s, name, stored[name])
     return s if s.slot.min() >= 0 and s.quota.max() <= rows else None
@@ -60,7 +57,7 @@ def install(process: Process, chains: Chains, absorb: bool) -> None:
         if process.model.surfaces:
             bits = chains.bits[chain]
             (frozen,) = run(process.model.density, [point, bits])
-            if not torch.isclose(frozen, process.target.log_density(point), *_SAME_DENSITY):
+            if not torch.isclose(frozen, process.target.log_density(point), atol=_SAME_DENSITY):
                 continue
             margins, _ = run(process.model.margins, [point, point, bits])
             if not torch.allclose(margins, chains.margins[chain], _ROUNDING, _ROUNDING, True):

@@ -120,10 +120,14 @@ def run_chains(
         driver = Driver(target, args, options)
         posterior = _Run(target, driver).finish()
     if "SIG" in posterior.stats.stopped:
-        resume = " The same call resumes from the checkpoint." if options.checkpoint else ""
-        count = posterior.stats.log_density.shape[1]
-        warn(f"Interrupted: returning the first {count} draws of each chain.{resume}")
+        warn(interruption(posterior, options.checkpoint))
     return posterior, driver.ranks.rank == 0
+
+
+def interruption(posterior: Posterior, checkpoint: object) -> str:
+    resume = " The same call resumes from the checkpoint." if checkpoint else ""
+    count = posterior.stats.log_density.shape[1]
+    return f"Interrupted: returning the first {count} draws of each chain.{resume}"
 
 
 class _Run:

@@ -7,7 +7,8 @@ from .._posterior.diagnostics import HIGH_RHAT, Convergence
 
 _FIRST_LOOK = 50  # draws of each chain; from fewer, an estimate of ESS is mostly noise
 _SHARE = 0.9  # of the draws that seem needed, at which the next look comes, so little is overshot
-_GROWTH = (1.08, 2.0)  # of the draws between two looks, so that few are paid for
+_LEAST_GROWTH = 1.08  # of the draws between two looks, so that few are paid for
+_MOST_GROWTH = 2.0  # since an early estimate of ESS can be far too low
 
 
 @dataclasses.dataclass
@@ -25,6 +26,6 @@ class Goal:
             return True
         wanted = _SHARE * self.target_ess / max(found.ess, 1.0)
         if draws >= self.next_look:  # a look at the limit of draws leaves the plan as it is
-            self.next_look = math.ceil(draws * min(max(wanted, _GROWTH[0]), _GROWTH[1]))
+            self.next_look = math.ceil(draws * min(max(wanted, _LEAST_GROWTH), _MOST_GROWTH))
         self.expected_draws = max(self.next_look, round(draws * wanted / _SHARE))
         return False

@@ -17,7 +17,7 @@ from .._regions.target import trace
 from .._tuning.checks import collisions
 from .._tuning.starts import find_starts
 
-_STANDING_STEPS = 500
+_STANDING_STEPS = 500  # in a row that cover no time; coincident surfaces take only a few
 
 
 class Event(NamedTuple):

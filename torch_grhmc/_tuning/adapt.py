@@ -16,7 +16,7 @@ from .estimators import RANK, Metric
 
 STARTS_DENSE = 32  # up to this size, the warm-up begins with a dense metric
 _LARGEST_DENSE = 256  # beyond, a window has too few draws to fit one, and it leaves the cache
-_MOST_SHRINKAGE = {False: 1e-4, True: 0.1}  # in one window, by whether there are walls
+_MOST_SHRINKAGE = 1e-4  # of a scale in one window, so that a chain that stood still can move again
 _FEW_ROWS = 16  # of each chain, which give a typical force to within a tenth
 _CLEAR_GAIN = 1.5  # for a correlated metric to be taken: the estimates are this noisy
 _PRODUCT_COST = 1 / 4  # of a term of a product with the metric, in passes over one element
@@ -45,9 +45,7 @@ class Window:
 
     def pooled(self, group: Tensor, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
         first, last = int(group[0]), int(group[-1])
-        chains = (
-            slice(first, last + 1) if last - first < len(group) else group
-        )  # a slice is no copy
+        chains = slice(first, last + 1) if last - first < len(group) else group  # saves a copy
         draws, gradients = (v[chains, rows].flatten(0, 1) for v in (self.draws, self.gradients))
         return draws, estimators.tame(gradients) if self._walls else gradients
 
@@ -65,7 +63,7 @@ class Window:
             if self._walls or kind == "variance":  # the scale then rests on the draws' spread
                 time = float(self._time[group].mean())
                 scale = estimators.allow_for_time(scale, old, self.draws[group, rows], time)
-        scale = torch.where(scale > 0, scale, old).maximum(old * _MOST_SHRINKAGE[self._walls])
+        scale = torch.where(scale > 0, scale, old).maximum(old * _MOST_SHRINKAGE)
         rank = {"dense": len(scale), "low_rank": min(RANK, len(scale))}.get(kind)
         if rank is None:
             return Metric.diagonal(scale)
@@ -147,10 +145,8 @@ class Window:
             if len(metric.stretch) and form == "dense":
                 s.mixing[group] = metric.mix(torch.diag(torch.ones_like(metric.scale))).to(s.mixing)
             elif len(metric.stretch):
-                s.basis[group], s.stretch[group] = (
-                    metric.basis.to(s.basis),
-                    metric.stretch.to(s.basis),
-                )
+                s.basis[group] = metric.basis.to(s.basis)
+                s.stretch[group] = metric.stretch.to(s.basis)
         s.stale, s.anchor, s.outbound, s.energy = 1, s.position, 0, torch.nan
         process.update_resolution()
 

@@ -4,22 +4,18 @@ import warnings
 
 from torch.fx import Graph, Node
 
-from .._dynamics import metric
 from .._engine.process import Process
 from .._graph.nodes import ancestors, name_of
 from .._options import Options
-from .._regions.frozen import Frozen, frozen, outcomes_at
+from .._regions.frozen import Frozen, frozen
 from .._regions.target import Target
 from .adapt import operations
 from .rules import Totals
 
 _FEW_KINKS = 1000  # with no more than this, they start exact
 _BUSY = 0.85  # of steps end at a kink: an exact crossing costs a step, so they are then absorbed
-_QUIET = 0.15  # kinks in a step: so few are made exact, though watching them doubles its cost
 _STRONG_KINKS = 100  # fewer, as in a prior, give off so much heat that exact crossings are safer
 _KINKS_PER_PARAMETER = 10  # from here on they are weak, as those of single rows of data are
-_LOOK_AHEAD = 20  # steps, over which the kinks that a step meets are counted
-_CHAINS_LOOKED_AT = 8  # enough for that count to within a third
 # Smaller densities are cheap at any speed, and the Runge-Kutta pairs follow their funnels better.
 _NETWORK_SIZE = 64
 _NETWORK_WORK = 100  # operations for each parameter, which count as much as a hidden layer
@@ -87,9 +83,7 @@ def revise_method(process: Process, options: Options, totals: Totals) -> None:
     steps = float(totals["steps"].sum())
     events = float((totals["crossings"] + totals["reflections"]).sum())
     model, busy = process.model, events > _BUSY * steps
-    if options.kinks == "auto" and process.absorb:
-        process.set_kinks(absorb=_kinks_in_a_step(process, totals) >= _QUIET)
-    elif options.kinks == "auto" and busy and model.soft > _STRONG_KINKS and not model.has_jumps:
+    if options.kinks == "auto" and busy and model.soft > _STRONG_KINKS and not model.has_jumps:
         process.set_kinks(absorb=True)
         if _may_leap(process.model, options):
             process.integrator = "leapfrog"
@@ -97,14 +91,3 @@ def revise_method(process: Process, options: Options, totals: Totals) -> None:
         long = steps > _LONG_DRAW * process.chains.draws.shape[:2].numel()
         if long and events > _MOSTLY_JUMPS * steps:
             process.integrator = "rk32"
-
-
-def _kinks_in_a_step(process: Process, totals: Totals) -> float:
-    s, points = process.chains, process.parameters()
-    time = _LOOK_AHEAD * totals["time"] / totals["steps"]
-    ahead = (points + time * metric.to_velocity(s, s.momentum)).to(points)
-    flips = []
-    for here, there in list(zip(points, ahead, strict=True))[:_CHAINS_LOOKED_AT]:
-        before, after = (outcomes_at(process.target, point)[1] for point in (here, there))
-        flips.append(sum(int((before[gate] != after[gate]).sum()) for gate in before))
-    return sum(flips) / len(flips) / _LOOK_AHEAD

@@ -14,7 +14,6 @@ Totals = Mapping[str, Tensor]
 
 _TIGHTEN = 0.1  # the most that one window shrinks the tolerance by
 _LOOSEN = 2.0  # and grows it by, since too loose is biased where too tight is only slow
-_LOOSEN_LAST = 1.1  # in the last window, which has no check after it
 _TIGHTEST = 1e-9  # below this, a smaller tolerance buys only rounding
 
 
@@ -46,13 +45,7 @@ class Rule(abc.ABC):
         return self.first_share * self.loosest(size, budget)
 
     def next_tolerance(
-        self,
-        tolerance: float,
-        drift: float,
-        error: float,
-        position: Tensor,
-        budget: float,
-        last: bool,
+        self, tolerance: float, drift: float, error: float, position: Tensor, budget: float
     ) -> float:
         """After a window in which the energy drifted by `drift`, with that standard error."""
         size = position.shape[1]
@@ -60,7 +53,7 @@ class Rule(abc.ABC):
         # Move only as far as the evidence reaches: with absorbed kinks the drift is mostly noise.
         believed = min(max(aim, abs(drift) - error), abs(drift) + error)
         factor = (aim / max(believed, 1e-300)) ** (1 / self.drift_power)
-        factor = min(max(factor, _TIGHTEN), _LOOSEN_LAST if last else _LOOSEN)
+        factor = min(max(factor, _TIGHTEN), _LOOSEN)
         tightest = max(_TIGHTEST, 4 * torch.finfo(position.dtype).eps)
         return min(max(tolerance * factor, tightest), self.loosest(size, budget))
 

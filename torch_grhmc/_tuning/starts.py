@@ -12,7 +12,7 @@ from torch.fx import Node
 from .._engine.process import Process
 from .._errors import TargetError
 from .._graph.catalogue import MOVES
-from .._graph.nodes import Origin, call, name_of, origin_of, run
+from .._graph.nodes import Origin, call, name_of, origin_of
 from .._regions import gates
 from .._regions.surfaces import wall_conditions
 from .._regions.target import Target
@@ -96,9 +96,8 @@ def _find_inside(target: Target, generator: torch.Generator) -> Tensor:
         # Deflected from the last direction, so that it does not zigzag down a narrow wedge.
         overlap = (slope @ direction / direction.square().sum()).nan_to_num(0.0).clamp(max=0.0)
         direction = slope - overlap * direction if attempt % 6 else slope
-        step = (
-            total.detach() * direction / direction.square().sum().clamp(min=1e-8 * (slope @ slope))
-        )
+        squared = direction.square().sum().clamp(min=1e-8 * (slope @ slope))
+        step = total.detach() * direction / squared
         if not step.isfinite().all():
             break
         point = point - (1.9, 1.5, 1.1)[attempt % 3] * step
@@ -163,7 +162,7 @@ def _violation(target: Target, point: Tensor) -> tuple[Tensor, Origin | str]:
             measured[node] = false, true
         return result
 
-    run(target.graph, list(target.layout.split(point).values()), rule)
+    target.log_density(point, rule)
     total, first = point.new_zeros(()), None
     for condition, wanted in wall_conditions(target.graph):
         if (outcomes[condition] != wanted).any():

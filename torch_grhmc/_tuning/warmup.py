@@ -54,10 +54,6 @@ _SETTLING_STEPS = 24  # of each, since the metric may be wrong by orders of magn
 _SETTLING_GAIN = 0.05  # so the leapfrog's step size must follow quickly too
 _LEAST_SETTLING = 3  # windows: the first two have nothing good to be compared with
 _MOST_SETTLING = 40  # windows, for a density that climbs for ever
-_SETTLED_CHANGE = 0.7  # of a log scale in one window: about a factor of two
-_SETTLED_SHARE = 0.995  # of the scales must change less; a few always do by chance
-_LAGGING_CHAINS = 0.1  # the quantile of the chains' log densities that must stop climbing
-_LEVEL_NOISE = 2  # a rise of the log density that means nothing even in one dimension
 
 _RATE = 0.5  # of refreshes, in units of the slowest frequency: the best for a Gaussian
 _LAYER_RATE = 0.35  # where the width is taken across a network's modes; the best were 0.2 to 0.5
@@ -183,24 +179,20 @@ class Warmup:
         else:
             self._tune(_SCHEDULE[self.progress.window], window, totals)
 
-    def _is_climbing(self, quantile: float) -> bool:
+    def _is_climbing(self) -> bool:
         """Whether the log density has risen since the last window by more than it wanders."""
         state, s = self.progress, self._process.chains
-        level = float(s.draw_densities.double().mean(1).quantile(quantile))
+        level = float(s.draw_densities.double().mean(1).quantile(0.5))
         before, state.level = state.level, level
-        return level > before + _LEVEL_NOISE + math.sqrt(s.position.shape[1]) / 2
+        return level > before + math.sqrt(s.position.shape[1]) / 2
 
     def _settle(self, window: adapt.Window) -> None:
-        state, s = self.progress, self._process.chains
-        before = s.scale.log().mean(0)
+        state = self.progress
         self._choose_layers(window)
         kind = self._kind if state.metric in ("identity", "layer") else "diagonal"
         window.install(kind, state.metric)
-        changes = (s.scale.log().mean(0) - before).abs()
-        change = float(changes.kthvalue(math.ceil(_SETTLED_SHARE * len(changes))).values)
-        steady = not self._is_climbing(_LAGGING_CHAINS) and change < _SETTLED_CHANGE
         state.window += 1
-        settled = steady and state.window >= _LEAST_SETTLING
+        settled = not self._is_climbing() and state.window >= _LEAST_SETTLING
         if settled or self._budget.is_hurried or state.window >= _MOST_SETTLING:
             state.settling, state.window = False, 0
             state.rate = min(self._rate_from_width(window), _RATE)
@@ -209,7 +201,7 @@ class Warmup:
 
     def _tune(self, stage: _Stage, window: adapt.Window, totals: Totals) -> None:
         state, options, process = self.progress, self._options, self._process
-        s, rule, is_last = process.chains, self._rule, stage is _SCHEDULE[-1]
+        s, rule = process.chains, self._rule
         rows, old_rates = s.draws.shape[1], s.refresh_rate
         state.steps_per_draw = float(totals["steps"].mean()) / rows
 
@@ -231,21 +223,16 @@ class Warmup:
             rates = old_rates if stage.fits_metric else s.refresh_rate
             drifts, error = drift_per_refresh(totals, rates)
             state.tolerance = rule.next_tolerance(
-                state.tolerance,
-                float(drifts.mean()),
-                error,
-                s.position,
-                options.energy_budget,
-                is_last,
+                state.tolerance, float(drifts.mean()), error, s.position, options.energy_budget
             )
 
-        improving = self._is_climbing(0.5) and self._rule.suits_networks
+        improving = self._is_climbing() and self._rule.suits_networks
         may_repeat = state.repeats < _MOST_REPEATS and not self._budget.is_hurried
         if stage.is_last_fit and improving and may_repeat:
             state.repeats += 1
         else:
             state.window += 1
-        if is_last:
+        if stage is _SCHEDULE[-1]:
             checks.check_proper(process)
             checks.check_room(process, totals)
             self._finish(totals)

@@ -1,18 +1,12 @@
-"""Forms that need more than recording: sparse constants, and `z[m] = f(z[m])`."""
+"""Operations on sparse constants, in terms of dense ones."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import Node
 
-_PRODUCTS = {
-    "mm": 0,
-    "mv": 0,
-    "addmm": 1,
-    "_sparse_addmm": 1,
-    "addmv": 1,
-}  # the first factor's place
+# The place of each one's first factor.
+_PRODUCTS = {"mm": 0, "mv": 0, "addmm": 1, "_sparse_addmm": 1, "addmv": 1}
 
 
 def is_sparse(value: Any) -> bool:
@@ -36,13 +30,3 @@ def with_sparse(op: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any
         return product
     alpha, beta = kwargs.get("alpha", 1), kwargs.get("beta", 1)
     return alpha * product + beta * args[0].to_dense() if beta else alpha * product
-
-
-def same_value(a: Any, b: Any, depth: int = 4) -> bool:
-    """Whether two nodes are plainly computed alike, as the masks of `z[z > 0] = -z[z > 0]` are."""
-    if not (isinstance(a, Node) and isinstance(b, Node)):
-        return type(a) is type(b) and bool(a == b)
-    if a is b or a.op != "call_function" or not depth:
-        return a is b
-    alike = (a.target, len(a.args), a.kwargs) == (b.target, len(b.args), b.kwargs)
-    return alike and all(same_value(x, y, depth - 1) for x, y in zip(a.args, b.args, strict=True))
