@@ -6,14 +6,20 @@ CORE = tests/test_torch_grhmc
 SANITIZED ?= $(addprefix $(CORE)/,operations test_blocks.py test_compiler.py::test_events_agree)
 PIP = $(VENV)/bin/python -m pip install --quiet
 
-.PHONY: run test test-slow test-ops test-sanitized calibrate lint docs bench paper
+.PHONY: run test test-one-device test-second-device test-slow test-ops test-sanitized
+.PHONY: calibrate lint docs bench paper
 
 run: $(VENV)/.installed
 	$(VENV)/bin/python -m nn_models $(ARGS)
 
 test: $(VENV)/.test
+	$(MAKE) --no-print-directory -j 2 test-one-device test-second-device
+
+test-one-device: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "not slow" $(ARGS)
-	$(VENV)/bin/python -m pytest -q -n 2 tests/second_device
+
+test-second-device: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q tests/second_device
 
 test-slow: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -q -n 2 -m slow $(ARGS)

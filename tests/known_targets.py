@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import torch
 from scipy import integrate, stats
-from support import Density, randn, seeded
+from support import Density, circle_density, randn, seeded
 from torch import distributions as dist
 from torch import nn
 
@@ -40,9 +40,9 @@ def flat(posterior):
 
 
 def weighted(log_weights, values):
-    weights = log_weights.softmax(0)[:, None]
-    mean = (weights * values).sum(0)
-    return mean, (weights * (values - mean)).square().sum(0).sqrt()
+    weights, values = log_weights.softmax(0), values.double()
+    mean = weights @ values
+    return mean, (weights.square() @ (values - mean).square_()).sqrt()
 
 
 def by_importance(function, size, scale=1.0, statistic=moments, start=None, count=1_000_000):
@@ -110,7 +110,8 @@ def _network(activation):
         return torch.cat([moments(outputs(q)), moments(q)], -1)
 
     q = randn(500_000, 13, seed=2)
-    mean, error = weighted(normal(outputs(q) - y), statistic(q))
+    values = torch.cat([statistic(part) for part in q.split(5000)])  # parts stay in the cache
+    mean, error = weighted(normal(values[:, : len(y)] - y), values)
     return Known(seeded(lambda: Network(activation)), mean, statistic, error, (x[:, None], y))
 
 
@@ -166,11 +167,6 @@ def hierarchy():
     squares = [share + share**2 * value for value in (y.square().mean(), y[0] ** 2)]
     values = torch.stack([grid, share * y[0], squares[0], grid**2, squares[1]], -1)
     return Known(Density(density, 100), weighted(log_weights, values)[0], statistic)
-
-
-def circle_density(q):
-    radius = q.square().sum(-1)
-    return torch.where(radius < 1, -radius / 2, -radius / 8 - math.log(4) - 3 / 8)
 
 
 @known

@@ -1,5 +1,6 @@
 """Other processes for the tests. Most are forked from a server that has imported torch once."""
 
+import gc
 import multiprocessing
 import os
 import runpy
@@ -14,7 +15,9 @@ FORKED_RANKS = [*TORCHRUN, "--start-method=fork", "--run-path"]  # then a script
 PATIENCE = 600  # seconds
 
 _SERVER = multiprocessing.get_context("forkserver")
-_SERVER.set_forkserver_preload(["torch_grhmc", "pandas", "matplotlib.pyplot", "pytest"])
+_SERVER.set_forkserver_preload(
+    "torch_grhmc torch.distributed.run pandas matplotlib.pyplot pytest".split()
+)
 
 
 def python(*arguments, cwd=None, **environment):
@@ -27,6 +30,7 @@ def python(*arguments, cwd=None, **environment):
 
 
 def _as_python(arguments, cwd, environment, folder):
+    gc.freeze()  # a collection would make this process copy all the server's memory
     os.environ.update(environment)
     os.chdir(cwd)
     for stream, name in ((sys.stdout, "out"), (sys.stderr, "err")):

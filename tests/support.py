@@ -28,6 +28,13 @@ class Density(nn.Module):
         return self.function(self.q, *args)
 
 
+class Independent(nn.ModuleDict):
+    """Several densities side by side, which then share one compiled step and one run."""
+
+    def forward(self):
+        return sum(part() for part in self.values())
+
+
 def generator(seed):
     return torch.Generator().manual_seed(seed)
 
@@ -73,6 +80,11 @@ def read_data(name):
 
 def max_model(q, c=1.0):
     return -(q[0] ** 2 + (q[1] - (c * q[0]).relu()) ** 2) / 2
+
+
+def circle_density(q):
+    radius = q.square().sum(-1)
+    return torch.where(radius < 1, -radius / 2, -radius / 8 - math.log(4) - 3 / 8)
 
 
 def assert_engines_agree(module, *args, **options):

@@ -8,9 +8,9 @@ import shutil
 
 import pytest
 import torch
-from known_targets import TARGETS, circle_density, flat, normal
+from known_targets import TARGETS, flat, normal
 from processes import ROOT
-from support import Density, assert_means, max_model, randn, seeded
+from support import Density, assert_means, circle_density, max_model, randn, seeded
 from torch import nn
 
 import nn_models

@@ -26,7 +26,7 @@ SHORT = {"seed": 0, "epochs": 10, "draws": 10}
 
 
 def known_noise(output):
-    return dist.Normal(output, 1.0)
+    return dist.Normal(output, 1.0, validate_args=False)
 
 
 def loader(rows=400, **options):

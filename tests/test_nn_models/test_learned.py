@@ -16,8 +16,8 @@ quiet = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 X = randn(12, 2, seed=0)
 
 
-def unit_noise(output):
-    return dist.Normal(output, 1.0)
+def unit_noise(output, y):
+    return -(output - y).square() / 2
 
 
 def scales_by_quadrature(y):

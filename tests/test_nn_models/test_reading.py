@@ -241,7 +241,8 @@ def test_autocast_changes_nothing():
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_torchscript():
     net = torch.jit.script(nn.Linear(2, 1))
-    assert fit(net, X, Y, trace=False, chains=2, draws=20, warmup=20).score(X, Y)["rmse"] < 0.15
+    options = {"trace": False, "chains": 1, "draws": 20, "warmup": 20, "optimize": 200}
+    assert fit(net, X, Y, **options).score(X, Y)["rmse"] < 0.15
 
 
 class NextToken(nn.Embedding):

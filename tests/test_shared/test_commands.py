@@ -67,7 +67,7 @@ def test_regression_keeps_names_as_text_and_resumes(tmp_path):
 
 
 def test_a_series_with_the_newest_row_first(tmp_path):
-    series = timeseries.simulate(30)[["return"]].set_axis(pd.date_range("2024-01-05", periods=30))
+    series = timeseries.simulate(40)[["return"]].set_axis(pd.date_range("2024-01-05", periods=40))
     series.rename_axis("date").to_csv("a.csv")
     series[::-1].to_csv("b.csv", date_format="%d/%m/%Y")
     assert (

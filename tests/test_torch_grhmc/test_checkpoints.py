@@ -19,10 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 # Saving after every call, so that kills land everywhere: in a write too.
 KILLED_RUN = """
 import os, signal, sys, threading, torch_grhmc as grhmc
-from torch_grhmc._run import checkpoint, driver
-from known_targets import circle_density
-from support import Density
-checkpoint._LEAST_INTERVAL, checkpoint._TIME_SHARE = 0, 1e9
+from torch_grhmc._run import checkpoint, driver, identity
+from support import Density, circle_density
+checkpoint._LEAST_INTERVAL, checkpoint._TIME_SHARE, identity._MOST_POINTS = 0, 1e9, 1
 last_step, delay = map(float, sys.argv[1:])
 killers = [threading.Timer(delay, os.kill, [os.getpid(), signal.SIGKILL])]
 advance = driver.Process.advance

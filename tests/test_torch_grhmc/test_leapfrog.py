@@ -140,7 +140,7 @@ def test_runge_kutta_runs_have_temperatures_too():
 
 def test_jumps_keep_a_runge_kutta_pair():
     known = TARGETS["unit_circle"]()
-    with pytest.warns(UserWarning, match="jump or a wall at known_targets.py"):
+    with pytest.warns(UserWarning, match="jump or a wall at support.py"):
         posterior = grhmc.sample(known.module, integrator="leapfrog", seed=0)
     assert posterior.stats.integrator == "rkn43"
     assert_means(known.statistic(flat(posterior)), known.means)

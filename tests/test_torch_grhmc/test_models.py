@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 from scipy import special
-from support import Density, assert_means, randn, seeded
+from support import Density, Independent, assert_means, randn, seeded
 from torch import distributions as dist
 from torch import nn
 from torch.distributions import constraints
@@ -38,12 +38,21 @@ SCORED = {
 }
 
 
+def scored(name):
+    distribution, start, *_ = SCORED[name]
+    return Density(lambda q: distribution.log_prob(q).sum(), start)
+
+
+@pytest.fixture(scope="module")
+def all_scored():
+    return grhmc.sample(Independent({name: scored(name) for name in SCORED}), seed=0)
+
+
 @pytest.mark.parametrize("name", SCORED)
-def test_a_distribution_gives_its_constraint(name):
-    distribution, start, statistic, means = SCORED[name]
-    module = Density(lambda q: distribution.log_prob(q).sum(), start)
-    assert grhmc.explain(module)[0].kind == "transform"
-    assert_means(statistic(grhmc.sample(module, seed=0)["q"]), means)
+def test_a_distribution_gives_its_constraint(name, all_scored):
+    *_, statistic, means = SCORED[name]
+    assert grhmc.explain(scored(name))[0].kind == "transform"
+    assert_means(statistic(all_scored[f"{name}.q"]), means)
 
 
 def test_a_constraint_is_found_row_by_row_and_through_a_mixture():
@@ -83,24 +92,31 @@ def test_a_log_prob_that_was_bound_earlier_keeps_its_wall_or_constraint(validate
     assert_means(draws(dist.Gamma(0.5, 1.0, validate).log_prob, 1.0), [0.5])
 
 
-@pytest.mark.parametrize(
-    ("constraint", "density", "start", "means"),
-    [
-        (constraints.positive, lambda q: -2 * q.sum(), 1, [0.5]),
-        (constraints.less_than(3.0), lambda q: q.sum(), 1, [2.0]),
-        (constraints.interval(-1.0, 5.0), lambda q: 0 * q.sum(), 2, [2.0, 2.0]),
-        (constraints.simplex, lambda q: ((COUNTS - 1) * q.log()).sum(), 3, COUNTS / 8),
-        (constraints.lower_cholesky, lambda q: -q.square().sum() / 2, torch.eye(2)[None],
-         [math.sqrt(2 / math.pi), 0, 0, math.sqrt(2 / math.pi)]),
-        (constraints.cat([constraints.positive, constraints.less_than(0.0)], 0, [1, 1]),
-         lambda q: q[1] - q[0], 2, [1.0, -1.0]),
-        ("circular", lambda q: (q > 0).sum() * math.log(2), 1, [math.pi / 6]),
-    ],
-)  # fmt: skip
-def test_declared_constraints(constraint, density, start, means):
-    q = draws(density, start, constraints={"q": constraint}).flatten(2)
+DECLARED = {
+    "positive": (constraints.positive, lambda q: -2 * q.sum(), 1, [0.5]),
+    "less": (constraints.less_than(3.0), lambda q: q.sum(), 1, [2.0]),
+    "interval": (constraints.interval(-1.0, 5.0), lambda q: 0 * q.sum(), 2, [2.0, 2.0]),
+    "simplex": (constraints.simplex, lambda q: ((COUNTS - 1) * q.log()).sum(), 3, COUNTS / 8),
+    "factor": (constraints.lower_cholesky, lambda q: -q.square().sum() / 2, torch.eye(2)[None],
+               [math.sqrt(2 / math.pi), 0, 0, math.sqrt(2 / math.pi)]),
+    "joined": (constraints.cat([constraints.positive, constraints.less_than(0.0)], 0, [1, 1]),
+               lambda q: q[1] - q[0], 2, [1.0, -1.0]),
+    "circular": ("circular", lambda q: (q > 0).sum() * math.log(2), 1, [math.pi / 6]),
+}  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def all_declared():
+    module = Independent({name: Density(*case[1:3]) for name, case in DECLARED.items()})
+    declared = {f"{name}.q": case[0] for name, case in DECLARED.items()}
+    return grhmc.sample(module, constraints=declared, seed=0)
+
+
+@pytest.mark.parametrize("name", DECLARED)
+def test_declared_constraints(name, all_declared):
+    q = all_declared[f"{name}.q"].flatten(2)
     varies = q.std((0, 1)) > 0
-    assert_means(q[..., varies], torch.as_tensor(means)[varies])
+    assert_means(q[..., varies], torch.as_tensor(DECLARED[name][-1])[varies])
 
 
 def test_init_and_steps_are_in_the_constrained_values():
@@ -253,17 +269,17 @@ BERNOULLI = {
 }
 
 
-@pytest.mark.parametrize("form", BERNOULLI)
-def test_a_hand_written_bernoulli_likelihood(form):
+def test_hand_written_bernoulli_likelihoods():
     x = 200 * randn(50, seed=0)  # exp overflows within the posterior's bulk
     y = (x > 10).double()
 
     def density(q):
-        return BERNOULLI[form](q * x, y).sum() - q**2 / 2
+        pairs = zip(BERNOULLI.values(), q, strict=True)
+        return sum(form(slope * x, y).sum() - slope**2 / 2 for form, slope in pairs)
 
     grid = torch.linspace(0, 8, 16001).double()
     stable = dist.Bernoulli(logits=grid[:, None] * x).log_prob(y).sum(1) - grid**2 / 2
-    assert_means(draws(density, 0.0), [stable.softmax(0) @ grid])
+    assert_means(draws(density, len(BERNOULLI)), [stable.softmax(0) @ grid] * len(BERNOULLI))
 
 
 def two_modes(lower, width=1.0):

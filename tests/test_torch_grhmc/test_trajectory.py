@@ -7,9 +7,9 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known_targets import TARGETS, circle_density
+from known_targets import TARGETS
 from scipy.integrate import solve_ivp
-from support import Density, max_model
+from support import Density, circle_density, max_model
 
 import nn_models
 import torch_grhmc as grhmc

@@ -67,6 +67,8 @@ class Reference:
                     return total, None
                 leaves = list(self.parameters.values())
                 slopes = torch.autograd.grad(value, leaves, materialize_grads=True)
+            if not self.layout.constraints:
+                return total, torch.cat([slope.to_dense().reshape(-1) for slope in slopes]).to(free)
             pairs = zip(values.values(), slopes, strict=True)
             linear = jacobian + sum((value * slope.to(free)).sum() for value, slope in pairs)
             return total, torch.autograd.grad(linear, free)[0]
