@@ -32,7 +32,9 @@ def monitor(posterior):  # the weights differ from chain to chain; these do not
     return {"rate": posterior["log_rate"].exp(), "u": posterior.predict(model.u, times[::10])}
 
 
-posterior = grhmc.sample(model, seen_at, seen, times, seed=0, monitor=monitor, target_ess=200)
+# So small a network would get a Runge-Kutta integrator, which is several times slower on it.
+options = {"integrator": "leapfrog", "monitor": monitor, "target_ess": 400}
+posterior = grhmc.sample(model, seen_at, seen, times, seed=0, **options)
 rates = posterior["log_rate"].exp().flatten()
 print(f"rate: {rates.mean():.2f} +- {rates.std():.2f} (true 1.5)")
 

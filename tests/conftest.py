@@ -7,6 +7,7 @@ import sys
 import pytest
 from hypothesis import settings
 
+gc.disable()
 os.environ["MPLBACKEND"] = "Agg"
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -28,9 +29,12 @@ def close_figures():
 
 
 def pytest_collection_finish():
-    """Tracing makes many objects. Spare the collector from looking through torch's each time."""
     gc.freeze()
-    gc.set_threshold(20_000)
+
+
+def pytest_runtest_logfinish():
+    """Tracing makes many objects. They are looked through once, after their test."""
+    gc.collect(0)
 
 
 def pytest_runtest_setup(item):

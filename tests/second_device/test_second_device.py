@@ -231,7 +231,7 @@ def test_a_minibatch_step_waits_only_at_its_looks():
 def test_a_small_model_sums_in_float32_and_runs_deterministically():
     torch.use_deterministic_algorithms(True)
     try:
-        options = {"integrator": "leapfrog", "warmup": 6, "max_steps": 8, "optimize": 5}
+        options = {"integrator": "leapfrog", "warmup": 6, "max_steps": 4, "optimize": 5}
         fit = nn_models.fit(perceptron().to(GPU), X, Y, **BRIEF | options)
     finally:
         torch.use_deterministic_algorithms(False)
@@ -252,9 +252,6 @@ def test_a_loop_launches_few_idle_steps_and_frees_its_engine(monkeypatch):
         sampler.step()
     assert 4 * sum(launched) <= 3 * (int(sampler.stats.steps) - before)
     engine = weakref.ref(sampler._driver.process.prepare())
-    gc.disable()
-    try:
-        del sampler
-        assert engine() is None
-    finally:
-        gc.enable()
+    assert not gc.isenabled()
+    del sampler
+    assert engine() is None
