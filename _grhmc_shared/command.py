@@ -126,9 +126,8 @@ class Job:
         shown = summary.drop(columns=["50%", "mcse_mean", "ess_tail"]).head(rows)
         formats: Any = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
         self.say(shown.to_string(float_format="{:.4g}".format, formatters=formats))
-        self.say(
-            f"... and {len(summary) - rows} more in summary.csv\n" if len(summary) > rows else ""
-        )
+        more = len(summary) - rows
+        self.say(f"... and {more} more in summary.csv\n" if more > 0 else "")
 
     def report_predictions(
         self,
@@ -156,10 +155,9 @@ class Job:
             parts |= {"model_std": prediction.model_std, "noise_std": prediction.noise_std}
             columns |= {name: values.flatten().numpy() for name, values in parts.items()}
         table = pd.DataFrame(columns, rows).reindex(x.index).rename_axis("row")
-        self.write_table(
-            "predictions.csv",
-            table if y is None else table.assign(observed=y)[["observed", *columns]],
-        )
+        if y is not None:
+            table.insert(0, "observed", y)
+        self.write_table("predictions.csv", table)
         if y is None or not (scored := usable & y.notna()).any():
             return
         with warnings.catch_warnings():

@@ -68,9 +68,8 @@ def levels_of(column: pd.Series) -> list[str]:
 
 
 def level_numbers(column: pd.Series, levels: Sequence[str]) -> Tensor:
-    numbers = (
-        column.map(fold).astype(object).map({fold(level): n for n, level in enumerate(levels)})
-    )
+    places = {fold(level): number for number, level in enumerate(levels)}
+    numbers = column.map(fold).astype(object).map(places)
     if numbers.isna().any():
         row = int(numbers.isna().argmax())
         raise TargetError(
@@ -122,9 +121,8 @@ class Columns:
                     f"Column '{name}' has {len(found)} different texts in {len(x)} rows, such as "
                     f"'{found[0]}', so it names rows and not groups. Leave it out (--drop)."
                 )
-            fills[name] = (
-                str(column.map(fold).mode()[0]) if found else float(_numbers(column).mean())
-            )
+            usual = str(column.map(fold).mode()[0]) if found else float(_numbers(column).mean())
+            fills[name] = usual
         return cls(levels, fills, flagged)
 
     @classmethod
@@ -168,10 +166,8 @@ class Columns:
                 _check_filled(column)
             gaps, levels = column.isna(), self.levels[name]
             if levels:
-                numbers = level_numbers(
-                    column.astype(object).mask(gaps, self.fills.get(name)), levels
-                )
-                parts.append(numbers[:, None] == torch.arange(1, len(levels)))
+                filled = column.astype(object).mask(gaps, self.fills.get(name))
+                parts.append(level_numbers(filled, levels)[:, None] == torch.arange(1, len(levels)))
             else:
                 filled = _numbers(column).mask(gaps, self.fills.get(name, 0.0))
                 parts.append(as_tensor(filled, f"Column '{name}'")[:, None])
@@ -182,10 +178,8 @@ class Columns:
         for name, column in self._found_in(x).items():
             value = "commonest level" if self.levels[name] else "mean"
             flag = ", with an indicator" * (name in self.flagged)
-            note(
-                f"Filled in {{}} of '{name}' by the training {value}{flag}",
-                column.index[column.isna()],
-            )
+            rows = column.index[column.isna()]
+            note(f"Filled in {{}} of '{name}' by the training {value}{flag}", rows)
 
 
 def _numbers(column: pd.Series) -> pd.Series:

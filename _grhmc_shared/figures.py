@@ -38,9 +38,8 @@ def draw_calibration(axes: Any, prediction: Prediction, y: Any) -> None:
     stated, seen, weight = prediction.calibration(y)
     axes.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     axes.scatter(stated, seen, s=12 + 150 * torch.sqrt(weight) * prediction.is_classes + 12)
-    labels = (
-        ("confidence", "share right") if prediction.is_classes else ("interval", "share inside")
-    )
-    axes.set(
-        xlabel=labels[0], ylabel=labels[1], title="Calibration", xlim=(0, 1.03), ylim=(0, 1.03)
-    )
+    if prediction.is_classes:
+        axes.set(xlabel="confidence", ylabel="share right")
+    else:
+        axes.set(xlabel="interval", ylabel="share inside")
+    axes.set(title="Calibration", xlim=(0, 1.03), ylim=(0, 1.03))

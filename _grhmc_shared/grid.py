@@ -69,13 +69,10 @@ def _header_place(rows: list[Row], width: int) -> int | None:
     for at, row in enumerate(rows[:_SAMPLE]):
         cells = row.cells + [""] * width
         words = [c for c in numeric if not stands_for_number(cells[c])]
-        if place is not None and any(
-            _is_datum(cells[c], [t[c] for t in tail]) for c in range(width)
-        ):
+        data = (_is_datum(cells[c], [t[c] for t in tail]) for c in range(width))
+        if place is not None and any(data):
             break
-        counting = [cell for cell in cells if cell] == [
-            str(n) for n in range(width - (not cells[0]))
-        ]
+        counting = list(filter(None, cells)) == list(map(str, range(width - (not cells[0]))))
         if _width(row) < width - (width > 2) and 2 * sum(map(is_number, row.cells)) <= _width(row):
             continue  # a title
         if 2 * len(words) > len(numeric) or (place is None and (words or not numeric)):
@@ -96,11 +93,10 @@ def _read_rows(
     if sheet is not None and not is_workbook:
         notes.append("not a workbook, so --sheet does not apply")
     if is_workbook or data.startswith(b"PAR1"):
-        typed = (
-            sources.workbook_cells(path, data, sheet, notes)
-            if is_workbook
-            else sources.parquet_cells(path, data)
-        )
+        if is_workbook:
+            typed = sources.workbook_cells(path, data, sheet, notes)
+        else:
+            typed = sources.parquet_cells(path, data)
         return [Row(line, cells) for line, cells in enumerate(typed, 1) if any(cells)], ","
     text = sources.decode(path, data, encoding, notes)
     declared = re.match(r'"?sep=(.)"?\n', text, re.I)

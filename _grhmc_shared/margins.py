@@ -65,6 +65,5 @@ def are_totals(cells: Sequence[str], above: Sequence[Sequence[str]]) -> bool:
     if any(cells[at] in columns[at] for at in labelled):
         return False
     in_numbers = any(2 * sum(map(is_number, columns[at])) > len(above) for at in labelled)
-    return (
-        in_numbers or not numbers or any(_sums_up(cells[at], columns[at], True) for at in numbers)
-    )
+    borne_out = any(_sums_up(cells[at], columns[at], True) for at in numbers)
+    return in_numbers or not numbers or borne_out

@@ -34,11 +34,8 @@ def run_demo(job: Job) -> None:
     x, y = simulate(200, job.args.seed)
     x, x_new, y, y_new = x[:100], x[100:], y[:100], y[100:]
     model = TwoNeuron()
-    options: dict[str, Any] = {
-        "chains": _CHAINS,
-        "draws": 500,
-        "monitor": _in_one_order,
-    } | job.options
+    options: dict[str, Any] = {"chains": _CHAINS, "draws": 500, "monitor": _in_one_order}
+    options |= job.options
     generator = torch.Generator().manual_seed(options["seed"])
     starts = {
         name: torch.randn(max(options["chains"], 0), *parameter.shape, generator=generator)

@@ -69,12 +69,8 @@ class Fit:
         """For each return: the probability of high volatility, and Z with its 95% interval."""
         draws = self.latent.flatten(0, 1)
         low, high = (draws.kthvalue(math.ceil(p * len(draws)), 0).values for p in (0.025, 0.975))
-        columns = {
-            "return": self.returns,
-            "prob_high": self.prob_high,
-            "latent_mean": draws.mean(0),
-        }
-        columns |= {"latent_low_95": low, "latent_high_95": high}
+        columns = {"return": self.returns, "prob_high": self.prob_high}
+        columns |= {"latent_mean": draws.mean(0), "latent_low_95": low, "latent_high_95": high}
         steps = pd.RangeIndex(1, len(self.returns) + 1, name="t")
         index = steps if self.dates is None else self.dates.rename("date")
         return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)

@@ -80,11 +80,8 @@ class Volatility(nn.Module):
             terms = torch.where(
                 self._gaps.to(walk.device), steps**2 / variance + variance.log(), terms
             )
-        value = -terms.sum() / 2
-        value = value - spare.square().sum() / 2
-        value = (
-            value + low - low.exp() + high - high.exp() / 2 - 2.5 * torch.log1p(self.leverage**2)
-        )
+        prior = low - low.exp() + high - high.exp() / 2 - 2.5 * torch.log1p(self.leverage**2)
+        value = prior - (terms.sum() + spare.square().sum()) / 2
         return torch.where(high > low, value, -math.inf)
 
 

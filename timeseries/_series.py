@@ -29,11 +29,9 @@ def _one_column(table: pd.DataFrame) -> pd.Series:
         raise TargetError(f"Pass one column of numbers; this table has {list(table.columns)}.")
     rest = table.drop(columns=numbers.columns)
     column = numbers.iloc[:, 0]
-    return (
-        column.set_axis(_parse_dates(rest.iloc[:, 0]))
-        if rest.shape[1] == 1 and not dated
-        else column
-    )
+    if rest.shape[1] == 1 and not dated:
+        return column.set_axis(_parse_dates(rest.iloc[:, 0]))
+    return column
 
 
 def _parse_dates(dates: Any) -> pd.DatetimeIndex:
@@ -84,6 +82,5 @@ def read_series(data: Any, prices: bool | None, dates: Any) -> Series:
         return Series(values, stamps, name)
     if seen.min() <= 0:
         raise TargetError(f"Prices must be positive, but '{name}' reaches {float(seen.min()):g}.")
-    return Series(
-        100 * values.log().diff(), None if stamps is None else stamps[1:].clone(), "return, %"
-    )
+    stamps = None if stamps is None else stamps[1:].clone()
+    return Series(100 * values.log().diff(), stamps, "return, %")

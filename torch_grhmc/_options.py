@@ -18,7 +18,7 @@ from ._graph.internals import plug_in_device
 
 METRICS = ("auto", "identity", "diagonal", "isg", "variance", "layer", "dense", "low_rank")
 KINKS = ("auto", "exact", "absorb")
-_LEAST_COUNTS = dict(draws=1, warmup=0, chains=1, max_steps=4, optimize=0, seed=-(2**63))  # noqa: C408
+_LEAST = {"draws": 1, "warmup": 0, "chains": 1, "max_steps": 4, "optimize": 0, "seed": -(2**63)}
 _DRAWS_PER_ESS = 200  # unless `draws` is given, a run gives up on `target_ess` at this ratio
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -135,7 +135,7 @@ class Options:
         return options
 
     def __post_init__(self) -> None:
-        for name, least in _LEAST_COUNTS.items():
+        for name, least in _LEAST.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_count(name, value, least))
         for name in "spacing refresh_rate tolerance energy_budget target_ess max_seconds".split():

@@ -17,9 +17,9 @@ Rows = Sequence[Mapping[str, Any]]  # batches as dicts, whose keys then name a f
 
 def weights_of(network: Network, likelihood: Likelihood) -> dict[str, Tensor]:
     """What the prior covers. A standard likelihood has priors of its own."""
-    own = (
-        likelihood.named_parameters("likelihood") if isinstance(likelihood, UserLikelihood) else ()
-    )
+    if not isinstance(likelihood, UserLikelihood):
+        return dict(network.sampled())
+    own = likelihood.named_parameters("likelihood")
     return {**network.sampled(), **{name: p for name, p in own if p.requires_grad}}
 
 
@@ -69,9 +69,8 @@ class NetworkTarget(nn.Module):
     def log_prior(self, stretched: Mapping[str, Tensor]) -> Any:
         weights = weights_of(self.network, self.likelihood)
         weights |= {name.removeprefix("net."): value for name, value in stretched.items()}
-        return (
-            self.prior(weights, self.temperature) + self.likelihood.log_prior() / self.temperature
-        )
+        of_noise = self.likelihood.log_prior() / self.temperature
+        return self.prior(weights, self.temperature) + of_noise
 
     def stretched(
         self, values: Mapping[str, Tensor], inverse: bool = False

@@ -82,10 +82,8 @@ class Fit:
         how += f" at temperature {self.temperature:g}" * (self.temperature != 1)
         error = f"{'at least ' * (chains == 1)}{self.monte_carlo_error:.1%} of their sd"
         error = "unknown" if math.isnan(self.monte_carlo_error) else error
-        lines = [
-            f"Fit({chains} chains x {draws} draws{how}; the Monte Carlo error of the predictions "
-            f"is {error})"
-        ]
+        run = f"{chains} chains x {draws} draws{how}"
+        lines = [f"Fit({run}; the Monte Carlo error of the predictions is {error})"]
         if data.get("too_wide"):
             lines.append('N(0, 1) weights are large for so wide a network; try prior="learned"')
         return "\n".join([*lines, self._describe_data()])
@@ -214,9 +212,7 @@ class Fit:
         """
         reader = self._reader
         if not (is_loader(x) and isinstance(y, int | str | None)):
-            x, y = reader.split(x, y)
-            if y is None:
-                raise ValueError("Give y together with x.")
+            x, y = reader.pair(x, y)
             return self.predict(x).scores(y)
         card = Scorecard()
         for rows, observed in reader.stream(x, self._predictive.rows_at_once, reader.item(y), True):
@@ -261,9 +257,7 @@ class Fit:
             x, held = next(reader.stream(x, plots.MOST_ROWS, reader.item(y), own))
             y = held if own else reader.y(y)[: inputs.count(x)]
         else:
-            x, y = reader.split(x, y)
-            if y is None:
-                raise ValueError("Give y together with x.")
+            x, y = reader.pair(x, y)
             x, y = reader.x(x), reader.y(y)
         whole = self._network.rows_interact or self._likelihood.holds_rows
         overview = plots.Overview(self._predict_read, self.monitored(), self.posterior, whole)

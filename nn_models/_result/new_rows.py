@@ -26,18 +26,21 @@ class RowReader:
         labels = Labels(self._attrs["classes"], self._attrs.get("by_value", False))
         return self._network.reading.aligned(labels.read(y))
 
-    def split(self, x: Any, y: Any) -> tuple[Any, Any]:
+    def pair(self, x: Any, y: Any) -> tuple[Any, Any]:
         """A dict may hold y itself."""
-        if not isinstance(x, Mapping):
-            return x, y
-        x, held = split_items(x, self.item(y))
-        return x, held if y is None or isinstance(y, int | str) else y
+        if isinstance(x, Mapping):
+            x, held = split_items(x, self.item(y))
+            y = held if isinstance(y, int | str | None) else y
+        if y is None:
+            raise ValueError("Give y together with x.")
+        return x, y
 
     def item(self, y: Any) -> Item:
         return y if isinstance(y, int | str) else self._attrs.get("item")
 
     def x(self, x: Any) -> Inputs:
-        trained, x = self._attrs["x"], self.split(x, None)[0]
+        trained = self._attrs["x"]
+        x = split_items(x, self.item(None))[0] if isinstance(x, Mapping) else x
         if not isinstance(trained, Tensor):
             if not inputs.are_several(x, None):
                 parts = list(trained) if isinstance(trained, dict) else f"{len(trained)} parts"

@@ -128,9 +128,8 @@ def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor
 
 def _var(x: Tensor, dim: Any = None, correction: Any = None, keepdim: bool = False) -> Tensor:
     total = (x - x.mean(dim, keepdim=True)).square().sum(dim, keepdim)
-    return total / max(
-        x.numel() // max(total.numel(), 1) - (1 if correction is None else correction), 0
-    )
+    count = x.numel() // max(total.numel(), 1)
+    return total / max(count - (1 if correction is None else correction), 0)
 
 
 def _extreme(value: Any, place: Any) -> Callable[..., Any]:
@@ -144,9 +143,8 @@ def _extreme(value: Any, place: Any) -> Callable[..., Any]:
 def _bmm(a: Tensor, b: Tensor) -> Any:
     if not 0 < a.shape[2] <= 2:
         return NotImplemented
-    return functools.reduce(
-        torch.add, [a[:, :, k : k + 1] * b[:, k : k + 1] for k in range(a.shape[2])]
-    )
+    terms = [a[:, :, k : k + 1] * b[:, k : k + 1] for k in range(a.shape[2])]
+    return functools.reduce(torch.add, terms)
 
 
 def _plus_product(product: Callable[..., Tensor]) -> Callable[..., Tensor]:

@@ -61,10 +61,8 @@ class Translator:
         return self.function.constants.array(node.meta["value"], None, blocked)
 
     def _operation(self, node: Node, args: Any, kwargs: Any) -> Any:
-        name = name_of(node)
-        out = (
-            Result(tuple(node.meta["shape"]), node.meta["dtype"]) if "shape" in node.meta else None
-        )
+        name, meta = name_of(node), node.meta
+        out = Result(tuple(meta["shape"]), meta["dtype"]) if "shape" in meta else None
         if node.target in self.statements:
             return self.statements[node.target](node, *args)
         if name == "getitem":
@@ -76,9 +74,7 @@ class Translator:
         if name in KERNELS:
             return KERNELS[name](self.function, out, *args, **kwargs)
         if name == "where":
-            args = [
-                0 if is_zero(source) else arg for source, arg in zip(node.args, args, strict=True)
-            ]
+            args = [0 if is_zero(source) else args[at] for at, source in enumerate(node.args)]
         if name in _ARITHMETIC and out and out.dtype.is_floating_point:
             args = [self._as_data(arg, out) for arg in args]
         if name in pointwise.NAMES and out:

@@ -113,7 +113,8 @@ def make_engine(
     accelerator: Accelerator | None,
 ) -> Engine:
     """An engine that agrees with torch at the points `probes`. "auto" takes the faster."""
-    if compile and chains.position.is_cpu:
+    on_cpu = chains.position.is_cpu
+    if compile and on_cpu:
         try:
             native = _native(step, chains, single, probes)
             return _faster(native, step, chains, single, probes) if compile == "auto" else native
@@ -127,9 +128,7 @@ def make_engine(
         warn_of_slow_engine(reason)
     try:
         engine = _eager(step, chains, single, probes, accelerator)
-        return (
-            engine if chains.position.is_cpu else _for_device(engine, step, chains, compile is True)
-        )
+        return engine if on_cpu else _for_device(engine, step, chains, compile is True)
     except RuntimeError as error:
         raise_if_out_of_memory(error)
         raise TargetError(

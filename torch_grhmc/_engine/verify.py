@@ -115,20 +115,14 @@ def _is_slope(model: Frozen, point: Tensor, gradient: Tensor, doubted: Tensor) -
     direction = direction * (1e-3 + point.abs())
     here, slope = reference(point)[0], gradient @ direction
     rounding = rounding_noise(lambda p: reference(p)[0], point) + 1e-15 * here.abs()
-    allowed = (
-        max(_DIFFERENCE_ERROR, _ALLOWED[model.target.position.dtype])
-        * (gradient * direction).norm()
-    )
-    seen = []
+    relative = max(_DIFFERENCE_ERROR, _ALLOWED[model.target.position.dtype])
+    allowed = relative * (gradient * direction).norm()
     for step in _DIFFERENCE_STEPS:
         sides = [(reference(point + s * direction)[0] - here) / s for s in (step, -step)]
-        seen.append((min(sides) - allowed <= slope <= max(sides) + allowed, sides))
+        if min(sides) - allowed <= slope <= max(sides) + allowed:
+            return True
     # A difference that rounding swamps, or that leaves the support, decides nothing.
-    undecided = (
-        not rounding / _DIFFERENCE_STEPS[0] < allowed
-        or not torch.stack(seen[-1][1]).isfinite().all()
-    )
-    return undecided or any(bool(agrees) for agrees, _ in seen)
+    return not (rounding / _DIFFERENCE_STEPS[0] < allowed and torch.stack(sides).isfinite().all())
 
 
 def engine_fault(engine: EagerEngine | NativeEngine, model: Frozen, points: Tensor) -> str:

@@ -151,11 +151,9 @@ def _heat(stats: Stats, cold: bool) -> list[str]:
         mean = float(by_chain.mean())
         gap = abs(mean - 1) if cold else mean - 1
         if gap > _TEMPERATURE_GAP + _STANDARD_ERRORS * stats.temperature_error[name]:
-            cause = (
-                "hot, so the draws are spread too widely. Lower energy_budget"
-                if mean > 1
-                else "cold: they are still settling, or the draws are too narrow. Give more warmup"
-            )
+            cause = "cold: they are still settling, or the draws are too narrow. Give more warmup"
+            if mean > 1:
+                cause = "hot, so the draws are spread too widely. Lower energy_budget"
             return [
                 f"The {name} temperature is {mean:.2f}, where it should be 1. The chains run "
                 f"{cause}, or use integrator='rkn43'."

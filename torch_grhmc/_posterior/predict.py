@@ -22,14 +22,8 @@ def _prefixes(needed: Mapping[str, nn.Parameter], values: Mapping[str, Tensor]) 
     """Each prefix under which `values` has all of `needed`, in their shapes."""
     first = next(iter(needed), "\0")
     prefixes = [n.removesuffix(first) for n in values if n == first or n.endswith(f".{first}")]
-    return [
-        prefix
-        for prefix in prefixes
-        if all(
-            prefix + n in values and values[prefix + n].shape[2:] == p.shape
-            for n, p in needed.items()
-        )
-    ]
+    shapes = {name: value.shape[2:] for name, value in values.items()}
+    return [at for at in prefixes if all(shapes.get(at + n) == p.shape for n, p in needed.items())]
 
 
 def match_parameters(

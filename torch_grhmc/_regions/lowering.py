@@ -319,12 +319,9 @@ class Lowering:
             first, second = values[..., 0:paired:2], values[..., 1:paired:2]
             only_nan = self.recorder.record(gates.held, (second != second) & (first == first))
             later = self.gt(second, first) | only_nan
-            values, places = (
-                torch.cat(
-                    [torch.where(later, v[..., 1:paired:2], v[..., :paired:2]), v[..., paired:]], -1
-                )
-                for v in (values, places)
-            )
+            winners = torch.where(later, places[..., 1:paired:2], places[..., :paired:2])
+            places = torch.cat([winners, places[..., paired:]], -1)
+            values = torch.cat([torch.where(later, second, first), values[..., paired:]], -1)
         return places.reshape(torch.argmax(torch.zeros_like(x), dim, keepdim).shape)
 
     def argmin(self, x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:

@@ -60,19 +60,14 @@ def find_sites(graph: Graph, absorb: bool) -> list[Site]:
             if node.target is gates.held:
                 _check_equality(node, behind)
     absorbed = {n for n in nodes if n not in hard and (absorb or has_no_continuation(n))}
-    return [
-        Site(
-            node,
-            hard=node in hard,
-            curved=node.target is not gates.held
-            and (
-                facts.degree(node.args[0]) == Degree.CURVED
-                or not absorbed.isdisjoint(ancestors(node.all_input_nodes))
-            ),
-            absorbed=node in absorbed,
-        )
-        for node in nodes
-    ]
+    sites = []
+    for node in nodes:
+        has_surface = node.target is not gates.held
+        curved = has_surface and facts.degree(node.args[0]) == Degree.CURVED
+        if has_surface and not curved:
+            curved = not absorbed.isdisjoint(ancestors(node.all_input_nodes))
+        sites.append(Site(node, node in hard, curved, node in absorbed))
+    return sites
 
 
 def _check_equality(node: Node, behind: set[Node]) -> None:

@@ -47,9 +47,8 @@ class Driver:
         self.ranks = Ranks(resolve_device(options.device, module), options.alone)
         self._module, self._args = module, args
         self._dtype = resolve_dtype(options.dtype, self.ranks.device)
-        self.seed = self.ranks.gather(
-            secrets.randbits(63) if options.seed is None else options.seed
-        )[0]
+        seed = secrets.randbits(63) if options.seed is None else options.seed
+        self.seed = self.ranks.gather(seed)[0]
         with full_precision(self.ranks.device), building_graphs():
             self._build(automatic=True)
         self.seconds = {"compile": time.perf_counter() - started, "warmup": 0.0, "sampling": 0.0}

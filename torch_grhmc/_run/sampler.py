@@ -61,10 +61,8 @@ class GRHMC:
     @on_the_host()
     def stats(self) -> Stats:
         """The work done so far by this rank's chains, and their tuning."""
-        driver = self._driver
-        return collect_stats(
-            driver, driver.process.chains.draw_densities[:, : driver.filled, 0], ""
-        )
+        densities = self._driver.process.chains.draw_densities[:, : self._driver.filled, 0]
+        return collect_stats(self._driver, densities, "")
 
     @property
     def draws_taken(self) -> int:
@@ -137,10 +135,8 @@ class GRHMC:
     def __getstate__(self) -> dict[str, Any]:
         """A copy traces its target again. It keeps no checkpoint, which is this sampler's file."""
         target, args, options = self._made_from
-        return {
-            "made_from": (target, args, options | {"checkpoint": None}),
-            "state": self.state_dict(),
-        }
+        made_from = target, args, options | {"checkpoint": None}
+        return {"made_from": made_from, "state": self.state_dict()}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         target, args, options = saved["made_from"]

@@ -23,9 +23,8 @@ class Store:
             )
         if folder is not None:
             # A name of its own, so that no run writes over the draws of another.
-            self._path = (
-                Path(folder) / Path(saved.get("file") or f"{secrets.token_hex(6)}.draws").name
-            )
+            name = saved.get("file") or f"{secrets.token_hex(6)}.draws"
+            self._path = Path(folder) / Path(name).name
             if saved.get("file") and not self._path.exists():
                 raise ValueError(f"{self._path}, which holds the checkpoint's draws, is missing.")
             self._path.parent.mkdir(parents=True, exist_ok=True)

@@ -78,9 +78,8 @@ def check_room(process: Process, totals: Totals) -> None:
     rows, events = s.draws.shape[1], totals["reflections"] + totals["crossings"]
     often = max(_EVENTS_PER_DRAW, _VISITS_PER_DRAW * (model.surfaces - model.soft))
     # A chain that has explored its density has changed it by about one.
-    explored = (s.draws.std(1) * process.draw_gradients().square().mean(1).sqrt()).amax(
-        1, keepdim=True
-    )
+    slopes = process.draw_gradients().square().mean(1).sqrt()
+    explored = (s.draws.std(1) * slopes).amax(1, keepdim=True)
     trapped = (events > often * rows) & (explored < _EXPLORED)
     if model.has_jumps and trapped.double().mean() >= 0.5:
         raise collisions(process, int(trapped.int().argmax()))

@@ -26,11 +26,9 @@ def _gradient(process: Process, points: Tensor) -> Callable[[Tensor], Sequence[T
     model = frozen(process.target, absorb=True)
     bits = points.new_zeros(len(points), model.bits)
     gradient = batched(model.gradient, [points, bits], process.accelerator)
-    locate = (
-        batched(model.locate, [points], process.accelerator)
-        if model.bits
-        else lambda _: [bits, bits]
-    )
+    if not model.bits:
+        return lambda points: gradient(points, bits)
+    locate = batched(model.locate, [points], process.accelerator)
     return lambda points: gradient(points, locate(points)[1])
 
 
