@@ -24,6 +24,10 @@ _FEWEST_REFRESHES = 4  # after which a chain's drift is judged
 _MOST_REFRESHES = 24  # after which it is forgotten, since the chain has moved on
 _TIGHTENED_DRIFT = 0.6  # of the limit: the aim of a chain that has passed it
 _TIGHTEN = 0.4  # the most that the tolerance shrinks at once
+TIGHTENING = 30  # the most by which a chain may lower its tuned tolerance
+# A tolerance that could only fall would cost a long run on a network half as many steps again.
+_CALM_DRIFT = 0.5  # of the limit: under this, the chain may loosen again
+_RELAX = 1.3  # the most that the tolerance grows at once, which is riskier than shrinking
 
 
 def is_finite(value: Tensor) -> Tensor:
@@ -73,7 +77,8 @@ def after_event(step_size: Tensor, elapsed: Tensor, least: Tensor) -> Tensor:
 
 
 def guard_drift(s: Registers) -> None:
-    """At a refresh, tighten the tolerance of a chain that is clearly past its drift limit.
+    """At a refresh, tighten the tolerance of a chain that is clearly past its drift limit, and
+    let it back towards the tuned one when the drift is clearly small again.
 
     A chain can wander into stiffer places than the warm-up saw. The tolerance affects only the
     accuracy of the path, so changing it does no harm to the distribution.
@@ -86,6 +91,9 @@ def guard_drift(s: Registers) -> None:
         tighten, torch.maximum(factor * s.tolerance, s.least_tolerance), s.tolerance
     )
     restart = tighten | (count >= _MOST_REFRESHES)
+    calm = s.recent_drift.abs() + s.recent_squares.sqrt() < _CALM_DRIFT * s.drift_limit * count
+    relaxed = torch.minimum(_RELAX * s.tolerance, TIGHTENING * s.least_tolerance)
+    s.tolerance = torch.where(restart & calm & (relaxed > s.tolerance), relaxed, s.tolerance)
     s.recent_drift = torch.where(restart, 0.0, s.recent_drift)
     s.recent_squares = torch.where(restart, 0.0, s.recent_squares)
     s.recent_refreshes = torch.where(restart, 0.0, count)

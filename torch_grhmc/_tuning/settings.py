@@ -5,6 +5,7 @@ import math
 
 import torch
 
+from .._dynamics.controller import TIGHTENING
 from .._engine.process import Process
 from .._options import Options
 from .rules import RULES, Totals
@@ -18,7 +19,6 @@ _LONGEST_TURN = 0.32
 _DRAWS_PER_REFRESH = 1.25  # closer draws would add little that is new
 _UNKNOWN_STEPS = 1000.0  # of a draw, with no warm-up to count them
 _DRIFT_LIMIT = 0.9  # of the budget, so that a chain tightens its tolerance before a run warns
-_TIGHTENING = 30  # the most by which it may do so
 
 
 @dataclasses.dataclass
@@ -56,7 +56,7 @@ def prepare_sampling(
 ) -> None:
     s = process.chains
     set_rates(process, tuning, totals, options.refresh_rate, options.spacing)
-    s.tolerance, s.least_tolerance = tuning.tolerance, tuning.tolerance / _TIGHTENING
+    s.tolerance, s.least_tolerance = tuning.tolerance, tuning.tolerance / TIGHTENING
     s.gain = GAIN
     s.recent_drift = s.recent_squares = s.recent_refreshes = 0.0
     if options.tolerance is None:
