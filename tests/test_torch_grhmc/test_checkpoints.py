@@ -142,8 +142,11 @@ RANKS = """
 import os, sys, torch_grhmc as grhmc
 from torch_grhmc._run.driver import Driver
 from support import Density, max_model
+def die(*_):
+    os.mkdir("died")  # torchrun blames whichever rank it first finds dead
+    os._exit(9)
 if sys.argv[1] == "die" and os.environ["RANK"] == "1":
-    Driver.sample_a_little = lambda *_: os._exit(9)
+    Driver.sample_a_little = die
 posterior = grhmc.sample(Density(max_model, 2), seed=0, checkpoint="run.pt")
 if os.environ["RANK"] == "0":
     posterior.save("posterior.pt")
@@ -153,7 +156,7 @@ if os.environ["RANK"] == "0":
 def test_two_ranks_with_a_death_and_a_resumption(tmp_path):
     failed = two_ranks(RANKS, "die", cwd=tmp_path)
     assert failed.returncode != 0
-    assert "local_rank: 1" in failed.stderr
+    assert (tmp_path / "died").exists(), failed.stderr
     assert (tmp_path / "run.pt.rank1").exists()
     succeeds(two_ranks(RANKS, "live", cwd=tmp_path))
     posterior, known = grhmc.load(tmp_path / "posterior.pt"), TARGETS["max_model"]()
