@@ -19,7 +19,7 @@ from .._inspection.network import Network, OutputMeaning
 from .likelihoods import Bernoulli, Categorical, Likelihood
 from .meaning import find_meaning
 from .priors import Prior
-from .target import weights_of
+from .target import needs_all_rows, weights_of
 from .units import AS_IT_IS, Units, units_of_x, units_of_y
 from .user_likelihood import UserLikelihood, make_likelihood
 
@@ -70,8 +70,7 @@ class Model:
 
     @property
     def is_whole(self) -> bool:
-        """Whether a batch must never be split."""
-        return self.network.rows_interact or self.likelihood.holds_rows
+        return needs_all_rows(self.network, self.likelihood)
 
     def scaled(self, batch: Batch) -> Batch:
         """One of `batches` as the network and the likelihood take it, but for its features."""

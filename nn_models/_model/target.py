@@ -15,6 +15,11 @@ from .user_likelihood import UserLikelihood
 Rows = Sequence[Mapping[str, Any]]  # batches as dicts, whose keys then name a fault in the data
 
 
+def needs_all_rows(network: Network, likelihood: Likelihood) -> bool:
+    """Whether a batch must never be split."""
+    return network.rows_interact or likelihood.holds_rows
+
+
 def weights_of(network: Network, likelihood: Likelihood) -> dict[str, Tensor]:
     """What the prior covers. A standard likelihood has priors of its own."""
     if not isinstance(likelihood, UserLikelihood):
@@ -51,7 +56,7 @@ class NetworkTarget(nn.Module):
         return self._network[0]
 
     def pieces(self, batch: Batch) -> list[Batch]:
-        whole = self.network.rows_interact or self.likelihood.holds_rows
+        whole = needs_all_rows(self.network, self.likelihood)
         return [batch] if whole else batch.pieces(self.rows_at_once)
 
     def forward(self, rows: Rows) -> Tensor:

@@ -25,6 +25,7 @@ from .._data.scaling import Scaling
 from .._inspection.network import Arguments, Network
 from .._model.likelihoods import Categorical, Likelihood
 from .._model.predictive import Predictive
+from .._model.target import needs_all_rows
 from . import convergence, plots
 from .new_rows import RowReader
 from .record import digest_of
@@ -230,7 +231,7 @@ class Fit:
             one, or to more where columns interact or stand in for each other.
         """
         x, thin = self.posterior.attrs["x"], self._predictive.thin(_RELEVANCE_DRAWS)
-        whole = self._network.rows_interact or self._likelihood.holds_rows
+        whole = needs_all_rows(self._network, self._likelihood)
         if not isinstance(x, Tensor) or x.ndim != 2 or whole:
             raise ValueError("relevance() needs x to be one table, of rows that stand alone.")
 
@@ -259,7 +260,7 @@ class Fit:
         else:
             x, y = reader.pair(x, y)
             x, y = reader.x(x), reader.y(y)
-        whole = self._network.rows_interact or self._likelihood.holds_rows
+        whole = needs_all_rows(self._network, self._likelihood)
         overview = plots.Overview(self._predict_read, self.monitored(), self.posterior, whole)
         return overview.draw(inputs.mapped(Tensor.detach, x), y)
 
