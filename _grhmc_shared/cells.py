@@ -59,7 +59,8 @@ def decimal_marks(texts: Sequence[str]) -> set[str]:
 
 
 _CLOCK = re.compile(
-    r"[T ,]+(\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?(?: ?[AP]M)?) ?(?:Z|UTC|[-+]\d\d:?\d\d)?$", re.I
+    r"[T ,]+(\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?(?: ?[AP]M)?) ?(?:Z|UTC|([-+])(\d\d):?(\d\d)?)?$",
+    re.I,
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.I)
 DATE_ORDERS = {
@@ -70,15 +71,19 @@ DATE_ORDERS = {
 
 
 def read_dates(texts: Sequence[str]) -> dict[str, pd.Series]:
-    """The cells under each order of year, month and day; NaT where one cannot be read so."""
-    days, clocks = [], []
+    """The cells under each order of year, month and day; NaT where one cannot be read so. A time
+    with an offset is brought to UTC."""
+    days, clocks, zones = [], [], []
     for text in texts:
         clock = _CLOCK.search(text)
         day = _WEEKDAY.sub("", text[: clock.start()] if clock else text)
         day = re.sub(r"([A-Za-z]{3})[A-Za-z]+", r"\1", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", day))
         days.append(re.sub(r"[-/.,\s年月日]+", " ", day).strip())
         clocks.append(f"1970-01-01 {clock[1] if clock else '00:00'}")
+        minutes = 60 * int(clock[3]) + int(clock[4] or 0) if clock and clock[2] else 0
+        zones.append(-minutes if clock and clock[2] == "-" else minutes)
     times = pd.to_datetime(pd.Series(clocks), format="mixed", errors="coerce") - pd.Timestamp(0)
+    times -= pd.to_timedelta(zones, "min")
     readings = {}
     for order, formats in DATE_ORDERS.items():
         tries = [pd.to_datetime(pd.Series(days), format=f, errors="coerce") for f in formats]

@@ -16,12 +16,15 @@ import torch
 import torch_grhmc as grhmc
 from torch_grhmc.adapters import replacing
 
-from .features import Columns, fold, is_text
+from .encoding.columns import Columns
+from .encoding.levels import UNSEEN, fold, is_text, level_numbers
+from .encoding.missing import GapWarning, note
 from .prediction import Prediction
 from .saved import given
 from .table import Table
 
 _SAMPLER_OPTIONS = "seed draws warmup chains target_ess max_seconds checkpoint device".split()
+_MOST_LONE = 10  # levels of one row. With more, rare levels are the column's nature
 _ENDS = {
     "target_ess": "; converged",
     "draws": "; stopped at the limit of draws",
@@ -60,8 +63,8 @@ class Job:
         table = Table(
             path, args.encoding, args.decimal, args.dates, args.sheet, args.missing == "allow"
         )
-        for note in table.notes if self.leads else []:
-            print(f"note: {path}: {note}", file=sys.stderr)
+        for said in table.notes if self.leads else []:
+            print(f"note: {path}: {said}", file=sys.stderr)
         return table
 
     def read_training(self) -> tuple[pd.DataFrame, pd.Series]:
@@ -84,7 +87,10 @@ class Job:
         self, path: str, columns: Columns, target: str, text_target: bool = False
     ) -> tuple[pd.DataFrame, pd.Series | None]:
         table = self.read(path)
-        x = pd.DataFrame({n: table.column(n, bool(levels)) for n, levels in columns.levels.items()})
+        used = columns.without_ignored().levels.items()
+        x = pd.DataFrame(
+            {n: table.column(n, bool(levels), may_be_empty=True) for n, levels in used}
+        )
         columns.encode(x.dropna() if len(x.dropna()) else x)  # a fault shows before the run
         return x, table.column(target, text_target) if table.has_values(target) else None
 
@@ -158,21 +164,30 @@ class Job:
         if y is not None:
             table.insert(0, "observed", y)
         self.write_table("predictions.csv", table)
+        if y is not None and prediction.is_classes:
+            y = known_classes(y, classes)
         if y is None or not (scored := usable & y.notna()).any():
             return
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Filled in")  # that has been said
+            warnings.simplefilter("ignore", GapWarning)  # that has been said
             prediction = prediction if scored.equals(usable) else predict(x[scored])
-        names = {"rmse": "RMSE", "coverage": "90% coverage"}
+        names = {"rmse": "RMSE", "crps": "CRPS", "coverage": "90% coverage"}
         scores = prediction.scores(y[scored]).items()
         listed = ", ".join(f"{names.get(n, n.replace('_', ' '))} {v:.4g}" for n, v in scores)
         self.say(f"On {scored.sum()} {what}: {listed}")
 
 
+def known_classes(y: pd.Series, classes: Sequence[Any]) -> pd.Series:
+    """The others cannot be scored, and are blanked."""
+    new = level_numbers(y, list(map(str, classes))) == UNSEEN
+    note(f"Did not score {{}} whose '{y.name}' is a class that training never saw", y.index[new])
+    return y.mask(new)
+
+
 def _warn_of_lone_level(name: str, column: pd.Series) -> None:
     """Among texts that recur, one that does not is often a typing error, or a row of totals."""
     lone = column[~column.map(fold).duplicated(keep=False)] if is_text(column) else column[:0]
-    if 0 < len(lone) <= len(column) / 10:
+    if 0 < len(lone) <= min(len(column) / 10, _MOST_LONE):
         warnings.warn(
             f"Row {lone.index[0]}, column '{name}': '{lone.iloc[0]}' occurs only once, and is "
             "taken as a level of its own. Correct it if it is a typing error.",

@@ -12,8 +12,6 @@ from torch import Tensor
 from torch import distributions as dist
 
 IGNORED = -100  # as in torch's cross_entropy
-_SAMPLES = 8000  # for the quantiles of a mixture that has no distribution function
-_HALVINGS = 24  # of the range of the draws' own quantiles: to float32's precision
 
 
 def is_classes(each: Any) -> bool:
@@ -56,34 +54,3 @@ def means_and_variances(each: Any) -> tuple[Tensor, Tensor]:
 def class_chances(each: Any) -> Tensor:
     binary = isinstance(each, dist.Bernoulli)
     return torch.stack([1 - each.probs, each.probs], -1) if binary else each.probs  # type: ignore[no-any-return]
-
-
-def _samples(each: Any) -> Tensor:
-    if is_classes(each):
-        return each.probs  # type: ignore[no-any-return]
-    return sample_from(each, 0, math.ceil(_SAMPLES / each.batch_shape[0]))
-
-
-def quantiles(each: Any, levels: tuple[float, ...]) -> Tensor:
-    """(rows, ..., levels). For classes, they are of the probabilities."""
-    if not isinstance(each, dist.Normal):
-        ordered = _samples(each).sort(0).values
-        return torch.stack([ordered[int(p * len(ordered))] for p in levels], -1)
-    found = []
-    for level in levels:
-        low, high = each.icdf(each.loc.new_tensor(level)).aminmax(dim=0)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            under = each.cdf(middle).mean(0) < level
-            low, high = torch.where(under, middle, low), torch.where(under, high, middle)
-        found.append((low + high) / 2)
-    return torch.stack(found, -1)
-
-
-def shares_below(each: Any, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The chance of a value under y, and of one under or equal to it. They differ for counts."""
-    if isinstance(each, dist.Normal):
-        share = each.cdf(y.nan_to_num()).mean(0)
-        return share, share
-    samples = _samples(each)
-    return (samples < y).double().mean(0), (samples <= y).double().mean(0)

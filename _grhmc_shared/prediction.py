@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+import numbers
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,8 +12,8 @@ from torch import Tensor
 from torch_grhmc import TargetError
 from torch_grhmc.adapters import on_the_host
 
-from . import mixture
-from .features import as_tensor
+from . import mixture, summaries
+from .encoding.arrays import as_tensor
 from .scores import Scorecard
 
 _KEPT_NUMBERS = 20_000_000  # over all draws and rows. More are computed again for each question
@@ -87,7 +88,7 @@ class Prediction:
         self._parts, self._read_y = parts, read_y or _read_numbers
         self._intervals: dict[float, Tensor] = {}
         kept: list[Any] = []
-        numbers, shapes = 0, []
+        size, shapes = 0, []
         moments: list[Tensor] = []
         for each in parts():
             means, variances = mixture.means_and_variances(each)
@@ -95,8 +96,8 @@ class Prediction:
             moments.append(torch.stack([means.mean(0), between, variances.mean(0)], -1))
             shapes.append((*each.batch_shape[1:], *each.event_shape))
             self.is_classes = mixture.is_classes(each)
-            numbers += means.numel()
-            kept = [*kept, each] if numbers <= _KEPT_NUMBERS else []
+            size += means.numel()
+            kept = [*kept, each] if size <= _KEPT_NUMBERS else []
         if not moments:
             raise TargetError("x has no rows.")
         self._kept: list[Any] = kept
@@ -146,6 +147,15 @@ class Prediction:
         return self._map(by_row).transpose(0, 1).contiguous()
 
     @property
+    def means(self) -> Tensor:
+        """Each draw's own mean, free of noise, of shape (draws, rows, ...): draws of the function.
+
+        For classes they are probabilities. They are differentiable in x, if it requires that.
+        """
+        by_row = self._map(lambda each: mixture.means_and_variances(each)[0].transpose(0, 1))
+        return by_row.transpose(0, 1)
+
+    @property
     def entropy(self) -> Tensor:
         """Of the predicted classes, in nats, for each label: the doubt from model and noise."""
         return self._map(lambda each: _entropy(self._class_chances(each).mean(0)))
@@ -170,9 +180,37 @@ class Prediction:
             raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
         tails = (1 - level) / 2, (1 + level) / 2
         if level not in self._intervals:
-            self._intervals[level] = self._map(lambda each: mixture.quantiles(each, tails))
+            self._intervals[level] = self._map(lambda each: summaries.quantiles(each, tails))
         low, high = self._intervals[level].clone().unbind(-1)
         return low, high
+
+    def quantile(self, q: float | Sequence[float] | Tensor) -> Tensor:
+        """The value under which a new y falls with the probability ``q``, for each row.
+
+        For several ``q``, they lie along a new first axis. For classes it is of their probabilities.
+        """
+        levels = torch.as_tensor(q, dtype=torch.float64, device="cpu")
+        if not ((levels > 0) & (levels < 1)).all() or not levels.numel():
+            raise ValueError(f"q must lie between 0 and 1, such as 0.05, not {q}.")
+        found = self._map(lambda each: summaries.quantiles(each, tuple(levels.flatten().tolist())))
+        return found.movedim(-1, 0).reshape(*levels.shape, *found.shape[:-1])
+
+    def cdf(self, y: Any) -> Tensor:
+        """The probability that a new y is at most ``y``: a value for each row, or one for all."""
+        return self._at(y, lambda each, values: summaries.shares_below(each, values)[1])
+
+    def crps(self, y: Any) -> Tensor:
+        """The continuous ranked probability score of each ``y``, in its units. Lower is better."""
+        return self._at(y, lambda each, values: summaries.crps(each, values.nan_to_num()))
+
+    @on_the_host()
+    def _at(self, y: Any, function: Callable[[Any, Tensor], Tensor]) -> Tensor:
+        if self.is_classes:
+            raise ValueError("Classes have no order. Their probabilities are in `mean`.")
+        if isinstance(y, numbers.Real) or getattr(y, "ndim", 1) == 0:
+            y = torch.full(self._y_shape, float(y), dtype=torch.float64)
+        pairs = self._with_y(y)
+        return _joined([function(each, at).where(~at.isnan(), math.nan) for each, at in pairs])
 
     @on_the_host()
     def log_density(self, y: Any) -> Tensor:
@@ -180,8 +218,8 @@ class Prediction:
         return torch.cat([mixture.log_predictive(*pair) for pair in self._with_y(y)])
 
     @on_the_host()
-    def _scorecard(self, y: Any) -> Scorecard:
-        card = Scorecard()
+    def _scorecard(self, y: Any, with_crps: bool = True) -> Scorecard:
+        card = Scorecard(with_crps)
         for each, observed in self._with_y(y):
             card.add(each, observed)
         return card
@@ -192,13 +230,13 @@ class Prediction:
         For numbers these are of central intervals. For classes they are of the likeliest class
         being right, in ten bins of confidence.
         """
-        return self._scorecard(y).calibration()
+        return self._scorecard(y, with_crps=False).calibration()
 
     def scores(self, y: Any) -> dict[str, float]:
         """How well ``y`` was predicted. Its missing values and ignored labels are left out.
 
         Returns:
-            ``rmse`` and ``coverage`` (of 90% intervals), or for classes ``accuracy``; the mean
-            ``log_density``; and ``calibration_error``, the mean gap in :meth:`calibration`.
+            ``rmse``, ``crps`` and ``coverage`` (of 90% intervals), or for classes ``accuracy``; the
+            mean ``log_density``; and ``calibration_error``, the mean gap in :meth:`calibration`.
         """
         return self._scorecard(y).scores()

@@ -7,15 +7,16 @@ from torch import Tensor
 
 from torch_grhmc import TargetError
 
-from . import mixture
+from . import mixture, summaries
 
 _BINS = 10  # of confidence, and of the levels of intervals
 
 
 class Scorecard:
-    def __init__(self) -> None:
+    def __init__(self, with_crps: bool = True) -> None:
+        self._with_crps = with_crps
         self._is_classes = False
-        self._rows = self._cells = self._log_density = self._squares = 0.0
+        self._rows = self._cells = self._log_density = self._squares = self._crps = 0.0
         self._levels = torch.arange(1, _BINS, dtype=torch.float64, device="cpu") / _BINS
         self._inside = torch.zeros_like(self._levels)
         self._bins = self._levels.new_zeros(3, _BINS)  # sums of confidence, hits and labels
@@ -35,9 +36,11 @@ class Scorecard:
             self._bins.index_add_(1, (confidence * _BINS).long().clamp(max=_BINS - 1), sums)
             return
         self._squares += float((each.mean.mean(0) - y)[known].square().sum())
+        if self._with_crps:
+            self._crps += float(summaries.crps(each, y.nan_to_num())[known].sum())
         # A count takes up a range of the distribution function, and is spread evenly over it
         # (Czado, Gneiting and Held, 2009). So a right model is calibrated for counts too.
-        low, high = (share[known][:, None] for share in mixture.shares_below(each, y))
+        low, high = (share[known][:, None] for share in summaries.shares_below(each, y))
         first, last = (1 - self._levels) / 2, (1 + self._levels) / 2
         overlap = (high.minimum(last) - low.maximum(first)).clamp(min=0.0) / (high - low)
         self._inside += torch.where(high > low, overlap, (first <= low) & (low <= last)).sum(0)
@@ -57,6 +60,7 @@ class Scorecard:
             scores = {"accuracy": float(self._bins[1].sum()) / self._cells}
         else:
             scores = {"rmse": (self._squares / self._cells) ** 0.5, "coverage": float(seen[-1])}
+            scores["crps"] = self._crps / self._cells
         scores["log_density"] = self._log_density / self._rows
         scores["calibration_error"] = float((weight * (stated - seen).abs()).sum())
         return scores

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from . import cells
-from .features import find_column, fold
+from .encoding.kinds import missing_marks
+from .encoding.levels import find_column, fold
 from .grid import read_grid
 
 _INDEX_NAMES = re.compile(r"|unnamed: ?0|index|id|row|row ?names|row ?number|#|\.\.\.1|no\.?")
 _DATE_NAMES = re.compile(r"date|day|datum|time|timestamp|.*[ _]date")
+_MOST_DIGITS = 15  # that a float holds. A longer whole number is a code
 
 
 class Table:
@@ -59,7 +61,7 @@ class Table:
 
     def frame(self, names: Iterable[str]) -> pd.DataFrame:
         """Numbers, dates or text, column by column, indexed by line."""
-        return pd.DataFrame({name: self.column(name) for name in names})
+        return pd.DataFrame({name: self.column(name, may_be_empty=True) for name in names})
 
     def is_dates(self, name: str) -> bool:
         texts = [t for t in self._texts[name][:200] if t.casefold() not in cells.MISSING]
@@ -70,12 +72,16 @@ class Table:
 
     def is_numbers(self, name: str) -> bool:
         filled = [text for text in self._texts[name][:1000] if text.casefold() not in cells.MISSING]
+        if filled and all(map(str.isdigit, filled)) and max(map(len, filled)) > _MOST_DIGITS:
+            return False
         return 2 * sum(map(cells.is_number, filled)) >= len(filled)
 
-    def column(self, name: str, as_text: bool = False) -> pd.Series:
+    def column(self, name: str, as_text: bool = False, may_be_empty: bool = False) -> pd.Series:
         name = self.find(name)
         texts = self._texts[name]
         gaps = self._gaps(name, as_text)
+        if gaps.all() and may_be_empty and self._keeps_missing:
+            return pd.Series(np.nan, self.lines, name=name)
         if gaps.all() or (gaps.any() and not self._keeps_missing):
             row = int(gaps.argmax())
             what = f"'{texts[row]}' marks a missing value" if texts[row] else "the cell is empty"
@@ -94,11 +100,7 @@ class Table:
         texts = self._texts[name]
         marks = cells.MISSING_AMONG_NUMBERS
         if as_text or not (self.is_numbers(name) or self.is_dates(name)):
-            # Among codes of two capitals, NA is a country or a continent.
-            codes = all(re.fullmatch(r"[A-Z]{2,4}|", text) for text in texts)
-            marks = frozenset(
-                ["", "nan", "#n/a", "n/a", "<na>", *(() if codes else ("na", "null"))]
-            )
+            marks = missing_marks(texts)
         return np.array([text.casefold() in marks for text in texts])
 
     def _fault(self, name: str, row: int, message: str) -> ValueError:

@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     p.add_argument(
         "--likelihood",
         choices=LIKELIHOODS,
-        help="default: categorical for classes, else gaussian (heteroscedastic_t with auto)",
+        help="default: categorical for classes, else gaussian (with auto, chosen from the rows)",
     )
     p.add_argument("--prior", choices=PRIORS, help="default: normal (learned with auto)")
     p.add_argument(

@@ -9,10 +9,12 @@ import pandas as pd
 
 import torch_grhmc as grhmc
 from _grhmc_shared import command
-from _grhmc_shared.features import Columns, fold, is_text, levels_of
-from _grhmc_shared.missing import drop_rows_without_target
+from _grhmc_shared.encoding.columns import Columns
+from _grhmc_shared.encoding.levels import fold, is_text, levels_of, name_of
+from _grhmc_shared.encoding.missing import GapWarning, drop_rows_without_target
 
 from . import Fit, fit, load
+from ._auto.targets import NUMBERS
 from ._data.labels import looks_like_classes
 from ._demo import run_demo
 from ._inspection.network import perceptron
@@ -21,7 +23,7 @@ from ._result.relevance import draw_relevance
 
 
 def _as_text(y: pd.Series) -> pd.Series:
-    return y if is_text(y) else y.map("{:g}".format, na_action="ignore")
+    return y if is_text(y) else y.map(name_of, na_action="ignore")
 
 
 def _predict(
@@ -29,9 +31,10 @@ def _predict(
 ) -> None:
     y = _as_text(y) if result.classes and y is not None else y
     job.report_predictions(result.predict, x, y, what, result.classes or range(1000))
-    known = () if y is None or y.isna().all() else (x[y.notna()], y.dropna())
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Filled in")  # that has been said
+        warnings.simplefilter("ignore", GapWarning)  # that has been said
+        y = command.known_classes(y, result.classes) if result.classes and y is not None else y
+        known = () if y is None or y.isna().all() else (x[y.notna()], y.dropna())
         job.write_figure("predictions.png", lambda: result.plot(*known))
 
 
@@ -56,6 +59,8 @@ def _work(job: command.Job) -> None:
     for_numbers = "heteroscedastic_t" if is_auto else "gaussian"
     likelihood = args.likelihood or ("categorical" if looks_like_classes(y) else for_numbers)
     outputs = NAMED[likelihood].outputs_for_each
+    if is_auto and not args.likelihood and likelihood == for_numbers:
+        likelihood = NUMBERS
     if likelihood in ("categorical", "bernoulli"):
         # In a file, `Yes` and `yes ` are one class.
         spellings = {fold(level): level for level in levels_of(_as_text(y))}
@@ -69,7 +74,7 @@ def _work(job: command.Job) -> None:
             f"Classifying into {count} classes"
             + f" (--likelihood {for_numbers} would regress)" * (not args.likelihood)
         )
-    columns = Columns.of(x, fill=True)
+    columns = Columns.of(x, fill=True, spreads=not is_auto)
     new = job.read_new_rows(args.test, columns, str(y.name)) if args.test else every_row
     net: Any = "auto"
     if not is_auto:

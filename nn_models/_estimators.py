@@ -1,16 +1,17 @@
 """`fit` behind scikit-learn's interface."""
 
-import itertools
 import math
 import warnings
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import nn
 
+from _grhmc_shared.encoding.columns import Columns
+from _grhmc_shared.encoding.frames import as_frame
 from torch_grhmc import SamplingWarning
 
+from ._auto.targets import NUMBERS
 from ._fit import fit
 from ._inspection.network import Network, copied, perceptron
 from ._inspection.size import measure
@@ -18,13 +19,15 @@ from ._inspection.size import measure
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_random_state, check_X_y
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "The estimators need the `sklearn` extra: pip install 'scikit-learn>=1.6'"
     ) from error
+
+_TRIED = 100  # rows of an array, for any text
 
 
 class _Estimator(BaseEstimator):
@@ -47,9 +50,10 @@ class _Estimator(BaseEstimator):
     def _sample(self, x: Any, y: Any, likelihood: str, outputs: int) -> None:
         net = self.hidden
         if isinstance(net, str):  # "auto"
-            likelihood = "heteroscedastic_t" if likelihood == "gaussian" else likelihood
+            likelihood = NUMBERS if likelihood == "gaussian" else likelihood
         elif not isinstance(net, nn.Module):
-            net = perceptron(list(itertools.chain([x.shape[1]], np.ravel(net).tolist(), [outputs])))
+            width = len(Columns.of(x, fill=True).names) or x.shape[1]
+            net = perceptron([width, *np.ravel(net).tolist(), outputs])
         options = {n: getattr(self, n) for n in ("chains", "draws", "target_ess", "max_seconds")}
         options["seed"] = int(check_random_state(self.random_state).randint(2**31))
         with warnings.catch_warnings(record=True) as caught:
@@ -65,9 +69,36 @@ class _Estimator(BaseEstimator):
                 stacklevel=3,
             )
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fit_")
+
     def _prediction(self, x: Any) -> Any:
         check_is_fitted(self)
-        return self.fit_.predict(validate_data(self, x, reset=False, dtype=np.float64))
+        if self.fit_.posterior.attrs["levels"]:  # it finds the table's columns by name
+            return self.fit_.predict(x)
+        return self.fit_.predict(validate_data(self, x, reset=False, **self._checks))
+
+    @property
+    def _checks(self) -> dict[str, Any]:
+        takes_gaps = isinstance(self.hidden, str)
+        return {"dtype": np.float64, "ensure_all_finite": "allow-nan" if takes_gaps else True}
+
+    def _validated(self, x: Any, y: Any, **of_y: bool) -> tuple[Any, Any]:
+        """A table of plain numbers is an array, as in all of scikit-learn. Any other stays one."""
+        vars(self).pop("fit_", None)
+        has_text = isinstance(x, np.ndarray) and any(isinstance(v, str) for v in x[:_TRIED].flat)
+        table = as_frame(x) if has_text or not isinstance(x, np.ndarray) else None
+        if table is None or (
+            all(k.kind in "biuf" for k in table.dtypes) and table.notna().all(axis=None)
+        ):
+            return validate_data(self, x, y, **self._checks, **of_y)  # type: ignore[no-any-return]
+        validate_data(self, x, skip_check_array=True)
+        return table, check_X_y(np.zeros((len(table), 1)), y, **of_y)[1]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = isinstance(self.hidden, str)
+        return tags
 
 
 class _NotConvergedWarning(SamplingWarning, ConvergenceWarning):
@@ -105,7 +136,7 @@ class GRHMCRegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior, given a table ``X`` and one or more columns ``y``."""
-        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        X, y = self._validated(X, y, multi_output=True, y_numeric=True)
         self._sample(X, y.astype(np.float64), "gaussian", y[0].size)
         return self
 
@@ -129,14 +160,14 @@ class GRHMCClassifier(ClassifierMixin, _Estimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior, given a table ``X`` and labels ``y``."""
-        X, y = validate_data(self, X, y, dtype=np.float64)
+        X, y = self._validated(X, y)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("y holds only one class. A classifier needs at least two.")
         classes = outputs = len(self.classes_)
         if isinstance(self.hidden, nn.Module):
-            rows = torch.tensor(X, device="cpu")
+            rows = Columns.of(X, fill=True).encode(X)
             outputs = math.prod(measure(Network(copied(self.hidden).eval()), rows, rows).shape)
         if outputs != classes and (outputs, classes) != (1, 2):
             raise ValueError(

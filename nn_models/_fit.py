@@ -15,7 +15,8 @@ from _grhmc_shared.saved import given
 from torch_grhmc import adapters
 from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 
-from . import _auto
+from ._auto.recipe import recipe_for, takes_codes
+from ._auto.targets import labels_for
 from ._data.labels import Labels
 from ._data.reading import read_data
 from ._data.scaling import spread_of
@@ -56,13 +57,13 @@ def fit(
     Args:
         net: A module, which is left unchanged; a copy is used, in evaluation mode. ``"auto"``
             builds one for a table.
-        x: The rows: a tensor, an array, a DataFrame, a tuple or dict of those, or a ``Dataset`` or
-            ``DataLoader`` of pairs (x, y).
+        x: The rows: a tensor, an array, a table (pandas, polars or Arrow), a tuple or dict of
+            those, or a ``Dataset`` or ``DataLoader`` of pairs (x, y).
         y: The targets. With a loader, the place or key of the item that holds them, if it is not
             the last or ``"labels"``.
         likelihood: ``"gaussian"`` (the default), ``"student_t"``, ``"heteroscedastic"``,
-            ``"heteroscedastic_t"``, ``"bernoulli"``, ``"categorical"``, ``"poisson"``, or your own
-            function. For ``"auto"`` the default is ``"heteroscedastic_t"`` or ``"categorical"``.
+            ``"heteroscedastic_t"``, ``"bernoulli"``, ``"categorical"``, ``"poisson"``,
+            ``"mixture"``, or your own function. By default ``"auto"`` chooses one from the rows.
         prior_scale: Multiplies the width of a named prior.
         prior: ``"normal"`` (the default), ``"learned"`` (the default for ``"auto"``),
             ``"fan_in"``, ``"laplace"``, ``"student_t"``, ``"hierarchical"``, a torch distribution,
@@ -109,30 +110,41 @@ def fit(
 
     with torch.inference_mode(False), torch.enable_grad(), on_the_host():
         rule = Labels.as_in_format_2 if is_old else Labels.of
-        data = read_data(x, y, functools.partial(_auto.labels_for, likelihood) if is_auto else rule)
-        if likelihood is None:
-            usual = _auto.likelihood_for(data) if is_auto else "gaussian"
-            choices = dataclasses.replace(choices, likelihood=usual)
+        rule = functools.partial(labels_for, likelihood) if is_auto else rule
+        spreads = not (is_auto and takes_codes(request, standardize))
+        as_format_3 = request.notes.setdefault("as_format_3", stored is not None)
+        data = given_rows = read_data(x, y, rule, spreads=spreads, as_format_3=as_format_3)
+        features = prefers_batches = None
         if is_auto:
-            seconds = request.notes.setdefault("sized_for", request.budget)
-            net = _auto.network_for(data, choices.likelihood, seconds)
+            net, data, likelihood, features, prefers_batches = recipe_for(data, likelihood, request)
+        likelihood = "gaussian" if likelihood is None else likelihood
+        choices = dataclasses.replace(
+            choices, likelihood=likelihood, groups=features and features.groups
+        )
 
         found = inspect_network(net, data, parameters, output)  # type: ignore[arg-type]
-        found.data.columns.note_missing(x)
+        found.data.columns.note_gaps(x)
 
         model = build_model(found, found.data, choices)
-        in_batches = plan.uses_minibatches(model, request)
+        in_batches = plan.uses_minibatches(model, request, prefers_batches)
         if not in_batches and model.data.loader:
             model = _with_all_rows(model)
         if not model.data.loader:
             model = model.with_features(batch_size)
 
-        attrs = describe(model, parameters is not None, output is not None)
+        attrs = describe(
+            model,
+            parameters is not None,
+            output is not None,
+            features and (features, given_rows.batches[0].x),
+        )
         sampler = _Sampler(attrs, in_batches, is_auto)
-        if temperature == "auto":
-            if "temperature" not in request.notes:
+        if temperature == "auto":  # a mini-batch run chooses its own, as it goes
+            if not in_batches and "temperature" not in request.notes:
                 request.notes["temperature"] = choose_temperature(model, request, sampler.trial)
-            request = dataclasses.replace(request, temperature=request.notes["temperature"])
+            request = dataclasses.replace(
+                request, temperature=request.notes.get("temperature", "auto")
+            )
         result, doubts = sampler.run(model, request)
 
         result.posterior.attrs["check"] = result._check_outputs()
@@ -179,14 +191,16 @@ class _Sampler:
 
 
 def _warn_once(result: Fit, request: Request, doubts: list[str]) -> None:
-    stats, error = result.posterior.stats, result.monte_carlo_error
-    if request.ranks(result._network).rank or "SIG" in stats.stopped:
-        return
+    stats = result.posterior.stats
     chains, limit = len(stats.log_density), stats.stopped
     if limit not in ("draws", "max_seconds"):
         limit = "epochs" if stats.integrator == "minibatch" else "draws"
-    problems = []
-    if stats.stopped != "target_ess":
+    unfitted, error = result._judge(f"Raise {limit} for that."), result.monte_carlo_error
+    if request.ranks(result._network).rank or "SIG" in stats.stopped:
+        return
+    problems = [unfitted]
+    if stats.stopped != "target_ess" and not unfitted:
+        problems = []
         table = result.summary() if chains == 1 or "target_ess" in request.options else None
         r_hat = math.nan if table is None else float(table.r_hat.max())
         problems.append(convergence.verdict(error, r_hat, chains, f"Raise {limit} for that."))

@@ -8,5 +8,6 @@ LIKELIHOODS = (
     "bernoulli",
     "categorical",
     "poisson",
+    "mixture",
 )
 PRIORS = ("normal", "fan_in", "laplace", "student_t", "hierarchical", "learned")

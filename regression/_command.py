@@ -5,8 +5,9 @@ import argparse
 import pandas as pd
 
 from _grhmc_shared import command
-from _grhmc_shared.features import Columns, is_text
-from _grhmc_shared.missing import drop_incomplete_rows, note
+from _grhmc_shared.encoding.columns import Columns
+from _grhmc_shared.encoding.levels import is_text
+from _grhmc_shared.encoding.missing import drop_incomplete_rows, note
 
 from . import Fit, fit, load, shrinkage_path, simulate
 
@@ -14,7 +15,7 @@ from . import Fit, fit, load, shrinkage_path, simulate
 def _predict(
     job: command.Job, result: Fit, x: pd.DataFrame, y: pd.Series | None, what: str
 ) -> None:
-    complete = x.notna().all(axis=1)
+    complete = x[list(result.posterior.attrs["levels"])].notna().all(axis=1)
     if what != "training rows":
         note("Gave no prediction for {} with a missing predictor", x.index[~complete])
     job.report_predictions(result.predict, x, y, what, usable=complete)
@@ -25,7 +26,7 @@ def _work(job: command.Job) -> None:
     if args.load:
         result = load(args.load)
         data = result.posterior.attrs
-        x, y = job.read_new_rows(job.rows_to_predict(), Columns(data["levels"]), data["target"])
+        x, y = job.read_new_rows(job.rows_to_predict(), Columns.from_attrs(data), data["target"])
         return _predict(job, result, x, y, "new rows")
     if args.file:
         x, y = job.read_training()

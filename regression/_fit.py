@@ -1,5 +1,6 @@
 """Fitting the regression, and its result in the data's units."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any, Unpack
@@ -11,8 +12,9 @@ from torch.distributions import Normal
 
 import torch_grhmc as grhmc
 from _grhmc_shared import figures
-from _grhmc_shared.features import Columns, as_tensor, check_rows
-from _grhmc_shared.missing import drop_incomplete_rows
+from _grhmc_shared.encoding.arrays import as_tensor, check_rows
+from _grhmc_shared.encoding.columns import Columns
+from _grhmc_shared.encoding.missing import drop_incomplete_rows
 from _grhmc_shared.mixture import sample_from
 from _grhmc_shared.prediction import Prediction
 from _grhmc_shared.saved import File, given, load_posterior
@@ -41,7 +43,6 @@ class Fit:
     def __init__(self, posterior: grhmc.Posterior) -> None:
         self.posterior = posterior
         data = posterior.attrs
-        self._columns = Columns(data["levels"])
         self.names: list[str] = data["names"]
         self.coefficients = _standardised(posterior).double() * data["y_scale"] / data["x_scale"]
         self.intercept: Tensor = data["y_mean"] - self.coefficients @ data["x_mean"]
@@ -58,7 +59,7 @@ class Fit:
     @on_the_host()
     def predict(self, x: Any) -> Prediction:
         """The predictive distribution of y at new rows."""
-        rows = _matrix(self._columns.encode(x))
+        rows = _matrix(Columns.from_attrs(self.posterior.attrs).encode(x))
         if rows.shape[1] != len(self.names):
             raise grhmc.TargetError(
                 f"x has {rows.shape[1]} columns; the fit has {len(self.names)}."
@@ -153,6 +154,8 @@ def fit(
     """
     x, y = drop_incomplete_rows(x, y)
     columns = Columns.of(x)
+    columns.note_ignored()
+    columns = dataclasses.replace(columns.without_ignored(), fills={})
     rows, response = _matrix(columns.encode(x)), as_tensor(y, "y").double()
     check_rows(len(rows), response)
     if response.numel() != len(rows) or len(rows) < 3:
@@ -179,7 +182,7 @@ def fit(
     posterior = grhmc.sample(model, **chosen)
     posterior.attrs.update(
         adapter="regression",
-        levels=columns.levels,
+        **columns.attrs(),
         names=names,
         rows=len(rows),
         x=rows,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from _grhmc_shared import figures
-from _grhmc_shared.missing import drop_incomplete_rows
+from _grhmc_shared.encoding.missing import drop_incomplete_rows
 from torch_grhmc import SamplingWarning
 from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 

@@ -12,6 +12,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     p = arguments.parser("timeseries", "Regime-switching volatility with leverage.")
     explanation = "the column holds prices, not returns (default: if it is always positive)"
     p.add_argument("--prices", action=argparse.BooleanOptionalAction, help=explanation)
+    p.add_argument(
+        "--forecast", type=int, default=10, metavar="N", help="days ahead (default: %(default)s)"
+    )
+    p.add_argument("--load", metavar="FIT", help="forecast from a saved fit.pt, without sampling")
     return run_command("timeseries", p.parse_args(argv))
 
 

@@ -6,9 +6,11 @@ import itertools
 import pandas as pd
 
 from _grhmc_shared import command
-from _grhmc_shared.features import is_text
+from _grhmc_shared.encoding.levels import is_text
 
-from . import fit, simulate
+from . import Fit, fit, load, simulate
+
+_SHOWN = 10  # days of the forecast
 
 
 def _read(job: command.Job) -> pd.Series:
@@ -35,7 +37,30 @@ def _read(job: command.Job) -> pd.Series:
     return series.set_axis(pd.DatetimeIndex(dates))
 
 
+def _forecast(job: command.Job, result: Fit) -> None:
+    steps = job.args.forecast
+    prediction = result.forecast(steps)
+    levels = {"risk_1": 0.01, "risk_5": 0.05, "median": 0.5, "high_95": 0.95}
+    columns = {"mean": prediction.mean, "std": prediction.std}
+    columns |= dict(zip(levels, prediction.quantile(list(levels.values())), strict=True))
+    table = pd.DataFrame(
+        {n: v.numpy() for n, v in columns.items()}, pd.RangeIndex(1, steps + 1, name="ahead")
+    )
+    job.write_table("forecast.csv", table)
+    job.say("Forecast returns; risk_5 is the value at risk, which 5% of days fall below")
+    job.say(table.head(_SHOWN).to_string(float_format="{:.3g}".format) + "\n")
+    job.write_figure("regimes.png", lambda: result.plot(steps))
+
+
 def _work(job: command.Job) -> None:
+    if job.args.forecast < 1:
+        raise ValueError(
+            f"--forecast counts the days ahead, so give 1 or more, not {job.args.forecast}."
+        )
+    if job.args.load:
+        if job.args.file:
+            raise ValueError("--load forecasts the series of its own fit. Leave out FILE.")
+        return _forecast(job, load(job.args.load))
     if job.args.file:
         series = _read(job)
     else:
@@ -46,7 +71,7 @@ def _work(job: command.Job) -> None:
     result = fit(series, prices=job.args.prices, **job.options)
     job.report(result.posterior, result.summary())
     job.write_table("regimes.csv", result.regimes())
-    job.write_figure("regimes.png", result.plot)
+    _forecast(job, result)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -13,9 +13,11 @@ from torch.distributions import Normal
 import torch_grhmc as grhmc
 from _grhmc_shared import figures
 from _grhmc_shared.mixture import sample_from
+from _grhmc_shared.prediction import Prediction
 from _grhmc_shared.saved import File, given, load_posterior
-from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
+from torch_grhmc.adapters import SamplerOptions, check_count, lists_options, on_the_host
 
+from ._forecast import days_after, draw_fan, forecast
 from ._model import Volatility, correlation
 from ._series import read_series
 
@@ -76,12 +78,31 @@ class Fit:
         return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)
 
     @on_the_host()
-    def plot(self) -> Any:
-        """Three panels: the returns, the walk Z, and the probability of high volatility."""
+    def forecast(self, steps: int) -> Prediction:
+        """The returns of the next ``steps`` days, a row for each, in the units of ``returns``.
+
+        It goes on from where each draw's walk ended, with its leverage. ``quantile(0.05)`` is the
+        5% value at risk, and each row of ``sample()`` is one path through the days.
+        """
+        check_count("steps, the days ahead,", steps, 1)
+        draws = (
+            values.flatten() for values in (self.latent[..., -1], *self._parameters().values())
+        )
+        return forecast(*draws, steps=steps)
+
+    @on_the_host()
+    def plot(self, steps: int = 0) -> Any:
+        """Three panels: the returns, the walk Z, and the probability of high volatility.
+
+        Args:
+            steps: Days ahead, whose forecast is drawn as a fan after the returns.
+        """
         table = self.regimes()
         figure, (top, middle, bottom) = figures.subplots(3, 1, sharex=True, figsize=(9, 7))
         top.plot(table.index, table["return"], linewidth=0.6, color="0.2")
         top.set_ylabel(self.posterior.attrs["name"][:40])
+        if steps:
+            draw_fan(top, self.forecast(steps), days_after(table.index, steps))
         middle.fill_between(
             table.index, table["latent_low_95"], table["latent_high_95"], alpha=0.25
         )

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from _grhmc_shared.features import as_tensor
-from _grhmc_shared.missing import note
+from _grhmc_shared.encoding.arrays import as_tensor
+from _grhmc_shared.encoding.missing import note
 from torch_grhmc import TargetError
 
 _SHORTEST = 10  # values: fewer would give back the prior

@@ -10,6 +10,7 @@ from ._regions.report import explain, region
 from ._run.sample import sample
 from ._run.sampler import GRHMC
 from ._run.trajectory import Trajectory, trajectory
+from ._trainers.helpers import for_lightning, for_trainer
 
 __version__ = "0.1.0"
 
@@ -22,6 +23,8 @@ __all__ = [
     "TargetError",
     "Trajectory",
     "explain",
+    "for_lightning",
+    "for_trainer",
     "load",
     "plot_draws",
     "region",

@@ -11,7 +11,25 @@ from ._dynamics.state import Chains
 _MOST_POINTS = 12  # of a version 1 run's draws, by which its model is recognised
 
 
-def from_version_1(kind: str, content: dict[str, Any]) -> dict[str, Any]:
+def migrated(kind: str, content: dict[str, Any], version: int) -> dict[str, Any]:
+    if version == 1:
+        content = _from_version_1(kind, content)
+    if version <= 3 and kind == "mini-batch state":
+        content = _minibatch_from_version_3(content)
+    return content
+
+
+def _minibatch_from_version_3(old: dict[str, Any]) -> dict[str, Any]:
+    process = old["process"]
+    if process:
+        guard = dict(process["guard"])
+        guard["overflows"] = torch.zeros_like(guard.pop("clipped"))
+        process = process | {"guard": guard, "metric": {}, "scales": None, "scales changed": False}
+    problem = old["problem"] | {"metric": "diagonal"}
+    return old | {"problem": problem, "process": process, "trained": {}}
+
+
+def _from_version_1(kind: str, content: dict[str, Any]) -> dict[str, Any]:
     if kind == "posterior":
         unknown = torch.full_like(content["stats"]["energy_drift"], math.nan)
         added = {

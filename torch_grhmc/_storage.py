@@ -13,10 +13,10 @@ from typing import Any
 import torch
 
 from ._files import replacing
-from ._migrations import from_version_1
+from ._migrations import migrated
 
 _FORMAT = "torch-grhmc"
-_VERSION = 3
+_VERSION = 4
 _MAPPED_BYTES = 2**30  # a larger file is mapped, so that it need not fit in memory
 File = str | os.PathLike[str]
 
@@ -36,7 +36,7 @@ def unwrap(kind: str, stored: Any, source: str) -> dict[str, Any]:
     if stored["kind"] != kind:
         raise ValueError(f"{source} holds a {stored['kind']}, not a {kind}.")
     content: dict[str, Any] = stored["content"]
-    return from_version_1(kind, content) if stored["version"] == 1 else content
+    return migrated(kind, content, stored["version"])
 
 
 def write(path: File, kind: str, content: dict[str, Any]) -> None:

@@ -12,7 +12,10 @@ from ._errors import TargetError
 from ._files import replacing
 from ._graph.borrow import borrowed, full_precision, uncompiled
 from ._graph.devices import OnDevice, on_the_host, users_default
-from ._graph.internals import DispatchMode, tree_map_only
+from ._graph.internals import DispatchMode
+from ._minibatch.anatomy import padding_rows
+from ._minibatch.driven import DrivenSampler
+from ._minibatch.scales import INPUT_SPREAD, ScaleLayout, usual_scale
 from ._minibatch.weights import unwrapped
 from ._options import (
     Guide,
@@ -27,37 +30,42 @@ from ._posterior.diagnostics import find_biases
 from ._posterior.posterior import Posterior
 from ._regions.surfaces import behind_walls, find_sites
 from ._regions.target import trace
-from ._run.monitoring import deferred_signals, stop_for
+from ._run.batches import BatchSampler, Training
+from ._run.exact import memory
+from ._run.loop import Run
 from ._run.ranks import Ranks, launched_ranks
-from ._run.sample import interruption, run_chains
+from ._run.sample import run_chains
 
 __all__ = [
+    "INPUT_SPREAD",
     "DispatchMode",
+    "DrivenSampler",
     "OnDevice",
     "Ranks",
     "SamplerOptions",
+    "ScaleLayout",
     "StoredRun",
     "borrowed",
     "check_count",
     "check_options",
     "check_positive",
-    "deferred_signals",
     "doubts",
     "full_precision",
     "has_jumps",
-    "interruption",
     "launched_ranks",
     "lists_options",
+    "memory",
     "on_the_host",
+    "padding_rows",
     "read_checkpoint",
     "replacing",
     "resolve_device",
     "sample",
-    "stop_for",
+    "sample_in_batches",
     "uncompiled",
     "unwrapped",
     "users_default",
-    "write_checkpoint",
+    "usual_scale",
 ]
 
 
@@ -94,6 +102,30 @@ def sample(
     return run_chains(target, args, parsed)[0]
 
 
+def sample_in_batches(
+    training: Training,
+    ranks: Ranks,
+    options: Mapping[str, Any],
+    *,
+    most_steps: float,
+    seconds: float | None,
+    notes: dict[str, Any],
+) -> Posterior:
+    """Drive the mini-batch chains of `training`, in the loop that drives :func:`sample`.
+
+    Args:
+        training: The model and its batches.
+        ranks: The processes that hold its chains.
+        options: Those of :func:`torch_grhmc.sample`.
+        most_steps: Of each chain. It may be infinite.
+        seconds: The time that is left for them.
+        notes: Tensors and plain values for the checkpoint to keep.
+    """
+    parsed = dataclasses.replace(Options.parse(options), guide=Guide(notes=notes))
+    sampler = BatchSampler(training, ranks, most_steps, seconds, parsed.max_seconds)
+    return Run(sampler, parsed).finish()
+
+
 def has_jumps(target: nn.Module, *args: Any) -> bool:
     """Whether tracing finds a jump in the density that is not a wall."""
     try:
@@ -124,10 +156,5 @@ def read_checkpoint(path: str | os.PathLike[str] | None) -> StoredRun | None:
         return None
     content = _storage.read(path, "checkpoint")
     if "sampler" not in content:
-        return StoredRun(**content)
+        return StoredRun(content["chains"], content["notes"], content["state"])
     return StoredRun(int(content["sampler"]["run"]["value of chains"]), content.get("notes"), None)
-
-
-def write_checkpoint(path: str | os.PathLike[str], run: StoredRun) -> None:
-    """For a run that the caller drives itself. The file is written whole or not at all."""
-    _storage.write(path, "checkpoint", tree_map_only(Tensor, Tensor.cpu, run._asdict()))

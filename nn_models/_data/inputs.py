@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from _grhmc_shared.features import as_tensor
+from _grhmc_shared.encoding.arrays import as_tensor
 from torch_grhmc import TargetError, adapters
 
 Inputs = Tensor | tuple[Any, ...] | dict[str, Any]

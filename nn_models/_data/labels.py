@@ -4,11 +4,14 @@ import dataclasses
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from _grhmc_shared.features import as_tensor, fold, is_text, levels_of
+from _grhmc_shared.encoding.arrays import as_tensor
+from _grhmc_shared.encoding.frames import as_pandas
+from _grhmc_shared.encoding.levels import fold, is_text, key_of, levels_of, name_of, other_spelling
 from torch_grhmc import TargetError
 
 _MOST_NUMBERED_CLASSES = 10  # as many as digits; more whole numbers are more often counts
@@ -17,7 +20,9 @@ _ROWS_FOR_EACH_CLASS = 4  # with fewer, a few whole numbers are as likely to be 
 
 def _as_column(y: Any) -> pd.Series | None:
     """y if it has one value for each row."""
-    y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
+    y = y if isinstance(y, np.ndarray) else as_pandas(y)
+    if getattr(y, "shape", ())[1:] == (1,):
+        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y[:, 0]
     if isinstance(y, pd.DataFrame) or getattr(y, "ndim", 1) != 1:
         return None
     if isinstance(y, Tensor):
@@ -41,17 +46,12 @@ def looks_like_classes(y: Any) -> bool:
     if _as_text(column) is not None or column.nunique() == 2:
         return True
     values = sorted(column.dropna().unique())
-    few = len(values) <= min(_MOST_NUMBERED_CLASSES, len(column) / _ROWS_FOR_EACH_CLASS)
+    few = 1 < len(values) <= min(_MOST_NUMBERED_CLASSES, len(column) / _ROWS_FOR_EACH_CLASS)
     return few and any(values == list(range(first, first + len(values))) for first in (0, 1))
 
 
-def _name_of(label: Any) -> str:
-    whole = isinstance(label, float) and label.is_integer()
-    return str(int(label) if whole else label)
-
-
 def _names_in(column: pd.Series) -> set[str]:
-    return set(map(_name_of, column.dropna().unique().tolist()))
+    return set(map(name_of, column.dropna().unique().tolist()))
 
 
 def _in_order(names: set[str]) -> list[str]:
@@ -75,7 +75,7 @@ class Labels:
             return cls([])
         if column.dtype != "category":
             return cls(_in_order(_names_in(column)), _as_text(y) is None)
-        declared = list(map(_name_of, column.cat.categories))
+        declared = list(map(name_of, column.cat.categories))
         return cls(declared if column.cat.ordered else _in_order(set(declared)))
 
     @classmethod
@@ -98,8 +98,9 @@ class Labels:
         return bool(self.classes) and _names_in(y).issubset(self.classes)
 
     def _place(self, label: Any, column: pd.Series) -> int:
-        name = _name_of(label)
-        alike = [known for known in self.classes if fold(known) == fold(name)]
+        name = name_of(label)
+        alike = [known for known in self.classes if key_of(known) == key_of(name)]
+        alike = alike or [k for k in self.classes if key_of(k) == other_spelling(key_of(name))]
         if name in self.classes or len(alike) == 1:
             return self.classes.index(name if name in self.classes else alike[0])
         raise TargetError(

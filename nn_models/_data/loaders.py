@@ -45,15 +45,20 @@ class Loader:
         self._reshuffles = self._replaced = False
         if self._plain and not isinstance(source.dataset, data.IterableDataset):
             with torch.random.fork_rng(devices=[]):
-                self._find_order(source.batch_sampler or source.sampler)
+                own = source.batch_sampler is not None  # a sampler may have no length to test
+                self._find_order(source.batch_sampler if own else source.sampler)
 
     def _find_order(self, sampler: Any) -> None:
         self._sampler = sampler
         if type(sampler) is data.BatchSampler:
-            self.order = _Chunks(_rows_of(sampler.sampler), sampler.batch_size)
-            self._replaced = type(sampler.sampler) in _UNEVEN_OR_SHARED
+            rows, repeats = _rows_of(sampler.sampler)
+            self.order = _Chunks(rows, sampler.batch_size)
+            # These would favour some rows, leave some out, or shuffle beyond the reach of a seed.
+            own_generator = getattr(sampler.sampler, "generator", None) is not None
+            uneven = repeats or sampler.drop_last or type(sampler.sampler) in _UNEVEN_OR_SHARED
+            self._replaced = uneven or own_generator
         elif self._source.batch_sampler is not None:
-            self.order, again = ([_listed(batch) for batch in sampler] for _ in range(2))
+            self.order, again = (list(_each_row_once(sampler)) for _ in range(2))
             self._reshuffles = _shuffles(_flat(self.order), _flat(again))
 
     @property
@@ -93,7 +98,7 @@ class Loader:
         if self._plain:  # in one process: each worker might give all the rows
             iterable = isinstance(source.dataset, data.IterableDataset)
             with torch.random.fork_rng(devices=[]):
-                rows = None if iterable else _rows_of(source.sampler)
+                rows = None if iterable else _rows_of(source.sampler)[0]
             source = data.DataLoader(
                 source.dataset, source.batch_size, sampler=rows, collate_fn=source.collate_fn
             )
@@ -102,9 +107,18 @@ class Loader:
     def epoch(self, seed: int, keep: Callable[[float], bool] | None) -> Iterator[Any]:
         """As the loader gives them, but with no row favoured, and only the rows whose `chance_of`
         passes `keep`. Without an `order`, leaving rows out is up to the caller."""
-        if self.order is None or not (keep or self._replaced):
-            return seeded(self._source, seed)
-        batches: Iterable[Any] = self._sampler
+        source = self._source
+        # Kept workers have one iterator for all passes, and a generator's state outlasts the run.
+        stateful = self._plain and (source.persistent_workers or source.generator is not None)
+        if self.order is None and self._plain and (stateful or source.drop_last):
+            how = {name: getattr(source, name) for name in _KEPT_SETTINGS}
+            sampler = None if isinstance(source.dataset, data.IterableDataset) else source.sampler
+            source = data.DataLoader(source.dataset, source.batch_size, sampler=sampler, **how)
+        if self.order is None or (
+            isinstance(self.order, _Chunks) and not (keep or self._replaced or stateful)
+        ):
+            return seeded(source, seed)
+        batches: Iterable[Any] = _each_row_once(self._sampler)
         if self._replaced and isinstance(self.order, _Chunks):
             rows, generator = self.order.rows, torch.Generator().manual_seed(seed)
             places = torch.randperm(len(rows), generator=generator, device="cpu")
@@ -150,19 +164,28 @@ def seeded(batches: Iterable[Any], seed: int) -> Iterator[Any]:
         yield batch
 
 
-def _rows_of(sampler: Any) -> Sequence[Any]:
-    """The rows that `sampler` can give, whatever it shuffles or repeats."""
+def _each_row_once(batches: Iterable[Any]) -> Iterator[list[Any]]:
+    seen: set[str] = set()
+    for batch in batches:
+        rows = {repr(row): row for row in _listed(batch) if repr(row) not in seen}
+        seen.update(rows)
+        yield from [list(rows.values())] if rows else []
+
+
+def _rows_of(sampler: Any) -> tuple[Sequence[Any], bool]:
+    """The rows that `sampler` can give, whatever it shuffles, and whether it repeats some."""
     if type(sampler) is data.DistributedSampler:  # every rank samples the one posterior
-        return range(len(sampler.dataset))  # type: ignore[arg-type]
+        return range(len(sampler.dataset)), False  # type: ignore[arg-type]
     if type(sampler) in (data.RandomSampler, data.SequentialSampler):
-        return range(len(sampler.data_source))
+        return range(len(sampler.data_source)), False
     if type(sampler) is data.WeightedRandomSampler:
-        return sampler.weights.nonzero().flatten().tolist()  # type: ignore[no-any-return]
-    first, second = (list(map(_listed, sampler)) for _ in range(2))
+        return sampler.weights.nonzero().flatten().tolist(), True
+    first, second = ([_listed(row) for row in sampler] for _ in range(2))
     if first and isinstance(first[0], list):
-        return first
+        return first, False
     shuffles = _shuffles(first, second) or type(sampler) is data.SubsetRandomSampler
-    return sorted(set(first)) if shuffles else first
+    once = list(dict.fromkeys(first))
+    return sorted(once) if shuffles else once, len(once) < len(first)
 
 
 def _shuffles(first: list[Any], second: list[Any]) -> bool:

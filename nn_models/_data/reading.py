@@ -10,8 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from _grhmc_shared.features import Columns, as_tensor, check_rows
-from _grhmc_shared.missing import drop_rows_without_target
+from _grhmc_shared.encoding.arrays import as_tensor, check_rows
+from _grhmc_shared.encoding.columns import Columns
+from _grhmc_shared.encoding.frames import as_pandas
+from _grhmc_shared.encoding.missing import drop_rows_without_target
 from torch_grhmc import TargetError
 
 from . import inputs
@@ -50,6 +52,14 @@ class Data:
     def read(self, raw: Any) -> Batch:
         x, y = split_items(raw, self.item)
         return _paired(read_batch_x(x), self.labels.read(y))
+
+    def gives_the_same_x_twice(self) -> bool:
+        """A loader does not if it augments with a generator other than torch's."""
+        if self.loader is None or self.loader.order is None:
+            return self.loader is None
+        first = [self.loader.order[0]]
+        one, two = (self.read(next(self.loader.in_order_of(first))).x for _ in range(2))
+        return all(map(torch.equal, inputs.tensors(one), inputs.tensors(two)))
 
     def whole(self) -> "Data":
         if self.is_whole or self.loader is None:
@@ -102,8 +112,9 @@ def read_batch_x(x: Any) -> Inputs:
     return inputs.read_several(x) if several else as_tensor(x, "x", widen=False)
 
 
-def read_data(x: Any, y: Any, label_rule: LabelRule) -> Data:
-    """`y` may name an item of the batches of `x`."""
+def read_data(x: Any, y: Any, label_rule: LabelRule, **reading: bool) -> Data:
+    """`y` may name an item of the batches of `x`. `reading` is for `Columns.of`."""
+    x = as_pandas(x)
     item = y if isinstance(y, int | str) else None
     if is_loader(x):
         loader = Loader(x)
@@ -119,7 +130,8 @@ def read_data(x: Any, y: Any, label_rule: LabelRule) -> Data:
     labels = label_rule(y)
     observed = labels.read(y)
     several = inputs.are_several(x, len(observed))
-    columns = Columns({}) if several else Columns.of(x, fill=True)
+    columns = Columns({}) if several else Columns.of(x, fill=True, **reading)
+    columns.note_ignored()
     rows = inputs.read_several(x) if several else columns.encode(x, widen=False)
     target = str(getattr(y, "name", None) or "y")
     return Data([_paired(rows, observed)], len(observed), labels, columns, target, item)

@@ -6,12 +6,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_MOST_WILD = 3  # rows
+_WILD_SPREAD = 5.0  # times the others', which skewed amounts hardly reach
+_FEWEST_ROWS = 30  # to tell
 _ROWS_AT_ONCE = 4096  # so that a large float32 table is never held in float64
 
 
 def spread_of(values: Tensor) -> Tensor:
     """Each column's root mean square about its mean, with NaN left out."""
     return (values - values.nanmean(0)).square().nanmean(0).sqrt()
+
+
+def wild_row(column: Tensor) -> int | None:
+    """The farthest, if a few rows make nearly all of a column's spread."""
+    distances = (column - column.nanmedian()).abs().nan_to_num()
+    if len(column) < _FEWEST_ROWS:
+        return None
+    rest = distances.topk(len(column) - _MOST_WILD, largest=False, sorted=False).values
+    return int(distances.argmax()) if distances.norm() > _WILD_SPREAD * rest.norm() > 0 else None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -58,6 +58,13 @@ class _StandIn(nn.Module):
         return self.structure.unflatten(leaves)
 
 
+def without_stand_ins(net: nn.Module) -> nn.Module:
+    for name, module in list(net.named_modules()):
+        if isinstance(module, _StandIn):
+            net.set_submodule(name, vars(module)["original"])
+    return net
+
+
 class FrozenFront:
     """Empty until `separate` is called."""
 

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 
 from _grhmc_shared.mixture import IGNORED
 from torch_grhmc import TargetError
-from torch_grhmc.adapters import full_precision, users_default
+from torch_grhmc.adapters import full_precision, padding_rows, users_default
 
 from .._data import inputs
 from .._data.inputs import Inputs
-from .front import FrozenFront
+from .front import FrozenFront, without_stand_ins
 
 _TINY = 1e-30  # keeps finite the logarithm of a probability that rounds to zero, in float32 too
 _ALL = slice(None)
@@ -102,6 +102,14 @@ class Network(nn.Module):
 
     def sampled(self) -> dict[str, nn.Parameter]:
         return {name: p for name, p in self.net.named_parameters() if p.requires_grad}
+
+    def whole_copy(self) -> nn.Module:
+        """Of the user's module, with its frozen front in its place again."""
+        return without_stand_ins(copied(self.net, [self.front]))
+
+    def padding_rows(self) -> dict[str, Tensor]:
+        """Masks of the sampled embeddings' rows that must stay as they are."""
+        return padding_rows(list(self.net.modules()), self.sampled())
 
 
 def _first_tensor(output: Any) -> Any:

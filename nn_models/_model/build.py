@@ -13,6 +13,7 @@ from torch_grhmc import TargetError, adapters
 
 from .._data.batches import Batch, form_of, merged
 from .._data.reading import Data
+from .._data.scaling import Scaling, wild_row
 from .._inspection import probe
 from .._inspection.inspected import Inspected, conformed
 from .._inspection.network import Network, OutputMeaning
@@ -24,6 +25,7 @@ from .units import AS_IT_IS, Units, units_of_x, units_of_y
 from .user_likelihood import UserLikelihood, make_likelihood
 
 _TRIAL_ROWS = 8  # for the user's own likelihood
+_MOST_CHECKED_OUTPUTS = 20  # for a wild value
 _SCALED_AT_ONCE = 4096  # rows
 
 
@@ -39,6 +41,8 @@ class Choices:
     standardize: bool | None
     # False to resume a checkpoint of format 2, whose units were chosen without the proof.
     proven_units: bool = True
+    # For the network that "auto" has built: x is ready as it is, and its inputs are in these groups.
+    groups: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.start not in ("optimize", "trained"):
@@ -135,7 +139,10 @@ def build_model(found: Inspected, data: Data, choices: Choices) -> Model:
         if isinstance(likelihood, Categorical):
             shifted = probe.predicts_next_token(network, found.example, first.y)
             network.reading = OutputMeaning(next_token=shifted)
-        x_units = units_of_x(found, _table(found, data), asked, choices.proven_units)
+        if choices.groups is None:
+            x_units = units_of_x(found, _table(found, data), asked, choices.proven_units)
+        else:
+            x_units, asked = Units(Scaling.none(), "as robust scores, ramps and levels"), True
         example = x_units.scaling.apply(found.example)
         if not isinstance(likelihood, UserLikelihood):
             trials = probe.outputs_at_random_weights(network, example)
@@ -152,6 +159,7 @@ def build_model(found: Inspected, data: Data, choices: Choices) -> Model:
     if likelihood.continuous:
         y = torch.cat([y.reshape(-1, likelihood.width) for y in read])
         y_units = units_of_y(found, y, network.reading.apply(trials), asked, choices.proven_units)
+        _warn_of_wild_value(y)
         cells = data.count * len(y) / sum(batch.rows for batch in batches)
         likelihood.adapt_to(y_units.scaling.apply(y), cells)
     prior = _prior(found, likelihood, choices)
@@ -213,9 +221,24 @@ def _prior(found: Inspected, likelihood: Likelihood, choices: Choices) -> Prior:
         choices.prior_scale,
         weights_of(found.network, likelihood),
         centred=choices.prior_mean == "trained",
-        first_layers=weights_in(nn.Linear) & set(found.flow.first_layers),
+        first_layers=weights_in(nn.Linear) & set(found.flow.first_layers)
+        if choices.groups is None
+        else {"0.weight"},
+        groups=choices.groups,
         lookups=weights_in(nn.Embedding | nn.EmbeddingBag),
     )
+
+
+def _warn_of_wild_value(y: Tensor) -> None:
+    for column in y.T[:_MOST_CHECKED_OUTPUTS]:
+        if (row := wild_row(column)) is not None:
+            warnings.warn(
+                f"y is {float(column[row]):g} in row {row} (counting from 0), an outlier so far from "
+                "the rest that it spoils their predictions. Correct it or leave it out, or if it "
+                "is true, fit the logarithm of y.",
+                stacklevel=4,
+            )
+            return
 
 
 def _warn_of_units(prior: Prior, x_units: Units, y_units: Units) -> None:

@@ -29,6 +29,15 @@ _LEAST_SCALE = 1e-3  # of the noise, where it follows the input
 _DF_RATE = 0.1  # the degrees of freedom are 2 + Gamma(2, this), as Juarez and Steel (2010) advise
 _GAIN_SCALE = 0.5  # so that a priori the noise varies about as much as by a factor of two
 _WIDEST_CHANGE = 5.0  # of the log noise scale, so that it stays finite far from the data
+_LAWS = 3  # of a mixture: enough for a lump, a body and a tail
+_MIXTURE_DF = 8.0  # a wild value is then no disaster, and yet each law's mean is well defined
+_MIXTURE_CONSTANT = (
+    math.lgamma((_MIXTURE_DF + 1) / 2)
+    - math.lgamma(_MIXTURE_DF / 2)
+    - math.log(_MIXTURE_DF * math.pi) / 2
+)
+_ATOM_WIDTH = 0.03  # of y's sd. It adds a thousandth to the predictive variance
+_LARGE_ATOM = 0.05  # of the rows
 
 
 class Likelihood(nn.Module):
@@ -49,8 +58,8 @@ class Likelihood(nn.Module):
             return
         if self.outputs_for_each > 1:
             raise TargetError(
-                f"A heteroscedastic likelihood needs {2 * columns} outputs for each row (means, "
-                f"then scales), but the network gives {outputs}."
+                f"This likelihood needs {self.outputs_for_each * columns} outputs for each row "
+                f"({self.outputs_are}), but the network gives {outputs}."
             )
         raise TargetError(
             f"The network gives {outputs} outputs for each row, but y has {columns}. Make "
@@ -68,8 +77,19 @@ class Likelihood(nn.Module):
     def distribution(self, output: Tensor, values: Values) -> Any:
         raise NotImplementedError
 
+    def moments(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor]:
+        """The mean and the variance, by operations that can be exported."""
+        each = self.distribution(output, values)
+        if isinstance(each, dist.StudentT):  # its own branch on the degrees of freedom
+            return each.loc, each.scale.square() * each.df / (each.df - 2)
+        return each.mean, each.variance
+
     def log_prior(self) -> Tensor | float:
         return 0.0
+
+    def after_plain(self, log_sigma: Tensor) -> dict[str, Tensor]:
+        """Values of its parameters, from each chain's noise scale under `plain`."""
+        return {}
 
     def plain(self) -> "Likelihood":
         """One under which a chain cannot call the hard rows noisy, for it to begin with."""
@@ -130,11 +150,11 @@ class StudentT(Gaussian):
 
 
 class _ConstantNoise(Gaussian):
-    """On the first half of the outputs."""
+    """On the first outputs."""
 
     def distribution(self, output: Tensor, values: Values) -> Any:
         scale = values["log_sigma"].exp().unsqueeze(-2) + _LEAST_SCALE
-        return dist.Normal(output.chunk(2, -1)[0], scale, validate_args=False)
+        return dist.Normal(output[..., : self.width], scale, validate_args=False)
 
     def log_prior(self) -> Tensor:
         return (self.log_sigma - self.log_sigma.exp()).sum()
@@ -181,9 +201,102 @@ class HeteroscedasticT(Heteroscedastic):
         scale = (base + change).exp() + _LEAST_SCALE
         return dist.StudentT(2 + extra.exp(), mean, scale, validate_args=False)
 
+    def after_plain(self, log_sigma: Tensor) -> dict[str, Tensor]:
+        return {"log_base_scale": log_sigma}
+
     def log_prior(self) -> Tensor:
         base, gain = self.log_base_scale, self.gain / _GAIN_SCALE
         return (base - base.exp() - gain.square() / 2).sum() + _log_prior_of_df(self.log_extra_df)
+
+
+class Mixture(Heteroscedastic):
+    """Three Student-t laws, whose places, weights and scales all follow the input.
+
+    The outputs are a common place, and then for each law a shift, a logit and a change of its log
+    scale. Each of those three kinds has a gain, as in `HeteroscedasticT`. The laws also have
+    shifts, logits and scales of their own, which give skewed noise of one shape in every row.
+    """
+
+    outputs_for_each = 1 + 3 * _LAWS
+    outputs_are = "a place, and the shifts, logits and scales of a mixture"
+    slow_starters = ("gains", "shifts", "logits")
+    least_scale: Tensor
+
+    def __init__(self, width: int) -> None:
+        super().__init__(width)
+        self.log_base_scale = nn.Parameter(torch.zeros(width))
+        self.log_ratios = nn.Parameter(torch.zeros(width, _LAWS))
+        self.shifts = nn.Parameter(torch.linspace(-0.5, 0.5, _LAWS).repeat(width, 1))
+        self.logits = nn.Parameter(torch.zeros(width, _LAWS))
+        self.gains = nn.Parameter(torch.zeros(width, 3))
+        self.register_buffer("least_scale", torch.full((width,), _LEAST_SCALE))
+
+    def adapt_to(self, y: Tensor, rows: float) -> None:
+        self.least_scale = torch.stack([least_noise(column) for column in y.T])
+
+    def after_plain(self, log_sigma: Tensor) -> dict[str, Tensor]:
+        return {"log_base_scale": log_sigma}
+
+    def _laws(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
+        """Logits, places and scales, each (..., rows, width, laws)."""
+        output = output.unflatten(-1, (self.outputs_for_each, self.width)).transpose(-1, -2)
+        place, shift, logit, spread = output.split([1, _LAWS, _LAWS, _LAWS], -1)
+        own = {
+            name: value.unsqueeze(-3) for name, value in values.items() if name != "log_base_scale"
+        }
+        base, gains = values["log_base_scale"][..., None, :, None], own["gains"].split(1, -1)
+        change = _WIDEST_CHANGE * (gains[2] / _WIDEST_CHANGE * spread).tanh()
+        scales = (base + own["log_ratios"] + change).exp() + self.least_scale[:, None].to(base)
+        places = place + base.exp() * own["shifts"] + gains[0] * shift
+        return own["logits"] + gains[1] * logit, places, scales
+
+    def distribution(self, output: Tensor, values: Values) -> Any:
+        logits, places, scales = self._laws(output, values)
+        laws = dist.StudentT(places.new_tensor(_MIXTURE_DF), places, scales, validate_args=False)
+        chances = dist.Categorical(logits=logits, validate_args=False)
+        return dist.MixtureSameFamily(chances, laws, validate_args=False)
+
+    def moments(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor]:
+        logits, places, scales = self._laws(output, values)
+        chances = logits.softmax(-1)
+        mean = (chances * places).sum(-1)
+        each = scales.square() * (_MIXTURE_DF / (_MIXTURE_DF - 2)) + (places - mean[..., None]) ** 2
+        return mean, (chances * each).sum(-1)
+
+    def forward(self, output: Tensor, y: Tensor) -> Tensor:
+        """Written out, since the degrees of freedom are fixed and their constant is known."""
+        logits, places, scales = self._laws(
+            output.reshape(len(y), -1), dict(self.named_parameters())
+        )
+        known = y.nan_to_num() if self.has_gaps else y
+        bases = 1 + ((known[..., None] - places) / scales).square() / _MIXTURE_DF
+        terms = logits - scales.log() - (_MIXTURE_DF + 1) / 2 * bases.log()
+        values = terms.logsumexp(-1) - logits.logsumexp(-1) + _MIXTURE_CONSTANT
+        return values * ~y.isnan() if self.has_gaps else values
+
+    def log_prior(self) -> Tensor:
+        base, own = (
+            self.log_base_scale,
+            (self.log_ratios, self.shifts, self.logits, self.gains / _GAIN_SCALE),
+        )
+        return (base - base.exp()).sum() - sum(values.square().sum() for values in own) / 2
+
+
+def least_noise(y: Tensor) -> Tensor:
+    """The scale under which a law would collapse on values that repeat.
+
+    A value that is shared by rounding is known to within its distance from the next. One that
+    many rows share exactly, such as zero, gets a width in proportion to their share.
+    """
+    distinct, counts = y[~y.isnan()].unique(return_counts=True)
+    if len(distinct) < 2:
+        return y.new_tensor(_LEAST_SCALE)
+    rounded = 1 - len(distinct) / counts.sum()
+    rounding = rounded * distinct.diff().median() / 12**0.5
+    atom = (
+        _ATOM_WIDTH * spread_of(y) * ((counts.max() - 1) / counts.sum() / _LARGE_ATOM).clamp(max=1)
+    )
+    return torch.maximum(rounding, atom).clamp(min=_LEAST_SCALE)
 
 
 def _checked_whole(y: Tensor, highest: float, allowed: str) -> Tensor:
@@ -248,7 +361,16 @@ class Categorical(Likelihood):
         return -functional.cross_entropy(output.reshape(len(labels), -1), labels, reduction="sum")
 
 
-_CLASSES = Gaussian, Heteroscedastic, HeteroscedasticT, StudentT, Bernoulli, Categorical, Poisson
+_CLASSES = (
+    Gaussian,
+    Heteroscedastic,
+    HeteroscedasticT,
+    StudentT,
+    Bernoulli,
+    Categorical,
+    Poisson,
+    Mixture,
+)
 NAMED: dict[str, type[Likelihood]] = dict(zip(LIKELIHOODS, _CLASSES, strict=True))
 
 

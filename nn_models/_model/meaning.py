@@ -65,7 +65,7 @@ def _order(
     if isinstance(likelihood, Heteroscedastic) and own:
         if len(given) == len(own) + 1:
             return _extra_axis(size, y, trials, "means and scales", rounding), 1
-        own = (2 * own[0], *own[1:])
+        own = (likelihood.outputs_for_each * own[0], *own[1:])
     if len(own) > 1 and len(given) > 1 and own != given:  # a flat one is in the other's order
         raise _mismatch(size, y, "They must have the same shape.")
     return 0, 0

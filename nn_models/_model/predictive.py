@@ -6,8 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import MixtureSameFamily
 
 import torch_grhmc as grhmc
+from _grhmc_shared.laws import rebuilt
 from torch_grhmc import adapters
 
 from .._data import inputs
@@ -38,9 +40,10 @@ class Predictive:
     def rows_at_once(self) -> int:
         if self.likelihood.holds_rows:
             return len(self.posterior.attrs["y"])
-        width = max(self.likelihood.width, 1)
+        width = max(self.likelihood.width, 1) * math.ceil(self.likelihood.outputs_for_each / 2)
         most = min(self.posterior.attrs.get("rows_at_once") or math.inf, _MOST_ROWS_AT_ONCE)
-        return max(1, min(_NUMBERS_AT_ONCE // (4 * MOST_DRAWS * width), int(most)))
+        draws = min(self.posterior.stats.log_density.numel(), MOST_DRAWS)
+        return max(1, min(_NUMBERS_AT_ONCE // (4 * draws * width), int(most)))
 
     def thin(self, most: int = MOST_DRAWS) -> int:
         return math.ceil(self.posterior.stats.log_density.numel() / most)
@@ -132,11 +135,19 @@ class Predictive:
                 *(_pooled(v.reshape(1, -1), trained, cells) for v in vars(scaling).values())
             )
         each = likelihood.distribution(outputs.reshape(*shape[:2], -1), values)
-        given = {name: v for name, v in vars(each).items() if name in each.arg_constraints}
-        if likelihood.continuous:
-            given["loc"] = each.loc * scaling.scale + scaling.center
-            given["scale"] = each.scale * scaling.scale
-        return type(each)(**{name: value.reshape(shape) for name, value in given.items()})
+        parts = (
+            each.component_distribution.batch_shape[3:]
+            if isinstance(each, MixtureSameFamily)
+            else ()
+        )
+        center, scale = (v.reshape(-1, *[1] * len(parts)) for v in vars(scaling).values())
+
+        def in_units(name: str, value: Tensor) -> Tensor:
+            if likelihood.continuous and name in ("loc", "scale"):
+                value = value * scale + (center if name == "loc" else 0.0)
+            return value.reshape(*shape, *parts)
+
+        return rebuilt(each, in_units)
 
     def _cells(self, output: tuple[int, ...], trained: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of a row of y. It follows the output's where that has another length."""
@@ -150,9 +161,13 @@ class Predictive:
             usual = self.posterior.attrs.get("output_shape", output)
             lengths = dict(zip(usual, output, strict=False)) if trained else {}
             return tuple(lengths.get(length, length) for length in trained)
-        elif likelihood.outputs_for_each == 2:
+        elif likelihood.outputs_for_each > 1:
             first = next(axis for axis, length in enumerate(output) if length > 1)
-            output = (*output[:first], output[first] // 2, *output[first + 1 :])
+            output = (
+                *output[:first],
+                output[first] // likelihood.outputs_for_each,
+                *output[first + 1 :],
+            )
         long, known = long_axes(output), long_axes(trained)
         if long == known or (math.prod(long) == math.prod(known) and 1 in (len(long), len(known))):
             return trained

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torch_grhmc import adapters
+from torch_grhmc.adapters import INPUT_SPREAD
 
 from .._names import PRIORS
 from .likelihoods import standard_name
@@ -18,9 +19,6 @@ from .likelihoods import standard_name
 Values = Mapping[str, Tensor]
 _DEGREES_OF_FREEDOM = 4  # heavy tails, and still a variance
 _NORMAL = ("normal", "fan_in", "hierarchical", "learned")
-# The sd of the logarithm of each input's factor. A tensor's scale has 1. Inputs differ more, since
-# many may be idle.
-INPUT_SPREAD = 1.5
 
 
 def _choices(prior: Any, names: Collection[str]) -> dict[str, Any]:
@@ -48,8 +46,11 @@ class Prior(nn.Module):
     matrices that meet the inputs, and `lookups` those of embeddings, whose fan-in is one.
 
     `log_scale` has an entry for each layer that is "hierarchical", and then for each tensor that is
-    "learned". `log_input_scale` has one for each column of a learned first layer.
+    "learned". `log_input_scale` has one for each column of a learned first layer, or for each
+    of the `groups` that those columns are in.
     """
+
+    groups: Tensor | None = None  # as in an older pickle
 
     def __init__(
         self,
@@ -59,6 +60,7 @@ class Prior(nn.Module):
         centred: bool = False,
         first_layers: Collection[str] = (),
         lookups: Collection[str] = (),
+        groups: Tensor | None = None,
     ) -> None:
         super().__init__()
         if not 0 < scale < math.inf:
@@ -67,8 +69,10 @@ class Prior(nn.Module):
         self.centres = {n: w.detach().cpu().double().clone() for n, w in weights.items() if centred}
         self.base: dict[str, float] = {}  # each tensor's scale, before any that is sampled
         for name, choice in self.choices.items():
-            by_fan_in = choice == "fan_in" or (choice == "learned" and name not in lookups)
-            self.base[name] = scale / math.sqrt(weights[name].shape[1:].numel() if by_fan_in else 1)
+            self.base[name] = scale
+            if choice in ("fan_in", "learned"):
+                is_lookup = choice == "learned" and name in lookups
+                self.base[name] = adapters.usual_scale(weights[name].shape, is_lookup, scale)
 
         shared = {n: n.rpartition(".")[0] for n, c in self.choices.items() if c == "hierarchical"}
         layers = list(dict.fromkeys(shared.values()))
@@ -79,9 +83,10 @@ class Prior(nn.Module):
         self.log_scale = nn.Parameter(torch.tensor(self.first_log_scales))
 
         self.columns: dict[str, slice] = {}
-        count = 0
+        count, self.groups = 0, groups
         for name in (name for name in learned if name in first_layers):
-            self.columns[name] = slice(count, count := count + weights[name].shape[1])
+            own = weights[name].shape[1] if groups is None else int(groups.max()) + 1
+            self.columns[name] = slice(count, count := count + own)
         self.log_input_scale = nn.Parameter(torch.zeros(count))
 
     def with_fixed_scales(self, widening: float) -> "Prior":
@@ -103,7 +108,11 @@ class Prior(nn.Module):
             squares[:, place] += own.reshape(chains, -1).sum(1)
             counts[:, place] += own[0].numel()
             if name in self.columns:
-                factors.append((own.mean(1) / own.mean((1, 2))[:, None]).log() / 2)
+                sums, sizes = (
+                    self.layout().by_group(name, v)
+                    for v in (own.sum(1), torch.ones_like(own).sum(1))
+                )
+                factors.append((sums / sizes / own.mean((1, 2))[:, None]).log() / 2)
         found = {
             "log_scale": (squares / counts).log() / 2,
             "log_input_scale": torch.cat(factors, 1),
@@ -119,10 +128,17 @@ class Prior(nn.Module):
     def log_factor(self, name: str, scales: Values | None = None) -> Tensor:
         """The sampled part of a tensor's scale: (..., 1), or (..., columns) for a first layer."""
         scales = scales or {"log_scale": self.log_scale, "log_input_scale": self.log_input_scale}
-        total = scales["log_scale"][..., self.places[name] : self.places[name] + 1]
-        if name in self.columns:
-            return total + scales["log_input_scale"][..., self.columns[name]]
-        return total
+        return self.layout().log_factor(name, scales)
+
+    def layout(self, names: Mapping[str, str] | None = None) -> adapters.ScaleLayout:
+        """Of the sampled scales. `names` gives each weight another name."""
+
+        def renamed(values: dict[str, Any]) -> dict[str, Any]:
+            return {names[name]: value for name, value in values.items()} if names else values
+
+        base, places, columns = map(renamed, (self.base, self.places, self.columns))
+        groups = {} if self.groups is None else dict.fromkeys(columns, self.groups)
+        return adapters.ScaleLayout(base, places, self.first_log_scales, columns, groups)
 
     def forward(self, weights: Values, temperature: float = 1.0) -> Tensor | float:
         """The log density of `weights`, and of the sampled scales.

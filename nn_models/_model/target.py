@@ -1,5 +1,6 @@
 """A network, a likelihood and a prior as one log density."""
 
+import types
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -35,7 +36,12 @@ class NetworkTarget(nn.Module):
     Weights that the data fix want to be sampled as they are, and idle ones in units of their
     sampled scale, or else the scale can hardly move. So the sampler's own values are multiplied by
     the power `stretch` of that scale (Papaspiliopoulos, Roberts and Skold, 2007).
+
+    `padding` has a mask and the first weights of each embedding that has a padding row. That row
+    is sampled from its prior like any other, but the network never sees it move.
     """
+
+    padding: Mapping[str, tuple[Tensor, Tensor]] = types.MappingProxyType({})
 
     def __init__(
         self,
@@ -60,16 +66,24 @@ class NetworkTarget(nn.Module):
         return [batch] if whole else batch.pieces(self.rows_at_once)
 
     def forward(self, rows: Rows) -> Tensor:
-        stretched, log_volume = self.stretched(dict(self.named_parameters()))
+        own = dict(self.named_parameters())
+        stretched, log_volume = self.stretched(own)
+        shown = stretched | self.padded(own | stretched)
         total = torch.zeros((), device=rows[0]["y"].device)
         for piece in (piece for batch in rows for piece in self.pieces(Batch(**batch))):
             arguments = piece.x, piece.features
-            if stretched:
-                output = torch.func.functional_call(self.network, stretched, arguments)
+            if shown:
+                output = torch.func.functional_call(self.network, shown, arguments)
             else:
                 output = self.network(*arguments)
             total = total + self.likelihood(output, piece.y).sum()
         return total / self.temperature + self.log_prior(stretched) + log_volume  # type: ignore[no-any-return]
+
+    def padded(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {
+            name: torch.where(mask.to(values[name].device), first.to(values[name]), values[name])
+            for name, (mask, first) in self.padding.items()
+        }
 
     def log_prior(self, stretched: Mapping[str, Tensor]) -> Any:
         weights = weights_of(self.network, self.likelihood)
@@ -125,6 +139,11 @@ class Replica(nn.Module):
             sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
         return sums or [parameters[0].new_zeros(()), *map(torch.zeros_like, parameters)]
 
+    def by_row(self, batch: Batch) -> Tensor:
+        """The log likelihoods."""
+        values = self.likelihood(self._network[0](batch.x, batch.features), batch.y)
+        return values.reshape(batch.rows, -1).sum(1)  # type: ignore[no-any-return]
+
     @torch.no_grad()
     def take(self, values: Mapping[str, Tensor]) -> None:
         for name, value in values.items():
@@ -140,7 +159,7 @@ class AccumulatingTarget(NetworkTarget):
     def forward(self) -> Tensor:  # type: ignore[override]
         batches, replica = self.held
         own = {name: self.get_parameter(name) for name in replica.sampled}
-        replica.take(own)
+        replica.take(own | self.padded(own))
         like = next(iter(replica.sampled.values()))
         pieces = (piece.like(like) for batch in batches for piece in self.pieces(batch))
         total, *slopes = replica.summed(pieces, 1 / self.temperature, torch.float64)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch import distributions as dist
 
+from _grhmc_shared.laws import rebuilt
 from torch_grhmc import TargetError, adapters
 
 from .likelihoods import NAMED, Likelihood, standard_name
@@ -20,6 +21,16 @@ _FORM = (
 )
 _FAR = (1e3, 1e6)  # times the size of y: there a log likelihood has fallen, and a loss has grown
 _FAILURES = (RuntimeError, ValueError, IndexError)
+_REBUILT = (
+    dist.Normal,
+    dist.StudentT,
+    dist.Laplace,
+    dist.LogNormal,
+    dist.Gamma,
+    dist.Exponential,
+    dist.Weibull,
+    dist.Poisson,
+)
 _HOST = torch.device("cpu")
 
 
@@ -139,13 +150,20 @@ class UserDistribution:
                 results.append(use(output).cpu())
         return torch.stack(results)
 
+    def _argument(self, name: str, _: Tensor) -> Tensor:
+        values = self._each(lambda output: getattr(self._own.function(output), name))
+        return values.reshape(self.batch_shape)
+
     def plainest(self) -> Any:
-        """Classes become a torch distribution, whose probabilities the predictions need."""
+        """A torch distribution where one will do, which has probabilities or exact quantiles."""
         if self._own.takes_y:
             return self
         with adapters.OnDevice(_HOST):
-            if not isinstance(self._own.function(self._outputs[0]), dist.Categorical):
-                return self
+            first = self._own.function(self._outputs[0])
+        if type(first) in _REBUILT and first.batch_shape.numel() == math.prod(self.batch_shape[1:]):
+            return rebuilt(first, self._argument)
+        if not isinstance(first, dist.Categorical):
+            return self
         chances = self._each(lambda output: self._own.function(output).probs)
         return dist.Categorical(chances.reshape(*self.batch_shape, -1), validate_args=False)
 

@@ -5,13 +5,18 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from _grhmc_shared.mixture import means_and_variances
+from _grhmc_shared.mixture import log_density_of, means_and_variances
+from _grhmc_shared.summaries import shares_below
 
 GOOD_ERROR = 0.05  # of the predictive sd. It costs a Gaussian's log density about 0.001
 _USABLE_ERROR = 0.3  # and this about 0.05
 _LONE_PARTS = 4  # of a single chain, which then stand in for chains
 _HIGH_RHAT = 1.1  # between a lone chain's halves, which agree less well than long chains
+_THIRDS = 3
+_DESCENDING = 0.1  # in each row's log density: a noise scale that is still 10% too wide
+_LEAST_COVERAGE = 0.7  # of training rows, which a fair fit covers better than new ones
 _NOISELESS = 0.01  # of y's standard deviation
 
 
@@ -27,6 +32,35 @@ def monte_carlo_error(distributions: Iterable[Any], chains: int) -> float:
         error, whole = (values.reshape(len(values), -1).sum(1) for values in (error, whole))
         shares.append(error / whole)
     return float(torch.cat(shares).nanmean().sqrt())
+
+
+def unfitted(pairs: list[tuple[Any, Tensor]], chains: int, continuous: bool, remedy: str) -> str:
+    """Empty unless the run has yet to fit its own rows. `pairs` have some of those, as
+    distributions and y."""
+    pairs = [(each, y.double().reshape(each.batch_shape[1:])) for each, y in pairs]
+    coverage = math.nan
+    if continuous:
+        shares = torch.cat([shares_below(each, y)[1][~y.isnan()] for each, y in pairs])
+        coverage = float(((shares - 0.5).abs() < 0.45).double().mean())
+    try:
+        by_row = torch.cat([log_density_of(*pair) / pair[1][0].numel() for pair in pairs], 1)
+    except ValueError:  # the user's likelihood gives only a sum
+        return ""
+    log_likelihoods = by_row.unflatten(0, (chains, -1))
+    gain = 0.0
+    if log_likelihoods.shape[1] >= _THIRDS:
+        first, _, last = log_likelihoods.tensor_split(_THIRDS, 1)
+        # The same rows at other draws: the median keeps one wild draw from deciding.
+        levels = [part.mean(2).median() for part in (first, last)]
+        spread = last.mean(2).std() if last[..., 0].numel() > 1 else math.inf
+        gain = float((levels[1] - levels[0] - spread).nan_to_num())
+    if gain > _DESCENDING:
+        found = f"The fit is still descending: its later draws fit the training rows better than its first, by over {gain:.1g} in log density"
+    elif coverage < _LEAST_COVERAGE:
+        found = f"The fit is still descending: its 90% intervals hold only {coverage:.0%} of its own training rows"
+    else:
+        return ""
+    return f"{found}. It has not converged, so do not rely on it. {remedy}"
 
 
 def verdict(error: float, r_hat: float, chains: int, remedy: str) -> str:

@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 import torch_grhmc as grhmc
-from _grhmc_shared.features import Columns
+from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.mixture import log_density_of, means_and_variances, sample_from
 from _grhmc_shared.prediction import Prediction, in_chunks
 from _grhmc_shared.saved import File
@@ -21,20 +21,21 @@ from torch_grhmc.adapters import on_the_host
 from .._data import inputs
 from .._data.inputs import Inputs
 from .._data.loaders import is_loader
-from .._data.scaling import Scaling
 from .._inspection.network import Arguments, Network
-from .._model.likelihoods import Categorical, Likelihood
+from .._model.likelihoods import Bernoulli, Categorical, Likelihood
 from .._model.predictive import Predictive
 from .._model.target import needs_all_rows
-from . import convergence, plots
+from . import convergence, plots, serving
 from .new_rows import RowReader
-from .record import digest_of
+from .record import digest_of, x_scaling_of
 from .relevance import relevance
+from .smaller import in_float32, made_up_rows, thinned
 
 _MONITORED_ROWS = 20  # enough to show chains that differ, and few enough to read in a table
 _ERROR_ROWS = 100  # with four chains, the Monte Carlo error is then known to about a tenth
 _ERROR_DRAWS = 1000  # independent ones would leave an error of 3% at the very most
 _RELEVANCE_DRAWS = 100  # the same draws serve each column, so their error mostly cancels
+_BOTORCH_DRAWS = 128  # as many as its Monte Carlo acquisitions commonly take
 _CHECKED_ROWS = 4  # another network differs at nearly every row
 
 
@@ -50,7 +51,7 @@ class Fit:
         >>> fit.predict(x).mean.shape
         torch.Size([60])
         >>> sorted(fit.score(x, y))
-        ['calibration_error', 'coverage', 'log_density', 'rmse']
+        ['calibration_error', 'coverage', 'crps', 'log_density', 'rmse']
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Fit:
         self.posterior = posterior
         self._network, self._likelihood, self._frozen = network, likelihood, frozen
         self._training_features = features
-        self._x_scaling = Scaling(**posterior.attrs["x_scaling"])
+        self._x_scaling = x_scaling_of(posterior.attrs)
         self._monitored: dict[str, Tensor] = {}
         self.classes: list[str] = posterior.attrs["classes"]
 
@@ -121,15 +122,26 @@ class Fit:
             data["monte_carlo_error"] = self._find_error()
         return float(data["monte_carlo_error"])
 
+    def _at_some_rows(self) -> Iterator[tuple[Any, Tensor]]:
+        """Distributions of evenly spaced training rows, with their y."""
+        predictive, y = self._predictive, self.posterior.attrs["y"]
+        step = 1 if self._likelihood.holds_rows else math.ceil(len(y) / _ERROR_ROWS)
+        span, thin = step * predictive.rows_at_once, predictive.thin(_ERROR_DRAWS)
+        for rows in (slice(at, at + span, step) for at in range(0, len(y), span)):
+            yield predictive.distribution(self._training_rows(rows), thin), y[rows]
+
     @on_the_host()
     def _find_error(self) -> float:
-        predictive, rows = self._predictive, len(self.posterior.attrs["y"])
-        holds_rows = self._likelihood.holds_rows
-        step = 1 if holds_rows else math.ceil(rows / _ERROR_ROWS)
-        span, thin = step * predictive.rows_at_once, predictive.thin(_ERROR_DRAWS)
-        parts = (self._training_rows(slice(at, at + span, step)) for at in range(0, rows, span))
-        distributions = (predictive.distribution(part, thin) for part in parts)
+        distributions = (each for each, _ in self._at_some_rows())
         return convergence.monte_carlo_error(distributions, len(self.posterior.stats.log_density))
+
+    @on_the_host()
+    def _judge(self, remedy: str) -> str:
+        """Finds the Monte Carlo error, and whether the run is still on its way to a fit."""
+        pairs, chains = list(self._at_some_rows()), len(self.posterior.stats.log_density)
+        error = convergence.monte_carlo_error((each for each, _ in pairs), chains)
+        self.posterior.attrs["monte_carlo_error"] = error
+        return convergence.unfitted(pairs, chains, self._likelihood.continuous, remedy)
 
     @property
     def sigma(self) -> Tensor:
@@ -143,6 +155,7 @@ class Fit:
 
     def monitored(self) -> dict[str, Tensor]:
         """The draws that ``summary`` describes. Weights are not: chains differ in their order."""
+        self._need_rows("summary()")
         self._monitored = self._monitored or self._find_monitored()
         return dict(self._monitored)
 
@@ -230,6 +243,7 @@ class Fit:
             rows that shuffling it changes. A text column counts as one. The shares add up to about
             one, or to more where columns interact or stand in for each other.
         """
+        self._need_rows("relevance()")
         x, thin = self.posterior.attrs["x"], self._predictive.thin(_RELEVANCE_DRAWS)
         whole = needs_all_rows(self._network, self._likelihood)
         if not isinstance(x, Tensor) or x.ndim != 2 or whole:
@@ -252,6 +266,7 @@ class Fit:
         """
         reader = self._reader
         if x is None:
+            self._need_rows("A figure of the training rows")
             x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
         elif is_loader(x):
             own = isinstance(y, int | str | None)
@@ -261,17 +276,104 @@ class Fit:
             x, y = reader.pair(x, y)
             x, y = reader.x(x), reader.y(y)
         whole = needs_all_rows(self._network, self._likelihood)
-        overview = plots.Overview(self._predict_read, self.monitored(), self.posterior, whole)
+        traces = self._monitored or self._find_monitored()
+        overview = plots.Overview(self._predict_read, traces, self.posterior, whole)
         return overview.draw(inputs.mapped(Tensor.detach, x), y)
 
-    def save(self, path: File) -> None:
-        """Write one file, for :func:`load`. It holds the draws and training rows, and no code."""
-        data = self.posterior.attrs
-        if data.get("keeps_frozen", True):
-            data["frozen"] = {name: value.cpu().clone() for name, value in self._frozen.items()}
+    @on_the_host()
+    def encode(self, x: Any) -> Any:
+        """The input of :meth:`to_module`: for a table, a float64 tensor with a column for each of
+        the training table's. A category is its place among the levels, or -1 if it is new, a date
+        is a count of days since 1970, and a missing value is NaN. Other rows become tensors."""
+        rows, columns = self._reader.x(x), Columns.from_attrs(self.posterior.attrs)
+        return columns.codes(x) if columns.levels and columns.spreads else rows
+
+    @on_the_host()
+    def to_module(self, draws: int = 32) -> nn.Module:
+        """A plain module for ``torch.export``, which holds the draws and all the preprocessing.
+
+        It takes the rows that :meth:`encode` gives, and returns their predictive mean and standard
+        deviation, or the classes' probabilities.
+
+        Args:
+            draws: How many it holds. They are spread evenly over the chains.
+        """
+        return serving.checked_module(self._with_draws(draws))
+
+    @on_the_host()
+    def to_botorch(self, draws: int | None = None) -> Any:
+        """A BoTorch ``Model``, whose posterior holds draws of the function. It takes rows as
+        :meth:`encode` gives them, and needs the ``botorch`` extra.
+
+        Args:
+            draws: How many it holds; by default up to 128.
+        """
+        if isinstance(self._likelihood, Categorical | Bernoulli):
+            raise ValueError(
+                "BoTorch optimises a number, and this fit predicts classes. Fit a numeric y, or "
+                "use predict(x).means, which has each draw's probabilities."
+            )
+        from .botorch import FitModel  # noqa: PLC0415
+
+        most = min(_BOTORCH_DRAWS, self.posterior.stats.log_density.numel())
+        return FitModel(serving.Served(self._with_draws(draws or most), torch.float64))
+
+    def _with_draws(self, count: int) -> "Fit":
+        posterior = thinned(self.posterior, count)
+        return Fit(
+            posterior, self._network, self._likelihood, self._frozen, self._training_features
+        )
+
+    @on_the_host()
+    def save(self, path: File, draws: int | None = None, data: bool = True) -> None:
+        """Write one file, whole or not at all, for :func:`load`. It holds no code.
+
+        Args:
+            path: The file.
+            draws: Keep only this many, spread evenly over the chains, and in float32.
+            data: Whether to keep the training rows and their targets. Without them the file still
+                has the names of the columns, levels and classes, each column's mean and quantiles,
+                and the weights. Figures of those rows, ``summary``, ``relevance`` and ``to_arviz``
+                then cannot be had.
+        """
+        fit = self
+        if draws is not None or not data:
+            fit = self._with_draws(
+                self.posterior.stats.log_density.numel() if draws is None else draws
+            )
+            fit._shrink(single=draws is not None, keeps_rows=data)
+        attrs = fit.posterior.attrs
+        if attrs.get("keeps_frozen", True):
+            attrs["frozen"] = {name: value.cpu().clone() for name, value in self._frozen.items()}
         else:
-            data["frozen_digest"] = digest_of(self._frozen)
-        self.posterior.save(path)
+            attrs["frozen_digest"] = digest_of(self._frozen)
+        fit.posterior.save(path)
+
+    def _shrink(self, single: bool, keeps_rows: bool) -> None:
+        """Of a copy that `_with_draws` has made."""
+        attrs = self.posterior.attrs
+        if single:
+            self.posterior = in_float32(self.posterior)
+        if attrs.get("has_rows", True):
+            attrs["monte_carlo_error"] = self._find_error()
+        if not keeps_rows:
+            if needs_all_rows(self._network, self._likelihood):
+                raise ValueError(
+                    "This model needs its training rows to predict. Leave out data=False."
+                )
+            attrs.update(
+                made_up_rows(attrs), has_rows=False, rows=attrs.get("rows", len(attrs["y"]))
+            )
+            self._training_features = None
+        attrs["check"] = self._check_outputs()
+        attrs.setdefault("check_tolerance", 0.0)
+
+    def _need_rows(self, what: str) -> None:
+        if not self.posterior.attrs.get("has_rows", True):
+            raise ValueError(
+                f"{what} needs the training rows, and this fit was saved with data=False. Use "
+                "the whole fit, or score and plot rows of your own with score(x, y) and plot(x, y)."
+            )
 
     @on_the_host()
     def to_arviz(self) -> Any:
@@ -279,6 +381,7 @@ class Fit:
 
         Those serve its ``loo``, ``compare`` and ``plot_ppc``.
         """
+        self._need_rows("Leave-one-out in ArviZ")
         data, predictive = self.posterior.attrs, self._predictive
         y, leading = data["y"], self.posterior.stats.log_density.shape
         if len(y) < data.get("rows", 0):
@@ -294,6 +397,13 @@ class Fit:
             pointwise.append(log_density_of(each, y[rows].double().reshape(each.batch_shape[1:])))
             if not getattr(self._likelihood, "takes_y", False):
                 replicated.append(sample_from(each, first).reshape(-1, *y[rows].shape))
+        if self.temperature != 1:
+            pointwise = []
+            warnings.warn(
+                f"The log likelihoods are left out: at temperature {self.temperature:g}, ArviZ's "
+                "leave-one-out would be wrong. Score held-out rows, or fit at temperature=1.",
+                stacklevel=3,
+            )
         groups = {"log_likelihood": pointwise, "posterior_predictive": replicated}
         return self.posterior.to_arviz(
             posterior={**self.monitored(), **self.posterior},

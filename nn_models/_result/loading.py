@@ -10,14 +10,14 @@ from _grhmc_shared.saved import File, load_posterior
 from torch_grhmc import adapters
 from torch_grhmc.adapters import on_the_host
 
-from .._data.scaling import Scaling
+from .._auto.network import LookupNetwork
 from .._inspection.agreement import agree, tolerance
 from .._inspection.inspected import separate_front
 from .._inspection.network import Network, OutputMeaning, copied
 from .._inspection.size import measure
 from .._model.user_likelihood import make_likelihood
 from .fit import Fit
-from .record import REBUILT, digest_of
+from .record import REBUILT, digest_of, x_scaling_of
 
 _LEAST_TOLERANCE = 1e-3  # another machine's kernels round differently, layer after layer
 
@@ -42,7 +42,9 @@ def load(
     """
     posterior = load_posterior(path, "nn_models")
     data = posterior.attrs
-    if net is None and (data["layers"] is None or "frozen_digest" in data):
+    if net is None and (
+        (data["layers"] or data.get("lookup_network")) is None or "frozen_digest" in data
+    ):
         raise ValueError(f"{path} holds no code. Build the network and call load(path, net).")
     if likelihood is None and data["likelihood"] is None:
         raise ValueError(
@@ -51,9 +53,11 @@ def load(
     if output is None and data.get("chooses_output"):
         raise ValueError(f"{path} holds no code. Pass your function to load(path, output=...).")
     with torch.random.fork_rng(devices=[]):
-        built = nn.Sequential(*(REBUILT[n](*a) for n, *a in data["layers"] or ()))
+        built: nn.Module = nn.Sequential(*(REBUILT[n](*a) for n, *a in data["layers"] or ()))
+    if data.get("lookup_network"):
+        built = LookupNetwork(*data["lookup_network"])
     network = Network(_restored(built if net is None else copied(net), posterior, path), output)
-    x = Scaling(**data["x_scaling"]).apply(data["x"])
+    x = x_scaling_of(data).apply(data["x"])
     with adapters.uncompiled():
         frozen = separate_front(network, measure(network, x, x), x, len(data["y"]))
     digest = data.get("frozen_digest")
@@ -68,6 +72,8 @@ def load(
     model = make_likelihood(
         data["likelihood"] or likelihood, data.get("width", data["y"][0].numel())
     )
+    for name, value in data.get("likelihood_buffers", {}).items():
+        model.register_buffer(name, value)
     model.holds_rows = data.get("holds_rows", False)
     fit = Fit(posterior, network, model, frozen)
     if "check" in data:

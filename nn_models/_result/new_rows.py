@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from _grhmc_shared.features import Columns
+from _grhmc_shared.encoding.columns import Columns
 from torch_grhmc import TargetError
 
 from .._data import inputs
@@ -50,7 +50,7 @@ class RowReader:
             return inputs.widened(inputs.read_several(x, detach=False))  # type: ignore[no-any-return]
         columns = Columns.from_attrs(dict(self._attrs))
         rows = conformed(columns.encode(x, detach=False), trained)
-        columns.note_missing(x)
+        columns.note_gaps(x)
         if rows.ndim != trained.ndim or not self._suits(rows, trained):
             raise TargetError(
                 f"x has shape {tuple(rows.shape)}, but the fit's rows "

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torch_grhmc as grhmc
 from _grhmc_shared import figures
-from _grhmc_shared.features import Columns
+from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.mixture import IGNORED
 from _grhmc_shared.prediction import Prediction
 
@@ -58,13 +58,14 @@ class Overview:
     def _draw_band(self, axes: Any, x: Tensor, y: Tensor, prediction: Prediction) -> None:
         """Along the column that matters most, with the others at their medians."""
         mean = prediction.mean.reshape(len(x), -1)[:, 0]
+        filled = x.where(~x.isnan(), x.nanmedian(0).values)
         column = int(
-            torch.corrcoef(torch.column_stack([mean, x]).T)[0, 1:].abs().nan_to_num().argmax()
+            torch.corrcoef(torch.column_stack([mean, filled]).T)[0, 1:].abs().nan_to_num().argmax()
         )
-        values = x[:, column].unique()
+        values = filled[:, column].unique()
         if (values != values.round()).any():  # whole numbers may be codes, with none between them
             values = torch.linspace(float(values[0]), float(values[-1]), 100)
-        grid = x.median(0).values.repeat(len(values), 1)
+        grid = filled.median(0).values.repeat(len(values), 1)
         grid[:, column] = values
         along = self.predict(grid)
         middle, doubt, low, high = (

@@ -1,11 +1,16 @@
 """What a fit keeps beside its draws, in `posterior.attrs`: tensors and plain values, no code."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from _grhmc_shared.encoding.features import Features
+
+from .._auto.network import LookupNetwork
 from .._data import inputs
+from .._data.scaling import Scaling
 from .._inspection.agreement import tolerance
 from .._model.build import Model
 from .._model.likelihoods import standard_name
@@ -16,11 +21,15 @@ _MOST_WIDENED = 20_000_000  # numbers of x that are kept in float64; more keep t
 _WIDE = 100
 
 
-def describe(model: Model, chooses_parameters: bool, chooses_output: bool) -> dict[str, Any]:
+def describe(
+    model: Model, chooses_parameters: bool, chooses_output: bool, table: tuple[Features, Any] | None
+) -> dict[str, Any]:
     """`x` and `y` are the training rows, or a sample of a streamed loader's, up to the first
-    that has another shape."""
+    that has another shape. `table` has the features that "auto" made, and the codes behind them."""
     data, likelihood = model.data, model.choices.likelihood
-    x, y = inputs.mapped(lambda part: part.detach().clone(), model.batches[0][:2])
+    x, y, _ = model.batches[0]
+    x = table[1].reshape(len(y), -1).double() if table else x
+    x, y = inputs.mapped(lambda part: part.detach().clone(), (x, y))
     x = inputs.widened(x) if len(y) * data.numbers_in_a_row <= _MOST_WIDENED else x
     return model.predictive_attrs() | {
         "adapter": "nn_models",
@@ -43,8 +52,20 @@ def describe(model: Model, chooses_parameters: bool, chooses_output: bool) -> di
         "y_words": model.y_units.words,
         "reading": vars(model.network.reading),
         "too_wide": _is_too_wide(model),
+        "lookup_network": model.network.net.arguments
+        if isinstance(model.network.net, LookupNetwork)
+        else None,
+        "likelihood_buffers": {
+            n: v.clone() for n, v in model.likelihood.named_buffers() if n == "least_scale"
+        },
         **data.columns.attrs(),
+        **(table[0].attrs() if table else {}),
     }
+
+
+def x_scaling_of(attrs: Mapping[str, Any]) -> Features | Scaling:
+    """From the rows as they are stored to the network's inputs."""
+    return Features.from_attrs(attrs) if "features" in attrs else Scaling(**attrs["x_scaling"])
 
 
 def _is_too_wide(model: Model) -> bool:

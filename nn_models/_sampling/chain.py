@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, distributed, nn
 
@@ -16,10 +15,8 @@ from .._inspection.network import copied
 from .._model.build import Model
 from .._model.target import Replica
 from . import starts
-from .scales import Scales
 
-_SCALE_PERIOD = 32  # steps between updates of the prior's scales, each of which costs about two
-_HELD_SHARE = 0.15  # of the steps, or most of the descent, for which slow starters wait
+_HELD_SHARE = 0.6  # of the descent, for which slow starters wait; its rest shows their curvature
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +26,7 @@ class Setup:
     batch_rows: float
     total_steps: int
     draws: int
-    temperature: float
+    temperature: float  # to begin with
     anchored: bool  # whether the gradient has a control variate
     rows_at_once: int
     ranks: adapters.Ranks
@@ -71,8 +68,6 @@ class Chain:
         self._norms = untrained_norms(replica)
         self._anchor = replica_of(model) if setup.anchored else None
         self._at_anchor: list[Tensor] = []  # the mean loss of all rows, and its gradient
-        self._scales = Scales(model.prior, setup.temperature)
-        self._scale_draws: list[dict[str, Tensor]] = []
         device = next(iter(replica.sampled.values())).device
         held = starts.held_at_first(model).items()
         self._free = {name: ~mask.to(device) for name, mask in held if name in replica.sampled}
@@ -81,7 +76,7 @@ class Chain:
         rows, batch_rows = model.data.count, setup.batch_rows
         if setup.anchored:  # the noise is then as little as that of batches so much larger
             batch_rows = rows / (1 + 2 * setup.temperature * model.weight_count / batch_rows)
-        self.sampler = grhmc.MiniBatchGRHMC(
+        self.sampler = adapters.DrivenSampler(
             [self._group(name, parameter) for name, parameter in replica.sampled.items()],
             rows,
             batch_rows,
@@ -92,8 +87,12 @@ class Chain:
             store=setup.store,
             module=replica if self._norms else None,
             dtype=setup.dtype,
+            layout=model.prior.layout(
+                {self._names[id(p)]: n for n, p in replica.sampled.items() if id(p) in self._names}
+            ),
+            anatomy=replica,
+            shared=setup.ranks.size > 1,
         )
-        self._set_scales()
 
     def _group(self, name: str, parameter: nn.Parameter) -> dict[str, Any]:
         """The sampler applies a normal prior itself. Any other goes into the loss."""
@@ -104,32 +103,28 @@ class Chain:
             group["prior_mean"] = prior.centres.get(weight, 0.0)
         return group
 
-    def _set_scales(self) -> None:
-        for group in self.sampler.param_groups:
-            name = self._names.get(id(group["params"][0]), "")
-            if name in self._model.prior.places:
-                group["prior_scale"] = self._scales.of(name).squeeze()
-
-    def move_anchor(self, batches: Iterable[Batch]) -> None:
+    def move_anchor(self, batches: Iterable[Batch], rows: int) -> None:
         assert self._anchor is not None
         self._anchor.take(self.replica.sampled)
-        self._at_anchor = self._setup.summed(self._anchor, batches, -1 / self._model.data.count)
+        self._at_anchor = self._setup.summed(self._anchor, batches, -1 / rows)
 
     def step(self, batch: Batch, usual_rows: float) -> None:
         """Each row counts the same, however large its batch."""
-        sampler = self.sampler
         for layer in self._norms.values():  # one row has no spread
             layer.training = batch.rows >= 2 * self._setup.ranks.size
-        sampler.step(lambda: self._loss(batch, usual_rows))
-        if not self._model.prior.places:
-            return
-        if sampler.draws_taken > len(self._scale_draws):
-            self._scale_draws.append({n: v.clone() for n, v in self._scales.values.items()})
-        due = sampler.steps_taken % _SCALE_PERIOD == 0 or not self._scales.limits
-        if due and sampler.phase != "descent":
-            random = np.random.default_rng([self._seed, sampler.steps_taken])
-            self._scales.update(self.replica.weights, random)
-            self._set_scales()
+        self.sampler.step(lambda: self._loss(batch, usual_rows))
+
+    @torch.no_grad()
+    def log_likelihoods(self, batches: Iterable[Batch]) -> Tensor:
+        """Of each row, at the present weights. Every rank gets the first one's."""
+        found = []
+        for piece in (
+            piece for batch in batches for piece in batch.pieces(self._setup.rows_at_once)
+        ):
+            for layer in self._norms.values():
+                layer.training = piece.rows > 1
+            found.append(self.replica.by_row(piece))
+        return self._setup.ranks.gather(torch.cat(found).cpu().double())[0]  # type: ignore[no-any-return]
 
     def _loss(self, batch: Batch, usual_rows: float) -> Tensor:
         replica, sampler = self.replica, self.sampler
@@ -144,7 +139,7 @@ class Chain:
             rest = -rest / self._model.data.count
             rest.backward()
             loss = loss + rest.detach()
-        if sampler.steps_taken < _HELD_SHARE * sampler.total_steps:
+        if sampler.steps_taken < _HELD_SHARE * sampler.descent_share * sampler.total_steps:
             for name, free in self._free.items():
                 replica.sampled[name].grad.mul_(free)  # type: ignore[union-attr]
         return loss
@@ -159,14 +154,9 @@ class Chain:
     def draws(self) -> tuple[dict[str, Tensor], dict[str, Tensor], grhmc.Stats]:
         """The parameters, the buffers that differ between draws, and the statistics."""
         posterior = self.sampler.posterior(judge=False)
-        values = dict(posterior)
-        for name, now in self._scales.values.items():
-            if len(now):
-                stacked = torch.stack([draw[name] for draw in self._scale_draws])
-                values[f"prior.{name}"] = stacked[None].to(self._setup.dtype)
         buffers = posterior.buffers.items()
         settled = {name: v for name, v in buffers if name.rpartition(".")[0] in self._norms}
-        return values, settled, posterior.stats
+        return dict(posterior), settled, posterior.stats
 
     def state(self) -> dict[str, Any]:
         anchor = {} if self._anchor is None else self._anchor.sampled
@@ -175,9 +165,6 @@ class Chain:
             "norms": {name: dict(layer.named_buffers()) for name, layer in self._norms.items()},
             "anchor": {name: parameter.detach() for name, parameter in anchor.items()},
             "at_anchor": self._at_anchor,
-            "scales": self._scales.values,
-            "limits": self._scales.limits,
-            "scale_draws": self._scale_draws,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -187,8 +174,11 @@ class Chain:
         if self._anchor is not None:
             self._anchor.take(state["anchor"])
             self._at_anchor = [part.to(self._setup.ranks.device) for part in state["at_anchor"]]
-        self._scales.values, self._scales.limits = state["scales"], state["limits"]
-        self._scale_draws = state["scale_draws"]
+        if "scales" in state:  # format 3
+            draws = state["scale_draws"] or [state["scales"]] * self.sampler.draws_taken
+            self.sampler.restore_scales(
+                {"values": state["scales"], "limits": state["limits"], "draws": draws}
+            )
 
 
 def untrained_norms(module: nn.Module) -> dict[str, Any]:

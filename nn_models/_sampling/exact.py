@@ -27,7 +27,6 @@ _NEEDS_A_TRACE = ("kinks", "integrator", "trace", "compile", "reflection")
 _STRETCH = 0.5  # see `NetworkTarget`: halfway suits weights that the data fix and idle ones alike
 _BURN_IN_SHARE = 0.35  # of a time budget, at the most, for a plain model
 _FOR_THE_REAL_RUN = ("checkpoint", "store", "target_ess", "monitor")
-_SAMPLER_SHARE = 0.97  # of the time that is left; the rest is for judging the draws
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,9 +45,11 @@ def sample_exactly(model: Model, request: Request, watch: Watch) -> grhmc.Poster
         seed = options.get("seed", secrets.randbits(62))
         options["init"] = starts.fresh_weights(model, options["chains"], seed)
         options.setdefault("optimize", _OPTIMIZER_STEPS)
-        if (plain := starts.plain_model(model)) and options["warmup"] and not request.stored:
-            last = _burn_in(plain, request, options)
-            options |= {"init": starts.released(model, last, request.temperature), "optimize": 0}
+        if (plain := starts.plain_model(model)) and options["warmup"]:
+            if not request.stored:  # which has the chains as the burn-in left them
+                last = _burn_in(plain, request, options)
+                options["init"] = starts.released(model, last, request.temperature)
+            options["optimize"] = 0
     return _within_memory(model, request, options, watch)
 
 
@@ -100,12 +101,18 @@ def _sample(
             options = options | {"init": init | target.stretched(init, inverse=True)[0]}
         args = ([Batch(*inputs.widened(tuple(model.prepared(b))))._asdict() for b in batches],)
 
+    if not request.notes.get("as_format_3"):
+        first = model.network.sampled()
+        masks = model.network.padding_rows().items()
+        target.padding = {
+            f"net.{name}": (mask, first[name].detach().clone()) for name, mask in masks
+        }
+
     def of_weights(function: Callable[[grhmc.Posterior], Any] | None) -> Any:
         return function and (lambda drawn: function(_as_weights(drawn, target)))
 
-    budget = options["max_seconds"]
     options = options | {
-        "max_seconds": max(_SAMPLER_SHARE * budget - request.elapsed, budget / 4),
+        "max_seconds": request.seconds_left(options["max_seconds"]),
         "monitor": of_weights(options.get("monitor", watch.monitor)),
     }
     ess = None if "monitor" in request.options else of_weights(watch.ess)
@@ -140,6 +147,7 @@ def _accumulating(
 
 def _as_weights(drawn: grhmc.Posterior, target: NetworkTarget) -> grhmc.Posterior:
     weights, log_volume = target.stretched(drawn)
+    weights |= target.padded({**drawn, **weights})
     stats = dataclasses.replace(
         drawn.stats,
         log_density=drawn.stats.log_density - log_volume,

@@ -19,11 +19,15 @@ class HeldRows:
     """From tensors or a table, shuffled anew in each epoch."""
 
     def __init__(self, model: Model, rows: int | None, like: Tensor) -> None:
-        self._like, self._rows = like, rows or plan.minibatch_rows(model)
+        self.like, self._rows = like, rows or plan.minibatch_rows(model)
         self._blocks = [model.compact(batch, like.dtype) for batch in model.batches]
         if model.data.count * model.data.numbers_in_a_row <= _MOST_ON_A_DEVICE:
             self._blocks = [block.like(like) for block in self._blocks]
+        self.count = model.data.count
         self.steps = sum(math.ceil(block.rows / self._rows) for block in self._blocks)
+
+    def of(self, model: Model) -> "HeldRows":
+        return HeldRows(model, self._rows, self.like)
 
     def epoch(self, seed: int) -> Iterator[Batch]:
         """Its batches are as even as can be, since a small last one would be a noisy one."""
@@ -43,15 +47,16 @@ class HeldRows:
 
     def _taken(self, block: Batch, rows: Tensor) -> Batch:
         batch = Batch(*inputs.mapped(lambda part: part.index_select(0, rows), tuple(block)))
-        return batch if block.y.device == self._like.device else batch.like(self._like)
+        return batch if block.y.device == self.like.device else batch.like(self.like)
 
 
 class StreamedRows:
     """From a loader, as it gives them."""
 
     def __init__(self, model: Model, rows: int | None, like: Tensor) -> None:
-        self._model, self._like, loader = model, like, model.data.loader
+        self._model, self.like, loader = model, like, model.data.loader
         assert loader is not None
+        self.count = model.data.count
         if rows:
             loader.resize(rows)
         if loader.order is not None:
@@ -59,10 +64,13 @@ class StreamedRows:
         else:
             self.steps = math.ceil(model.data.count / max(b.rows for b in model.data.batches))
 
+    def of(self, model: Model) -> "StreamedRows":
+        return StreamedRows(model, None, self.like)
+
     def epoch(self, seed: int) -> Iterator[Batch]:
         model, batch = self._model, None
         for batch in model.data.epoch(seed):
-            yield model.prepared(model.conformed(batch)).like(self._like)
+            yield model.prepared(model.conformed(batch)).like(self.like)
         if batch is None:
             raise ran_dry()
 

@@ -43,6 +43,7 @@ _PIECE_ACTIVATIONS = {True: 2_000_000, False: 20_000_000}
 _ACTIVATIONS_PER_WEIGHT = 2  # at the least, since each piece also adds up a whole gradient
 
 _USUAL_BATCH = 256  # rows
+_TABLE_BATCH = 512  # for the network of "auto", whose step costs as much as that many rows
 _LARGEST_BATCH = 2048  # where rows cost less than the step itself
 _FEWEST_BATCHES = 8  # in the data; with fewer, mini-batches save too little to be worth their noise
 _LEAST_SAVING = 10  # a full gradient must cost this many mini-batch steps, for the same reason
@@ -53,7 +54,8 @@ _FEWEST_MINIBATCH_DRAWS = 80  # more gain a large network little
 _MOST_MINIBATCH_DRAWS = 4000  # which give a small model's sds to a few percent
 
 
-def uses_minibatches(model: Model, request: Request) -> bool:
+def uses_minibatches(model: Model, request: Request, preferred: bool | None = None) -> bool:
+    """`preferred` is the choice of a recipe that has sized the network for one path."""
     obstacle = _obstacle(model, request)
     if request.minibatch is False:
         return False
@@ -63,6 +65,8 @@ def uses_minibatches(model: Model, request: Request) -> bool:
         return True
     if obstacle or request.stored:
         return not obstacle
+    if preferred is not None:
+        return preferred
     data = model.data
     too_large = data.loader and data.count * data.numbers_in_a_row > _MOST_HELD
     full = _step_seconds(model) + data.count * _reading_seconds(model)
@@ -122,7 +126,7 @@ def minibatch_seconds(model: Model, rows: float) -> float:
 
 def minibatch_rows(model: Model) -> int:
     """Rows that cost next to nothing may as well lessen the noise."""
-    rows = _USUAL_BATCH
+    rows = _USUAL_BATCH if model.choices.groups is None else _TABLE_BATCH
     while rows < _LARGEST_BATCH and minibatch_seconds(model, 2 * rows) < 1.5 * _EAGER_STEP:
         rows *= 2
     return max(1, min(rows, math.ceil(model.data.count / _FEWEST_BATCHES)))

@@ -12,6 +12,8 @@ from torch_grhmc import adapters
 SHARED_OPTIONS = frozenset(
     "alone chains checkpoint device draws dtype max_seconds progress seed store".split()
 )
+_SAMPLER_SHARE = 0.96  # of a time budget; the rest is for judging the draws
+_LEAST_SHARE = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Request:
 
     minibatch: bool | int | str
     epochs: float | None
-    temperature: Any  # a number, once "auto" has been resolved
+    temperature: Any  # a number, or on mini-batches "auto"
     rows_at_once: int | None
     options: dict[str, Any]
     began: float = dataclasses.field(default_factory=time.perf_counter)
@@ -46,6 +48,10 @@ class Request:
     def ranks(self, module: nn.Module) -> adapters.Ranks:
         device = adapters.resolve_device(self.options.get("device"), module)
         return adapters.Ranks(device, self.options.get("alone", False))
+
+    def seconds_left(self, budget: float) -> float:
+        """For the sampler. It gets some time however long the reading took."""
+        return max(_SAMPLER_SHARE * budget - self.elapsed, _LEAST_SHARE * budget)
 
     @property
     def elapsed(self) -> float:

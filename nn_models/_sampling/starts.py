@@ -12,7 +12,7 @@ from torch_grhmc import adapters
 
 from .._inspection.network import copied
 from .._model.build import Model
-from .._model.likelihoods import Heteroscedastic, HeteroscedasticT
+from .._model.likelihoods import Heteroscedastic
 
 # Of a plain model's scales, over their first values. At 4, idle inputs took too long to fade.
 _WIDENING = 1.5
@@ -27,6 +27,7 @@ def fresh_weights(model: Model, chains: int, seed: int) -> dict[str, Tensor]:
     network = model.network
     idle = [module for module in network.net.modules() if not module.state_dict()]
     net, names, starts = copied(network.net, idle).cpu(), set(network.sampled()), []
+    padding = network.padding_rows()
     layers = [m for m in net.modules() if any(p.requires_grad for p in m.parameters())]
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed % 2**62)
@@ -37,6 +38,11 @@ def fresh_weights(model: Model, chains: int, seed: int) -> dict[str, Tensor]:
             for name, weight in net.named_parameters():
                 if name in names:
                     moved = weight.detach() + _JITTER * torch.randn_like(weight)
+                    moved = (
+                        torch.where(padding[name], weight.detach(), moved)
+                        if name in padding
+                        else moved
+                    )
                     start[f"net.{name}"] = _within_support(model.prior.choices[name], moved)
             for name, mask in spread_weights(model).items():
                 start[name] = start[name] * ~mask
@@ -105,8 +111,7 @@ def released(model: Model, plain: Mapping[str, Tensor], temperature: float) -> d
     start = dict(plain)
     if isinstance(model.likelihood, Heteroscedastic) and "likelihood.log_sigma" in start:
         log_sigma = start.pop("likelihood.log_sigma")
-        if isinstance(model.likelihood, HeteroscedasticT):
-            start["likelihood.log_base_scale"] = log_sigma
+        start |= {f"likelihood.{n}": v for n, v in model.likelihood.after_plain(log_sigma).items()}
         for name, mask in spread_weights(model).items():
             start[name] = start[name] * ~mask
             if (bias := name.removesuffix("weight") + "bias") in start:

@@ -1,4 +1,4 @@
-"""Chooses the temperature by short runs, each scored on training rows that it has not seen."""
+"""Chooses the temperature by its score on held-out training rows: on the exact path, in short runs."""
 
 import dataclasses
 import math
@@ -23,7 +23,7 @@ _HELD_SHARE = 0.1  # of the rows: the trials then see nearly all of them
 _HELD_SHARE_OF_FEW = 0.2  # where a tenth would give too noisy a score
 _FEW_ROWS = 5000  # of which a tenth is 500
 _FEWEST_ROWS = 25  # fewer leave no rows to score on
-_MOST_HELD_ROWS = 10_000  # their scores' differences are then known to about 0.002
+_MOST_HELD_ROWS = 4000  # their scores' differences are then known to about 0.003
 _MOST_HELD_NUMBERS = 16_000_000  # from a loader
 _SCORED_DRAWS = 200  # more change a score far less than the choice of rows does
 
@@ -31,13 +31,8 @@ _SCORED_DRAWS = 200  # more change a score far less than the choice of rows does
 def choose_temperature(
     model: Model, request: Request, sample: Callable[[Model, Request], grhmc.Posterior]
 ) -> float:
-    """Go down the ladder until the score falls. A colder one must beat 1 by a standard error."""
-    if model.is_whole or model.data.count < _FEWEST_ROWS:
-        raise ValueError(
-            "temperature='auto' holds some rows out, but there are too few, or the model needs "
-            "them all together. Give a number."
-        )
-    training, held = _hold_out(model)
+    """Go down the ladder until the score falls."""
+    training, held = hold_out(model)
     ranks = request.ranks(model.network)
     scores: dict[float, Tensor] = {}
     best = _LADDER[0]
@@ -51,8 +46,18 @@ def choose_temperature(
         if scores[temperature].mean() < scores[best].mean():
             break
         best = temperature
-    gains = scores[best] - scores[_LADDER[0]]
-    return best if gains.mean() > gains.std() / math.sqrt(len(gains)) else _LADDER[0]
+    return clearly_best(scores)
+
+
+def clearly_best(scores: dict[float, Tensor]) -> float:
+    """A colder one must beat 1 by a standard error."""
+    if not scores:
+        return 1.0
+    best = max(
+        scores, key=lambda temperature: float(scores[temperature].mean().nan_to_num(-math.inf))
+    )
+    gains = scores[best] - scores[1.0]
+    return best if gains.mean() > gains.std() / math.sqrt(len(gains)) else 1.0
 
 
 def _trial(request: Request, temperature: float) -> Request:
@@ -62,7 +67,6 @@ def _trial(request: Request, temperature: float) -> Request:
     return dataclasses.replace(
         request,
         temperature=temperature,
-        epochs=request.epochs and _TRIAL_LENGTH * request.epochs,
         options=options,
         began=time.perf_counter(),
         effort=_TRIAL_LENGTH,
@@ -71,7 +75,12 @@ def _trial(request: Request, temperature: float) -> Request:
     )
 
 
-def _hold_out(model: Model) -> tuple[Model, list[Batch]]:
+def hold_out(model: Model) -> tuple[Model, list[Batch]]:
+    if model.is_whole or model.data.count < _FEWEST_ROWS:
+        raise ValueError(
+            "temperature='auto' holds some rows out, but there are too few, or the model needs "
+            "them all together. Give a number."
+        )
     data = model.data
     share = _HELD_SHARE_OF_FEW if data.count < _FEW_ROWS else _HELD_SHARE
     share = min(share, _MOST_HELD_ROWS / data.count)

@@ -33,6 +33,11 @@ def copy_each(targets: list[torch.Tensor], sources: list[torch.Tensor]) -> None:
         torch._foreach_copy_(targets, sources)
 
 
+def norm_of_each(tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+    """In one kernel, on a GPU."""
+    return list(torch._foreach_norm(tensors))
+
+
 def enable_libraries(mkldnn: bool, cudnn: bool) -> None:
     """The public flags refuse to be set once torch's test suite has been imported."""
     torch._C._set_mkldnn_enabled(mkldnn)

@@ -1,9 +1,13 @@
 """A model's buffers at each draw, with BatchNorm's statistics those of the draw's own weights."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
+
+from .anatomy import tracks_statistics
 
 _STATISTICS = ("running_mean", "running_var")
 
@@ -12,15 +16,19 @@ class Buffers:
     """Running statistics lag behind moving weights. So the weights stand still for some batches
     before a draw, and what the statistics held before those is then taken out of them."""
 
-    def __init__(self, module: nn.Module | None, group: Any) -> None:
-        self._module, self._group = module or nn.Module(), group
-        self._norms: dict[str, Any] = {
-            name: layer
-            for name, layer in self._module.named_modules()
-            if isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.track_running_stats
-        }
+    def __init__(self, module: nn.Module | None) -> None:
+        self._module = nn.Module() if module is None else module
         self.before: dict[str, dict[str, Tensor]] = {}  # by layer, while the weights stand still
         self.kept: dict[str, list[Tensor]] = {}  # a value that has not changed is kept once
+
+    @functools.cached_property
+    def _norms(self) -> dict[str, Any]:
+        """Found late: a module that holds its sampler is not whole while that is being copied."""
+        layers = self._module.named_modules()
+        kind = nn.modules.batchnorm._BatchNorm
+        return {
+            n: layer for n, layer in layers if isinstance(layer, kind) and tracks_statistics(layer)
+        }
 
     @property
     def lag(self) -> bool:
@@ -46,7 +54,7 @@ class Buffers:
             layer.running_var.clamp_(min=0.0)
         self.before = {}
 
-    def keep(self, drawn: int) -> None:
+    def keep(self, drawn: int, share: Callable[[Tensor], None]) -> None:
         """As those of the draw that follows `drawn` others."""
         self._settle()
         persistent = self._module.state_dict(keep_vars=True)
@@ -54,8 +62,7 @@ class Buffers:
             if name not in persistent or buffer.layout != torch.strided:
                 continue
             value = buffer.detach().clone()
-            if self._group is not None:
-                distributed.broadcast(value, group=self._group, group_src=0)
+            share(value)
             value, earlier = value.cpu(), self.kept.setdefault(name, [])
             same = earlier and torch.equal(earlier[-1], value)
             earlier += [earlier[-1] if same else value] * (drawn + 1 - len(earlier))

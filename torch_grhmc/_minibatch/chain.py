@@ -2,8 +2,8 @@
 
 With K batches in the data, the squared gradient of a batch, scaled to all rows, is about
 K - 1 + T times the curvature at temperature T: K - 1 from the choice of rows and T from the
-posterior's own spread. A weight's scale is the inverse root of its curvature, and the momentum is
-in units of those scales. Noise of variance V in each kick raises the temperature by
+posterior's own spread. A coordinate's scale is the inverse root of its curvature, and the momentum
+is in units of those scales. Noise of variance V in each kick raises the temperature by
 h V / (2 friction), which is called the *heat* here. docs/method.md has the reasons.
 """
 
@@ -14,7 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .prior import Prior
+from .metric import Metric
 
 LEG = 4  # steps that share one refresh, since random numbers cost more than all the rest
 _LONGEST_STEP = 0.25  # radians: a Gaussian is exact at any stable step, but other shapes are not
@@ -26,10 +26,10 @@ _LEAST_FRICTION = 0.5  # less would let a well-scaled weight swing to and fro, a
 _HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each row's log likelihood
 # The mean heat as a share of the temperature. The thermostat takes it out evenly though it enters
 # unevenly, which shows in a small model's sds but not in a large network's predictions.
-_HEAT_OF_FEW = 0.15
-_FEW_WEIGHTS = 1000  # from here the share grows with the root of their number
+_FEW_WEIGHTS = (
+    1000  # have the metric's `heat_of_few`. For more it grows with the root of their number
+)
 _HEAT_OF_MANY = 0.35  # up to this, which leaves the thermostat room for a curvature that grows
-_SQUARES_MEMORY = 200  # the most steps over which the squared gradient is averaged
 _MOST_GROWTH = 1.2  # of a scale in one leg, so that a flat spot cannot throw the chain
 _LARGEST_KICK = 10.0  # standard deviations; only a blow-up reaches it
 _THERMOSTAT_GAIN = 0.1  # of the friction's own rate, so that it follows trends and not chance
@@ -61,35 +61,37 @@ class Registers:
 
 
 class Chain:
-    def __init__(
-        self, registers: Registers, prior: Prior, batches: float, rows: int, temperature: float
-    ) -> None:
-        self.registers, self._prior = registers, prior
-        self._batches, self._rows, self._temperature = batches, rows, temperature
+    """It works in the metric's coordinates."""
 
-    def observe(self, gradient: Tensor, count: int, tuning_steps: int) -> None:
-        """Average the `count`-th squared gradient into those before it."""
-        weight = 1 / min(count, _SQUARES_MEMORY, max(tuning_steps / 10, 2))
-        self.registers.squares.mul_(1 - weight).addcmul_(gradient, gradient, value=weight)
+    def __init__(
+        self, registers: Registers, metric: Metric, batches: float, rows: int, temperature: float
+    ) -> None:
+        self.registers, self._metric = registers, metric
+        self._batches, self._rows, self._temperature = batches, rows, temperature
 
     def _curvature(self) -> Tensor:
         return self.registers.squares / (self._batches - 1 + self._temperature)
 
     def rescale(self, limit_growth: bool) -> None:
-        """Where the loss holds the prior, a unit prior stands in for it here."""
-        r, precision = self.registers, self._prior.precision
-        unknown = precision == 0
-        scale = (self._curvature() + precision + unknown).rsqrt_() * self._prior.free
-        scale.masked_fill_(unknown & (r.squares == 0), 0.0)  # it has no posterior, so it stays
-        growing = limit_growth & (r.scale > 0)
-        r.scale = torch.where(growing, torch.minimum(scale, _MOST_GROWTH * r.scale), scale)
+        r, scale = self.registers, self._metric.scale(self._curvature())
+        if limit_growth:
+            scale = torch.where(r.scale > 0, torch.minimum(scale, _MOST_GROWTH * r.scale), scale)
+        r.scale = scale
+
+    def cool(self, temperature: float) -> None:
+        r, others = self.registers, self._batches - 1
+        r.momentum.mul_(math.sqrt(temperature / self._temperature))
+        r.squares.mul_((others + temperature) / (others + self._temperature))
+        self._temperature = temperature
 
     def tune_step(self, progress: float) -> None:
         """`progress` is the share of the tuning that has passed."""
         r, size = self.registers, len(self.registers.scale)
         # This bounds the square of the highest frequency, however the weights are correlated.
         trace = torch.dot(self._curvature(), r.scale.square()).clamp(min=1e-12)
-        share = min(_HEAT_OF_FEW * math.sqrt(max(size / _FEW_WEIGHTS, 1)), _HEAT_OF_MANY)
+        share = min(
+            self._metric.pace.heat_of_few * math.sqrt(max(size / _FEW_WEIGHTS, 1)), _HEAT_OF_MANY
+        )
         allowed = min(_HEAT_PER_ROW * self._rows, share * self._temperature * size)
         step_over_friction = 2 * allowed / (trace * max(self._batches - 1, 1e-6))
         stable = trace.rsqrt().clamp(max=_LONGEST_STEP)
@@ -130,7 +132,7 @@ class Chain:
         """Leave more or less noise out of the refreshes, by the temperature after `legs`."""
         r = self.registers
         gain = (_THERMOSTAT_GAIN * legs * self._decay).clamp(max=_MOST_THERMOSTAT_STEP)
-        change = gain * (r.kinetic - 1) / self._heat.clamp(min=_HEAT_OF_FEW)
+        change = gain * (r.kinetic - 1) / self._heat.clamp(min=self._metric.pace.heat_of_few)
         r.cooling = (r.cooling + change).clamp(0.0, _MOST_COOLING)
         if measure:
             r.kinetic_sum = r.kinetic_sum + r.kinetic

@@ -12,7 +12,8 @@ _CALM = 2.0  # times the temperature: a state that is worth going back to
 _CHANCE = 40.0  # a squared momentum that one weight reaches once in a billion looks
 _BRAKE = 0.7  # on the step size, at each return
 _LEAST_BRAKE = 0.01  # so that many bad batches cannot stop the chain altogether
-_SAME_NORM = 1e-4  # relative; the norms of clipped gradients agree to rounding
+# A GradScaler overflows while it finds its scale, and then once in 2,000 steps. More is a fault.
+_FIRST_OVERFLOWS, _OVERFLOW_RATE = 24, 0.002
 
 
 @dataclasses.dataclass
@@ -22,27 +23,30 @@ class Guard:
     brake: Tensor
     returns: Tensor
     returns_in_a_row: Tensor
-    clipped: Tensor  # steps whose gradient had the very norm of another's
+    overflows: Tensor  # that a GradScaler has reported
 
     @classmethod
     def at(cls, position: Tensor) -> "Guard":
         numbers = (position.new_full((), value) for value in (1, 0, 0, 0))
         return cls(position.clone(), position.new_zeros(PERIOD), *numbers)
 
-    def screen(self, gradient: Tensor, step: int) -> None:
-        """Note the gradient's norm, and make it zero if that is not finite."""
+    def screen(self, gradient: Tensor, step: int) -> Tensor:
+        """Returns the gradient's squared norm, and makes it zero if that is not finite."""
         norm = torch.dot(gradient, gradient, out=self.norms[step % PERIOD])
         if not gradient.is_cpu or self.has_bad_gradient:
             gradient.masked_fill_(~norm.isfinite(), 0.0)
+        return norm
 
     @property
     def has_bad_gradient(self) -> bool:
         """On the CPU, where asking costs nothing. Elsewhere the next look will show it."""
         return self.norms.is_cpu and not math.isfinite(sum(self.norms.tolist()))
 
-    def count_clipped(self) -> None:
-        same = (self.norms > (1 - _SAME_NORM) * self.norms.max()).sum()
-        self.clipped = self.clipped + (same - 1).clamp(min=0)
+    def excuse(self, gradient: Tensor, overflowed: Tensor, step: int) -> None:
+        """Make the gradient zero after a GradScaler's overflow, unless there have been too many."""
+        self.overflows = self.overflows + overflowed
+        usual = self.overflows <= _FIRST_OVERFLOWS + _OVERFLOW_RATE * step
+        gradient.masked_fill_(overflowed & usual, 0.0)
 
     def look(self, position: Tensor, kinetic: Tensor) -> Tensor:
         """Restore `position` if need be. Returns whether it was good."""

@@ -7,7 +7,7 @@ import os
 import secrets
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, distributed, nn
@@ -18,13 +18,16 @@ from .._graph.devices import on_the_host
 from .._options import check_choice, check_count, check_positive
 from .._posterior.posterior import Posterior
 from .._run.store import Store
-from . import report
+from .._trainers import found
+from . import anatomy, report
 from .buffers import Buffers
 from .guard import Bulletin
-from .prior import check_group
-from .process import Problem, Process
+from .prior import Prior, check_group, learned_layout
+from .process import METRICS, Problem, Process
+from .scales import ScaleLayout
 from .schedule import Schedule
-from .weights import named_groups, unwrapped
+from .watch import Watch, check_buffers_are_kept
+from .weights import Weights, is_sharded, named_groups, unwrapped
 
 _KIND = "mini-batch state"
 _LEAST_WARMUP = 2  # steps: one of descent and one of tuning
@@ -38,9 +41,9 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
     as ``cross_entropy`` gives by default. A summed loss cannot be detected, and gives a posterior
     that is far too narrow. Do not clip the gradients, and shuffle the rows in each epoch.
 
-    There is no learning rate, and a scheduler has no effect. The first 25% of the steps descend,
-    the next 10% tune the sampler, and the rest take the draws. The draws are approximate, and the
-    loss must have no jumps or walls; :func:`sample` is exact.
+    There is no learning rate, and a scheduler has no effect. The first steps descend and tune the
+    sampler, and the rest take the draws. The draws are approximate, and the loss must
+    have no jumps or walls; :func:`sample` is exact.
 
     Args:
         model: A module, its named parameters, or groups of them as for any optimiser. A group may
@@ -49,8 +52,12 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         batch_size: The rows behind one ``step``, over all processes and accumulated batches.
         total_steps: How often ``step`` will be called.
         draws: How many draws to keep.
-        prior_scale: The standard deviation of each weight's normal prior. ``None`` says that the
-            loss holds the negative log prior too, divided by ``rows``.
+        prior_scale: The standard deviation of each weight's normal prior. ``"learned"``
+            samples one for each tensor, and suits a deep network best. ``None`` says that the loss
+            holds the negative log prior too, divided by ``rows``.
+        prior_mean: ``"zero"``, or ``"trained"`` for the weights that the model holds at first.
+        metric: ``"kronecker"`` finds which weights of each layer move together. ``"auto"`` does so
+            too, and across the layers of a small model. ``"diagonal"`` has a scale for each weight.
         temperature: The density sampled is (likelihood x prior) ** (1 / temperature).
         seed: For the sampler's own generator. All processes of a job need the same one.
         store: A folder for the draws, if they would not fit in memory.
@@ -82,7 +89,9 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         total_steps: int,
         draws: int = 40,
         *,
-        prior_scale: float | None = 1.0,
+        prior_scale: float | Literal["learned"] | None = 1.0,
+        prior_mean: Literal["zero", "trained"] = "zero",
+        metric: Literal["auto", "kronecker", "diagonal"] = "auto",
         temperature: float = 1.0,
         seed: int | None = 0,
         store: str | os.PathLike[str] | None = None,
@@ -90,45 +99,85 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         dtype: torch.dtype | None = None,
     ) -> None:
         check_choice("dtype", dtype, (None, torch.float32, torch.float64))
+        check_choice("metric", metric, METRICS)
         self._process: Process | None = None
         self._schedule = Schedule(0, check_count("draws", draws, 1))
         self.total_steps = total_steps
         module = model if isinstance(model, nn.Module) else module
-        ranks = _ranks_of(module)
+        self._set_up(None if module is None else unwrapped(module), store, dtype)
+        self._ranks, self._asked_steps = _ranks_of(module), self.total_steps
         self._problem = Problem(
             check_count("rows", rows, 1),
             float(check_positive("batch_size", batch_size or 0) or 0),
             float(check_positive("temperature", temperature or 0) or 0),
-            _shared_seed(seed, ranks),
+            _shared_seed(seed, self._ranks),
+            metric,
         )
-        # Schedulers and loggers insist on a rate, so there is one that nothing reads.
-        defaults = {"prior_scale": prior_scale, "prior_mean": 0.0, "lr": 0.0}
-        super().__init__(named_groups(model), defaults)
-        self._module = None if module is None else unwrapped(module)
-        self._buffers = Buffers(self._module, ranks)
-        self._folder, self._dtype = store, dtype
+        if metric != "diagonal":
+            self._schedule.epoch = self._problem.rows / self._problem.batch_size
         self._store = Store({}, store)
+        # Schedulers and loggers insist on a rate and a momentum, which nothing reads.
+        defaults = {
+            "prior_scale": prior_scale,
+            "prior_mean": prior_mean,
+            "lr": 0.0,
+            "momentum": 0.0,
+        }
+        if self._module is not None:
+            self._frozen |= {
+                n: p for n, p in self._module.named_parameters() if not p.requires_grad
+            }
+        super().__init__(named_groups(model, {}, self._frozen), defaults)
+
+    def _set_up(self, module: nn.Module | None, folder: Any, dtype: torch.dtype | None) -> None:
+        """All that a copy makes anew."""
+        self._module, self._folder, self._dtype = module, folder, dtype
+        self._buffers = Buffers(module)
         self._seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+        self._returns_told = self._asked_steps = 0
+        self._is_resumed = False
         self._clock: float | None = None
-        self._returns_told = 0
+        self._ranks = None
+        self._frozen: dict[str, Tensor] = {}
+        self._trained: dict[str, Tensor] = {}  # the first weights, where they are the prior's mean
+        self._watch: Watch | None = None
+        self._stored: dict[str, Any] | None = None  # the state of a process that is yet to be made
+        self._closure_share = 1.0  # of the mean loss, in what a closure returns
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters to sample, before the first step."""
-        if self._process is not None:
-            raise ValueError("Parameters cannot join a chain under way. Make a new sampler.")
+        """Add parameters to sample. Under way, the warm-up starts again in the steps that are
+        left. After the first draw it is too late, as that draw lacks them."""
+        schedule = self._schedule
+        if schedule.drawn or schedule.total - schedule.step < schedule.draws + _LEAST_WARMUP:
+            raise ValueError(
+                "Parameters cannot join a chain that is taking its draws. Make a new sampler, "
+                "which starts from the model's present weights."
+            )
         check_group(self.defaults | param_group)
-        super().add_param_group(param_group)
+        (group,) = named_groups([param_group], self._named(), self._frozen)
+        super().add_param_group(group)
+        for parameter in self.param_groups[-1]["params"]:
+            # With an empty state, `torch.distributed.checkpoint` would take a step to fill it.
+            self.state[parameter]["sampled"] = True
+        schedule.start, schedule.phase = schedule.step, "descent"
+        self._forget_process()
+
+    def _forget_process(self) -> None:
+        if self._watch:
+            self._watch.close()
+        self._process = self._stored = self._watch = self._clock = None
 
     @property
     def total_steps(self) -> int:
-        """It may be set during a run, as to meet a deadline; the draws left are spaced anew."""
+        """It may be set during a run, as to meet a deadline; the draws left are spaced anew. A run
+        that has ended goes on for as many draws again."""
         return self._schedule.total
 
     @total_steps.setter
     def total_steps(self, steps: int) -> None:
         schedule, steps = self._schedule, check_count("total_steps", steps, 1)
         if schedule.step:
-            schedule.total = max(steps, schedule.step + (schedule.drawn < schedule.draws))
+            schedule.lengthen(steps)
         elif steps < schedule.draws + _LEAST_WARMUP:
             raise ValueError(
                 f"total_steps={steps} is too few for draws={schedule.draws}. It counts the batches "
@@ -160,6 +209,8 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
                 returned, and gives ``stats.log_density`` as one batch estimates it.
         """
         schedule = self._schedule
+        if schedule.total <= schedule.step < self._asked_steps and self._is_resumed:
+            schedule.lengthen(self._asked_steps)
         if schedule.step >= schedule.total:
             raise TargetError(
                 f"All of total_steps={schedule.total} have been taken; the draws are safe in "
@@ -177,7 +228,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         self._seconds[phase] += now - (self._clock or now)
         self._clock = now
         if not self._buffers.before:  # otherwise the weights are standing still
-            process.step(self.param_groups, schedule, self._unscaling())
+            self._move(process)
         schedule.step += 1
         schedule.end_phase_if_due()
         settle = self._buffers.lag and schedule.is_settling and not self._buffers.before
@@ -192,29 +243,83 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
             settle = self._buffers.lag and schedule.is_settling
         if settle:
             self._buffers.begin_settling()
+        process.draw_scales_if_due(self.param_groups, schedule)
 
-    def _unscaling(self) -> Tensor | float:
-        """GradScaler sets these two attributes for the length of a step."""
-        scale, overflowed = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
-        if not isinstance(overflowed, Tensor):
-            return 1.0
-        return (overflowed == 0).reshape(()) / (1.0 if scale is None else scale.reshape(()))
+    def _move(self, process: Process) -> None:
+        schedule, watch, weights = self._schedule, self._watch, process.weights
+        if watch:
+            watch.before_step()
+        # GradScaler sets these two attributes for the length of a step.
+        scale, overflowed = (getattr(self, name, None) for name in ("grad_scale", "found_inf"))
+        norm = process.read_gradient(scale, overflowed if isinstance(overflowed, Tensor) else None)
+        if watch:
+            watch.see(
+                weights.gradient,
+                weights.gradients,
+                norm,
+                schedule.step,
+                schedule.phase == "descent",
+            )
+            watch.after_step()
+        process.step(self.param_groups, schedule)
 
     def _current_process(self) -> Process:
         """It is made late, since trainers move a model after they have made its optimiser."""
-        first, old = self.param_groups[0]["params"][0], self._process
-        if old is None and all(p.grad is None for p in self._named().values()):
+        first, process = self.param_groups[0]["params"][0], self._made_process()
+        if process is None and all(p.grad is None for p in self._named().values()):
             raise TargetError("No parameter has a gradient. Call loss.backward() before step().")
-        if old is not None and old.weights.position.device == first.device:
-            return old
-        return self._new_process(old.state() if old else None)
+        if process is None or process.weights.position.device != first.device:
+            process = self._new_process(process.state() if process else None)
+        if self._watch is None:
+            self._watch = self._new_watch()
+        return process
+
+    def _made_process(self) -> Process | None:
+        if self._stored:
+            with torch.no_grad():
+                self._new_process(self._stored)
+        return self._process
+
+    def _layers(self) -> dict[str, nn.Module]:
+        if self._module is not None:
+            return dict(self._module.named_modules())
+        holders = anatomy.layers_holding(self._named())
+        return {f"{type(layer).__name__} {at}": layer for at, layer in enumerate(holders)}
+
+    def _new_watch(self) -> Watch | None:
+        """Also checks what can be known at the first step."""
+        layers, problem = self._layers(), self._problem
+        if self._module is None:
+            check_buffers_are_kept(layers)
+        if any(map(is_sharded, (p for layer in layers.values() for p in layer.parameters(False)))):
+            raise TargetError(
+                "The model has been sharded. Use DistributedDataParallel, not FSDP or ZeRO."
+            )
+        if setting := found.in_callers(problem.rows):
+            self._ranks, self._closure_share = self._ranks or setting.ranks, setting.closure_share
+        return Watch(self._named(), layers, self._frozen, problem.rows, problem.batch_size)
 
     def _new_process(self, state: dict[str, Any] | None) -> Process:
-        self._process = process = Process(self.param_groups, self._problem)
-        self._bulletin = Bulletin(process.weights.position.device)
+        weights, layers = Weights(self.param_groups), list(self._layers().values())
+        lookups = anatomy.lookup_names(layers, weights.named)
+        fixed = anatomy.padding_rows(layers, weights.named)
+        prior = Prior(weights, self._scale_layout(weights, lookups), fixed, lookups)
+        prior.trained = self._trained
+        if state and state["scales"]:
+            prior.scales.restore(state["scales"])
+        prior.refresh(self.param_groups)
+        self._process = process = Process(weights, prior, self._problem, self._share)
+        self._stored, self._bulletin = None, Bulletin(weights.position.device)
         if state:
             process.restore(state)
         return process
+
+    def _scale_layout(self, weights: Weights, lookups: set[str]) -> ScaleLayout:
+        return learned_layout(self.param_groups, weights, lookups)
+
+    def _share(self, values: Tensor) -> None:
+        if self._ranks is not None:
+            distributed.broadcast(values, group=self._ranks, group_src=0)
 
     def _tell_of_returns(self, process: Process) -> None:
         in_all, in_a_row = self._bulletin.read(process.guard)
@@ -233,11 +338,14 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
 
     def _draw(self, process: Process, loss: Any) -> None:
         schedule, position = self._schedule, process.weights.position
-        mean_loss = float(loss) if isinstance(loss, Tensor | float) else math.nan
+        mean_loss = (
+            float(loss) / self._closure_share if isinstance(loss, Tensor | float) else math.nan
+        )
         level = float(process.prior.log_density(position)) - self._problem.rows * mean_loss
         draw = position.to("cpu").to(self._dtype or position.dtype)[None, None]
         self._store.add(draw, draw.new_full((1, 1, 1), level / self._problem.temperature))
-        self._buffers.keep(schedule.drawn)
+        self._buffers.keep(schedule.drawn, self._share)
+        process.prior.scales.keep()
         schedule.drawn, schedule.last_draw = schedule.drawn + 1, schedule.step
 
     def _named(self) -> dict[str, nn.Parameter]:
@@ -250,10 +358,10 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         """The draws so far, by parameter name, each of shape (1, draws, ...).
 
         Args:
-            judge: Whether to warn if the chain has not converged. A chain that is too hot, or
-                whose gradients were clipped, always gives a :class:`SamplingWarning`.
+            judge: Whether to warn if the chain has not converged. A chain that is too hot, whose
+                gradients were clipped or whose prior is too wide always gives a :class:`SamplingWarning`.
         """
-        schedule, process = self._schedule, self._process
+        schedule, process = self._schedule, self._made_process()
         if process is None or not schedule.drawn:
             raise TargetError(
                 f"There is no draw yet: {schedule.step} of total_steps={schedule.total} have been "
@@ -270,9 +378,11 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         }
         stats = report.collect_stats(process, self._problem, schedule, levels, self._seconds)
         self._tell_of_returns(process)
-        problems = report.find_biases(process, schedule, stats)
-        for problem in problems + (report.find_drift(values) if judge else []):
+        problems = report.find_biases(stats) + (self._watch.biases() if self._watch else [])
+        problems += report.find_wide_prior(process, self._problem)
+        for problem in problems + (report.find_unexplored(values) if judge else []):
             warn(problem)
+        values |= process.prior.scales.by_draw(dtype)
         return Posterior(values, stats, self._module, named, self._buffers.by_draw())
 
     def state_dict(self) -> dict[str, Any]:
@@ -282,48 +392,72 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
             "shapes": [list(p.shape) for p in self._named().values()],
             "problem": dataclasses.asdict(self._problem),
             "schedule": dataclasses.asdict(self._schedule),
-            "process": self._process and self._process.state(),
+            "process": self._process.state() if self._process else self._stored,
+            "trained": dict(self._trained),
             "store": store | {"blocks": {name: list(v) for name, v in store["blocks"].items()}},
             "settling": dict(self._buffers.before),
             "buffers": {name: list(values) for name, values in self._buffers.kept.items()},
             "seconds": dict(self._seconds),
             "returns_told": self._returns_told,
         }
-        return super().state_dict() | {"sampler": _storage.wrap(_KIND, content)}
+        # `torch.distributed.checkpoint` keeps only what belongs to a parameter, and takes a tuple
+        # whole where it would fit a dict or a list into the shape of a new sampler's.
+        state = super().state_dict()
+        state["state"][0] = {"sampled": True, "sampler": (_storage.wrap(_KIND, content),)}
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on exactly as the sampler that gave ``state_dict`` would, with its settings.
+        """Go on exactly as the sampler that gave ``state_dict`` would, with its settings. If this
+        one was made with more ``total_steps``, it takes those too.
 
         The parameters are set too. The buffers and the loader's order are yours to restore.
         """
-        content = _storage.unwrap(_KIND, state_dict.get("sampler"), "The state")
+        content = _content_of(state_dict)
         if content["shapes"] != [list(p.shape) for p in self._named().values()]:
             raise ValueError("The state belongs to a model with other parameters than this one.")
+        stored, own = content["problem"]["metric"], self._problem.metric
+        if own not in ("auto", stored):
+            raise ValueError(
+                f"The state is of metric={stored!r}, not {own!r}. Leave `metric` out, and the "
+                "sampler goes on with the state's."
+            )
+        self._load(state_dict, content)
+        self._made_process()
+
+    def _load(self, state_dict: dict[str, Any], content: dict[str, Any]) -> None:
         blocks = {n: [b.cpu() for b in v] for n, v in content["store"]["blocks"].items()}
         store = Store(content["store"] | {"blocks": blocks}, self._folder)
-        super().load_state_dict({key: state_dict[key] for key in ("state", "param_groups")})
+        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        for parameter in self._named().values():
+            self.state[parameter]["sampled"] = True
         self._problem = Problem(**content["problem"])
         self._schedule, self._store = Schedule(**content["schedule"]), store
         self._buffers.before = dict(content["settling"])
         self._buffers.kept = {n: [b.cpu() for b in v] for n, v in content["buffers"].items()}
         self._seconds, self._returns_told = dict(content["seconds"]), content["returns_told"]
-        self._process = self._clock = None
-        if content["process"]:
-            with torch.no_grad():
-                self._new_process(content["process"])
+        self._forget_process()
+        self._trained = {name: value.cpu() for name, value in content["trained"].items()}
+        self._stored, self._is_resumed = content["process"], True
 
     def __getstate__(self) -> dict[str, Any]:
         """torch's own would keep only the groups."""
-        own = {name: getattr(self, name) for name in ("_module", "_folder", "_dtype")}
+        own = {name: getattr(self, name) for name in ("_module", "_folder", "_dtype", "_frozen")}
         return super().__getstate__() | own | {"saved": self.state_dict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = copy.copy(state)
         saved = state.pop("saved", None)
+        if saved:
+            self._set_up(state["_module"], state["_folder"], state["_dtype"])
         super().__setstate__(state)
         if saved:
-            self._buffers = Buffers(self._module, None)
-            self.load_state_dict(saved)
+            self._load(saved, _content_of(saved))
+            self._store.take_own_file()
+
+
+def _content_of(state_dict: dict[str, Any]) -> dict[str, Any]:
+    held = (own["sampler"][0] for own in state_dict.get("state", {}).values() if "sampler" in own)
+    return _storage.unwrap(_KIND, next(held, state_dict.get("sampler")), "The state")
 
 
 def _ranks_of(module: nn.Module | None) -> Any:

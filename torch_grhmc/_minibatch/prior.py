@@ -1,56 +1,116 @@
 """The normal prior that the parameter groups describe."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._options import check_positive
+from .scales import ScaleLayout, Scales, usual_scale
 from .weights import Group, Weights
 
-_OPTIONS = {"params", "param_names", "prior_scale", "prior_mean", "lr", "initial_lr"}
+# Schedulers and loggers write these, and nothing reads them.
+_IGNORED = {"lr", "initial_lr", "max_lr", "min_lr", "swa_lr", "momentum", "max_momentum"}
+_OPTIONS = {"params", "param_names", "prior_scale", "prior_mean", "base_momentum"} | _IGNORED
 
 
 def check_group(group: Group) -> None:
     if unknown := sorted(group.keys() - _OPTIONS):
         raise ValueError(f"A group takes prior_scale and prior_mean, but not {unknown}.")
-    scale = group["prior_scale"]
+    scale, mean = group["prior_scale"], group["prior_mean"]
+    if isinstance(mean, str) and mean not in ("zero", "trained"):
+        raise ValueError(f"prior_mean must be 'zero', 'trained' or numbers, not {mean!r}.")
     if not isinstance(scale, Tensor):
-        check_positive("prior_scale", scale)
+        check_positive("prior_scale, unless 'learned',", None if scale == "learned" else scale)
     elif not ((scale > 0) & scale.isfinite()).all():
         raise ValueError("Each element of prior_scale must be a positive number.")
 
 
+def _by_name(groups: Sequence[Group], key: str) -> dict[str, Any]:
+    return {name: group[key] for group in groups for name in group["param_names"]}
+
+
+def learned_layout(
+    groups: Sequence[Group], weights: Weights, lookups: Collection[str]
+) -> ScaleLayout:
+    """A scale for each tensor whose group asks for one."""
+    names = [name for name, scale in _by_name(groups, "prior_scale").items() if scale == "learned"]
+    base = {name: usual_scale(weights.named[name].shape, name in lookups) for name in names}
+    return ScaleLayout(base, {name: at for at, name in enumerate(names)}, [0.0] * len(names))
+
+
 class Prior:
-    """It follows the groups, so a scale may be replaced between steps, and a layer frozen."""
+    """It follows the groups, so a scale may be replaced between steps, and a layer frozen.
+
+    `fixed` has a mask for each tensor of which some weights never move. `lookups` are embeddings.
+    """
 
     precision: Tensor  # zero where the loss holds the prior
+    is_partly_in_loss: bool
     mean: Tensor | None
-    free: Tensor  # one, or zero for a parameter that has been frozen since
+    free: Tensor  # one, or zero for a weight that is fixed or has been frozen since
 
-    def __init__(self, weights: Weights) -> None:
-        self._weights = weights
+    def __init__(
+        self,
+        weights: Weights,
+        layout: ScaleLayout,
+        fixed: Mapping[str, Tensor],
+        lookups: Collection[str],
+    ) -> None:
+        self.lookups = lookups
+        self._weights, self.fixed, self.scales = weights, fixed, Scales(layout)
+        self.trained: dict[str, Tensor] = {}  # the first weights, where they are the mean
         self._seen: list[Any] = []
+        self._thawed: list[bool] = []
 
-    def refresh(self, groups: Sequence[Group]) -> bool:
+    def refresh(self, groups: Sequence[Group], force: bool = False) -> bool:
         """Returns whether anything has changed."""
-        free = [p.requires_grad for p in self._weights.parameters]
-        now = [group[key] for group in groups for key in ("prior_scale", "prior_mean")] + free
-        if self._seen and all(a is b for a, b in zip(now, self._seen, strict=True)):
+        weights = self._weights
+        thawed = [p.requires_grad for p in weights.parameters]
+        now = [group[key] for group in groups for key in ("prior_scale", "prior_mean")]
+        same = self._seen and all(a is b for a, b in zip(now, self._seen, strict=True))
+        if same and thawed == self._thawed and not force:
             return False
-        self._seen = now
-        scales = [group["prior_scale"] for group in groups for _ in group["params"]]
-        means = [group["prior_mean"] for group in groups for _ in group["params"]]
-        self.precision = self._weights.spread([0.0 if s is None else s**-2 for s in scales])
-        at_zero = all(isinstance(mean, numbers.Real) and mean == 0 for mean in means)
-        self.mean = None if at_zero else self._weights.spread(means)
-        self.free = self._weights.spread(free)
+        scales = _by_name(groups, "prior_scale")
+        scales |= {name: self.scales.of(name) for name in self.scales.layout.places}
+        self.precision = weights.spread([0.0 if s is None else s**-2 for s in scales.values()])
+        self.is_partly_in_loss = any(scale is None for scale in scales.values())
+        if not same:
+            means = [self._mean_of(*pair) for pair in _by_name(groups, "prior_mean").items()]
+            at_zero = all(isinstance(mean, numbers.Real) and mean == 0 for mean in means)
+            self.mean = None if at_zero else weights.spread(means)
+        if thawed != self._thawed:
+            self.free = weights.spread(thawed)
+            for name, view in zip(weights.named, weights.views(self.free), strict=True):
+                if name in self.fixed:
+                    view.masked_fill_(self.fixed[name].to(view.device), 0.0)
+        self._seen, self._thawed = now, thawed
         return True
+
+    def _mean_of(self, name: str, mean: Any) -> Any:
+        if not isinstance(mean, str):
+            return mean
+        if mean == "trained" and name not in self.trained:
+            self.trained[name] = self._weights.named[name].detach().to("cpu", copy=True)
+        return self.trained[name] if mean == "trained" else 0.0
 
     def offsets(self, position: Tensor) -> Tensor:
         return position if self.mean is None else position - self.mean
 
     def log_density(self, position: Tensor) -> Tensor:
         return -torch.dot(self.offsets(position).square(), self.precision) / 2
+
+    def draw_scales(self, groups: Sequence[Group], *how: Any) -> None:
+        """`how` are the last arguments of `Scales.update`."""
+        weights, layout = self._weights, self.scales.layout
+        views = weights.views(self.offsets(weights.position))
+        offsets, counts = dict(zip(weights.named, views, strict=True)), {}
+        for name in layout.places:
+            counts[name] = len(offsets[name]) if name in layout.columns else offsets[name].numel()
+            if (fixed := self.fixed.get(name)) is not None:
+                offsets[name] = offsets[name].masked_fill(fixed.to(weights.position.device), 0.0)
+                counts[name] -= int(fixed.sum())
+        self.scales.update(offsets, counts, *how)
+        self.refresh(groups, force=True)

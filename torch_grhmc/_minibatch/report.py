@@ -6,19 +6,19 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from .._posterior.mixing import Mixing
 from .._posterior.stats import Stats
-from .._posterior.summary import scalars
 from .chain import LEG
 from .guard import PERIOD
 from .process import Problem, Process
+from .scales import usual_scale
 from .schedule import Schedule
 
 _HOT = 1.1  # times the target: standard deviations are then 5% too wide
 _STANDARD_ERRORS = 3.0  # beyond that, so that chance seldom raises an alarm
-_CLIPPED_SHARE = 0.1  # of the steps; by chance, hardly any two gradients have the same norm
-_MOST_CHECKED = 200  # weights
-_DRIFTING = 1.1  # the split R-hat of a typical weight. Forty independent draws stay under 1.02
+_MOST_CHECKED = 200  # weights of each tensor
+_FEWEST_EFFECTIVE = 6  # draws. A random walk seems to have about three, however long it is
+_SWOLLEN = 10.0  # times 1 / sqrt(fan-in). Learned scales and trained networks stay under half of it
+_FILLED = (0.3, 1.5)  # a tensor's variance over its prior's, if it is the prior that sets it
 
 
 def collect_stats(
@@ -59,7 +59,7 @@ def collect_stats(
         refresh_rate=one(friction),
         spacing=one(step_size * (schedule.total - schedule.tuning_end) / schedule.draws),
         kinks="absorb",
-        metric="diagonal",
+        metric=process.metric_name,
         integrator="minibatch",
         compiled=False,
         single_precision=r.scale.dtype != log_density.dtype,
@@ -72,7 +72,7 @@ def collect_stats(
     )
 
 
-def find_biases(process: Process, schedule: Schedule, stats: Stats) -> list[str]:
+def find_biases(stats: Stats) -> list[str]:
     problems = []
     kinetic = float(stats.kinetic_temperature)
     if kinetic > _HOT + _STANDARD_ERRORS * stats.temperature_error["kinetic"]:
@@ -81,24 +81,58 @@ def find_biases(process: Process, schedule: Schedule, stats: Stats) -> list[str]
             "too widely. The noise of the mini-batches heats it: use larger batches, shuffle the "
             "rows, and check that the loss is a mean and that batch_size is right."
         )
-    if process.guard.clipped > _CLIPPED_SHARE * max(schedule.step - schedule.tuning_end, PERIOD):
-        problems.append(
-            "The gradients were clipped, which weakens the data against the prior and spreads the "
-            "draws too widely. Switch clipping off; in Hugging Face's Trainer, max_grad_norm=0."
-        )
     return problems
 
 
-def find_drift(values: Mapping[str, Tensor]) -> list[str]:
-    columns = [v for v in scalars(values, _MOST_CHECKED).values() if v.max() > v.min()]
-    r_hat = float(Mixing(torch.stack(columns)).r_hat().median()) if columns else math.nan
-    if r_hat <= _DRIFTING:
+def find_unexplored(values: Mapping[str, Tensor]) -> list[str]:
+    """Along a direction that it has not explored, a chain creeps: each draw lies beside the last.
+    Its weights then seem far surer than they are, even if all the others have converged."""
+    counts, slow = [], []
+    for name, value in values.items():
+        each = value[0].reshape(value.shape[1], -1)
+        each = each[:, :: max(math.ceil(each.shape[1] / _MOST_CHECKED), 1)].double()
+        each = each[:, each.amax(0) > each.amin(0)]
+        # One less the correlation of neighbours, from which a slow chain's ESS follows.
+        change = each.diff(dim=0).square().mean(0) / (2 * each.var(0, correction=0))
+        counts.append(len(each) * change / (2 - change).clamp(min=1.0))
+        slow += [name] * bool((counts[-1] < _FEWEST_EFFECTIVE).any())
+    effective, draws = torch.cat(counts), next(iter(values.values())).shape[1]
+    if draws < 2 * _FEWEST_EFFECTIVE or not len(effective):
+        evidence = "it has too few draws to judge"
+    elif slow:
+        share = float((effective < _FEWEST_EFFECTIVE).double().mean())
+        evidence = (
+            f"it has not explored {max(share, 0.01):.0%} of the weights (in {', '.join(slow[:3])}), "
+            "so their draws are too narrow"
+        )
+    else:
         return []
-    evidence = "it has too few draws to judge"
-    if not math.isnan(r_hat):
-        evidence = f"its first and second halves differ (R-hat {r_hat:.2f} for a typical weight)"
     return [
         f"The chain has not converged: {evidence}. That is usual for a network, whose averaged "
         "predictions can be good all the same: check them on held-out rows. More total_steps "
         "would bring the spread of the draws nearer to the posterior's."
     ]
+
+
+def find_wide_prior(process: Process, problem: Problem) -> list[str]:
+    """A chain that reaches a wide prior fills its idle weights with noise, which the others must
+    then work against. It shows as layers that swell to many times their usual size."""
+    weights, prior = process.weights, process.prior
+    matrices = {name: p for name, p in weights.named.items() if p.ndim > 1}
+    if len(matrices) < 2:  # a linear model's idle weights reach no output
+        return []
+    offsets = weights.views(prior.offsets(weights.position))
+    for name, offset, precision in zip(
+        weights.named, offsets, weights.views(prior.precision), strict=True
+    ):
+        if name not in matrices or name in prior.scales.layout.places or name in prior.lookups:
+            continue
+        size = float(offset.square().mean().sqrt()) / usual_scale(offset.shape, False)
+        filled = float((offset.square() * precision).mean()) / problem.temperature
+        if size > _SWOLLEN and _FILLED[0] < filled < _FILLED[1]:
+            return [
+                f"The prior is spoiling the fit: it has filled '{name}' with noise, {size:.0f} "
+                'times as large as a layer of that width wants. Give prior_scale="learned" (in '
+                'nn_models.fit, prior="learned").'
+            ]
+    return []

@@ -3,8 +3,12 @@
 import dataclasses
 import math
 
-_DESCENT_END = 0.25  # of all steps. Adam finds a good fit far sooner than a chain does
-_TUNING_END = 0.35  # which leaves the chain time to spread, and its curvature to settle
+# In turned coordinates. The chain refines a fit but finds features slowly, so the descent gets some
+# passes over the rows, within a range of shares of the run. The tuning lets the curvature settle.
+_DESCENT_EPOCHS = 5
+_DESCENT_SHARES = (0.15, 0.4)
+_TUNING_SHARE = 0.05
+_DIAGONAL_ENDS = (0.25, 0.35)  # of the descent and the tuning, with the diagonal metric
 _SHORT_TUNING = 16  # steps, in which the step size is revised only a few times
 _MOST_SETTLING_STEPS = 16  # enough batches for BatchNorm's statistics to within a few percent
 _SETTLING_SHARE = 0.25  # the most of the gap between two draws that the weights stand still
@@ -20,14 +24,28 @@ class Schedule:
     phase: str = "descent"  # then "tuning", then "sampling"
     drawn: int = 0
     last_draw: int = 0  # the step of the last draw, or of the end of the tuning
+    epoch: float | None = None  # its steps. None for the diagonal metric's fixed shares
+    start: int = 0  # the step at which the descent began, as it does anew when parameters join
+    waits: bool = False  # whether the draws are put off, while the temperature is being chosen
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Of the descent and of the tuning, as shares of the steps."""
+        if self.epoch is None:
+            return _DIAGONAL_ENDS
+        least, most = _DESCENT_SHARES
+        descent = min(max(_DESCENT_EPOCHS * self.epoch / (self.total - self.start), least), most)
+        return descent, descent + _TUNING_SHARE
 
     @property
     def tuning_end(self) -> int:
-        return min(math.ceil(_TUNING_END * self.total), self.total - self.draws)
+        steps = self.total - self.start
+        return self.start + min(math.ceil(self.ends[1] * steps), steps - self.draws)
 
     @property
     def descent_end(self) -> int:
-        return max(1, math.floor(self.tuning_end * _DESCENT_END / _TUNING_END))
+        warmup, (descent, tuning) = self.tuning_end - self.start, self.ends
+        return self.start + max(1, math.floor(warmup * descent / tuning))
 
     @property
     def tuning_progress(self) -> float:
@@ -40,17 +58,27 @@ class Schedule:
         return max(1, (self.total - self.last_draw) // max(self.draws - self.drawn, 1))
 
     @property
+    def _is_drawing(self) -> bool:
+        return self.phase == "sampling" and not self.waits
+
+    @property
     def is_draw_due(self) -> bool:
-        return self.phase == "sampling" and self.step >= self.last_draw + self._gap
+        return self._is_drawing and self.step >= self.last_draw + self._gap
 
     @property
     def is_settling(self) -> bool:
         """Whether a draw is so near that the weights should wait for BatchNorm's statistics."""
         steps = min(_MOST_SETTLING_STEPS, math.ceil(_SETTLING_SHARE * self._gap))
-        return self.phase == "sampling" and self.step + steps >= self.last_draw + self._gap
+        return self._is_drawing and self.step + steps >= self.last_draw + self._gap
 
     def end_phase_if_due(self) -> None:
         if self.phase == "descent" and self.step >= self.descent_end:
             self.phase = "tuning"
         elif self.phase == "tuning" and self.step >= self.tuning_end:
             self.phase, self.last_draw = "sampling", self.step
+
+    def lengthen(self, total: int) -> None:
+        """Under way. A run that had ended gets as many draws again, so that the steps count."""
+        if self.drawn == self.draws and total > self.step:
+            self.draws += min(self.draws, total - self.step)
+        self.total = max(total, self.step + (self.drawn < self.draws))

@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 
 from .._graph.internals import copy_each
 
 Group = dict[str, Any]
+Named = Mapping[str, Tensor]
 _HALF = (torch.float16, torch.bfloat16)
 
 
@@ -22,13 +23,14 @@ def unwrapped(module: nn.Module) -> nn.Module:
     return module if inner is None else unwrapped(inner)
 
 
-def named_groups(given: Any) -> list[Group]:
-    """Groups of (name, parameter) pairs, each parameter once and none that is frozen."""
+def named_groups(given: Any, known: Named, frozen: dict[str, Tensor]) -> list[Group]:
+    """Groups of (name, parameter) pairs, each parameter once and none of those `known` already.
+    Those that are frozen go to `frozen` instead."""
     if isinstance(given, nn.Module):
         given = unwrapped(given).named_parameters()
     items = list(given.items() if isinstance(given, Mapping) else given)
     groups: list[Any] = items if items and isinstance(items[0], dict) else [{"params": items}]
-    seen: set[int] = set()
+    seen = set(map(id, known.values()))
     result = []
     for group in groups:
         members = group["params"]
@@ -37,7 +39,11 @@ def named_groups(given: Any) -> list[Group]:
         pairs = []
         for member in [members] if isinstance(members, Tensor) else members:
             name, parameter = member if isinstance(member, tuple) else (f"p{len(seen)}", member)
-            if parameter.requires_grad and id(parameter) not in seen:
+            if not parameter.requires_grad:
+                frozen[name if isinstance(member, tuple) else f"frozen parameter {len(frozen)}"] = (
+                    parameter
+                )
+            elif id(parameter) not in seen:
                 _check_parameter(name, parameter)
                 seen.add(id(parameter))
                 pairs.append((name, parameter))
@@ -45,8 +51,8 @@ def named_groups(given: Any) -> list[Group]:
             result.append(group | {"params": pairs})
     names = [name for group in result for name, _ in group["params"]]
     if not names:
-        raise ValueError("There is nothing to sample: no parameter has requires_grad=True.")
-    if len(set(names)) < len(names):
+        raise ValueError("There is nothing to sample: no new parameter has requires_grad=True.")
+    if len({*names, *known}) < len(names) + len(known):
         raise ValueError(
             "Two parameters have the same name. Take all names from model.named_parameters(), or "
             "give each part its own with named_parameters(prefix=...)."
@@ -54,12 +60,22 @@ def named_groups(given: Any) -> list[Group]:
     return result
 
 
+def is_sharded(parameter: Tensor) -> bool:
+    """By the marks that FSDP2, DeepSpeed's ZeRO-3 and FSDP leave on a parameter."""
+    if hasattr(parameter, "placements") or hasattr(parameter, "ds_id"):
+        return True
+    if (whole := getattr(parameter, "_unpadded_unsharded_size", None)) is not None:
+        return bool(whole.numel() != parameter.numel())
+    return hasattr(parameter, "_fsdp_flattened") and distributed.get_world_size() > 1
+
+
 def _check_parameter(name: str, parameter: Tensor) -> None:
     if nn.parameter.is_lazy(parameter):
         raise ValueError(f"'{name}' has no shape yet. Pass one batch through the model first.")
-    if not parameter.is_floating_point() or hasattr(parameter, "placements"):
+    if not parameter.is_floating_point() or is_sharded(parameter):
         raise ValueError(
-            f"'{name}' is complex or sharded. Sample real parameters that each process holds whole."
+            f"'{name}' is complex or sharded. Sample real parameters that each process holds "
+            "whole: use DistributedDataParallel, not FSDP or ZeRO."
         )
 
 
@@ -68,6 +84,8 @@ class Weights:
 
     def __init__(self, groups: Sequence[Group]) -> None:
         self.parameters: list[Tensor] = [p for group in groups for p in group["params"]]
+        names = [name for group in groups for name in group["param_names"]]
+        self.named = dict(zip(names, self.parameters, strict=True))
         self._sizes = [p.numel() for p in self.parameters]
         double = any(p.dtype == torch.float64 for p in self.parameters)
         self.position = torch.empty(
@@ -76,7 +94,7 @@ class Weights:
             device=self.parameters[0].device,
         )
         self.gradient = torch.zeros_like(self.position)
-        self._positions, self._gradients = self.views(self.position), self.views(self.gradient)
+        self._positions, self.gradients = self.views(self.position), self.views(self.gradient)
         copy_each(self._positions, self.parameters)
 
     def views(self, flat: Tensor) -> list[Tensor]:
@@ -96,7 +114,7 @@ class Weights:
         views = list(itertools.compress(self._positions, whole))
         copy_each(views, list(itertools.compress(self.parameters, whole)))
         views, gradients = [], []
-        for view, parameter in zip(self._gradients, self.parameters, strict=True):
+        for view, parameter in zip(self.gradients, self.parameters, strict=True):
             if parameter.grad is None:
                 view.zero_()
             else:

@@ -1,7 +1,8 @@
 """Evaluates a module or a function at every draw."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -67,6 +68,20 @@ def match_buffers(
     return {name: renamed[name] for name, _ in module.named_buffers() if name in renamed}
 
 
+@contextlib.contextmanager
+def _using_statistics(owner: nn.Module, buffers: Mapping[str, Tensor]) -> Iterator[None]:
+    """A BatchNorm that was left in training mode would use the new rows' own statistics."""
+    names = [n.removesuffix("running_mean")[:-1] for n in buffers if n.endswith("running_mean")]
+    learning = [layer for layer in map(owner.get_submodule, names) if layer.training]
+    for layer in learning:
+        layer.training = False
+    try:
+        yield
+    finally:
+        for layer in learning:
+            layer.training = True
+
+
 def at_each_draw(
     function: Callable[..., Any],
     args: tuple[Any, ...],
@@ -104,7 +119,12 @@ def at_each_draw(
         return parts
 
     constant = all(column.stride(1) == 0 for column in buffers.values())
-    with torch.inference_mode(False), borrowed(owner, dtype, device), users_default(device):
+    with (
+        torch.inference_mode(False),
+        borrowed(owner, dtype, device),
+        users_default(device),
+        _using_statistics(owner, buffers),
+    ):
         if constant and (traced or leading.numel() > _WORTH_TRACING):
             with plain_kernels():
                 set_draw(0)

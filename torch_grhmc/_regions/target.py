@@ -111,7 +111,7 @@ def trace(
         else:
             raw = _made_safe(raw, reference, start)
             graph = Lowering().lower(raw, start)
-        digests = {name: _digest(value) for name, value in _data(module, args)}
+        digests = {name: digest(value) for name, value in _data(module, args)}
         suspect = _describe(module, args, torch.isinf, "infinite")
     target = Target(graph, layout, position, suspect, digests, reference, has_supports, raw)
     return moved(target, dtype, device or home)
@@ -241,7 +241,7 @@ def _data(module: nn.Module, args: tuple[Any, ...]) -> list[tuple[str, Tensor]]:
     return [pair for pair in (*named, *module.named_buffers()) if isinstance(pair[1], Tensor)]
 
 
-def _digest(data: Tensor) -> Tensor:
+def digest(data: Tensor) -> Tensor:
     """Its size, and two projections. Unlike a hash, these let rounding be told from a change."""
     stored = data if data.layout == torch.strided else data.to_sparse_coo().coalesce().values()
     values = stored.detach().reshape(-1)

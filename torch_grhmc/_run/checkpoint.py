@@ -3,62 +3,51 @@
 import glob
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from .. import _storage
 from .._errors import warn
-from .driver import Driver
+from .ranks import Ranks
 
 _LEAST_INTERVAL = 1.0  # seconds
 _TIME_SHARE = 0.05  # the most that writing may take
-
-# A different value of one of these would be ignored by a resumed run, so it is refused.
-_FIXED = "seed spacing refresh_rate metric tolerance energy_budget kinks".split()
+Content = dict[str, Any]
 
 
 class Checkpoint:
-    """Without the `checkpoint` option, this does nothing. Each rank has its own file."""
+    """Without a `path`, this does nothing. Each rank has its own file, unless it `is_shared`: then
+    all read one, which the first writes."""
 
-    def __init__(self, driver: Driver) -> None:
-        self._driver = driver
-        self._due, self._failing = 0.0, False
-        self.path = None if driver.options.checkpoint is None else Path(driver.options.checkpoint)
-        if self.path and driver.ranks.rank:
-            self.path = self.path.with_name(f"{self.path.name}.rank{driver.ranks.rank}")
+    def __init__(self, path: _storage.File | None, ranks: Ranks, is_shared: bool = False) -> None:
+        self._due, self._failing, self._writes = 0.0, False, not (is_shared and ranks.rank)
+        self.path = None if path is None else Path(path)
+        if self.path and ranks.rank and not is_shared:
+            self.path = self.path.with_name(f"{self.path.name}.rank{ranks.rank}")
+        self._exists = bool(self.path and self.path.exists())
+        if self.path and is_shared:  # so that no rank finds a file which this very run has begun
+            self._exists = ranks.gather(self._exists)[0]
 
-    def resume(self) -> dict[str, Any]:
-        """Restore the driver from the file, if there is one; returns what was saved beside it."""
+    def resume(self, restore: Callable[[Content, str], Any]) -> Content:
+        """Give the file's content, if there is one, to `restore`, and return it."""
         if self.path is None:
             return {}
-        if not self.path.exists():
+        if not self._exists:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             return {}
         content = _storage.read(self.path, "checkpoint")
-        if "sampler" not in content:
-            raise ValueError(
-                f"{self.path} belongs to a mini-batch run. Repeat the call that made it, or use "
-                "another checkpoint."
-            )
-        for name, value in self._options().items():
-            if content["options"][name] != value and (name, value) != ("seed", None):
-                raise ValueError(
-                    f"{self.path} belongs to a run with {name}={content['options'][name]!r}, not "
-                    f"{value!r}. Repeat the call that made it, or use another checkpoint."
-                )
-        self._driver.restore(content["sampler"], str(self.path))
-        for leftover in self.path.parent.glob(f".{glob.escape(self.path.name)}.????????.partial"):
+        restore(content, str(self.path))
+        leftovers = self.path.parent.glob(f".{glob.escape(self.path.name)}.????????.partial")
+        for leftover in leftovers if self._writes else ():
             os.remove(leftover)  # of a process that was killed while it wrote
-        beside: dict[str, Any] = content["beside"]
-        return beside
+        return content
 
-    def save(self, beside: dict[str, Any], only_if_due: bool = False) -> None:
+    def save(self, state: Callable[[], Content], only_if_due: bool = False) -> None:
         started = time.perf_counter()
-        if self.path is None or (only_if_due and started < self._due):
+        if self.path is None or not self._writes or (only_if_due and started < self._due):
             return
-        options = self._options() | {"seed": self._driver.seed}
-        state, notes = self._driver.state(), self._driver.options.guide.notes
-        content = {"options": options, "sampler": state, "beside": beside, "notes": notes}
+        content = state()
         try:
             _storage.write(self.path, "checkpoint", content)
             self._failing = False
@@ -73,6 +62,3 @@ class Checkpoint:
             self._failing = True
         now = time.perf_counter()
         self._due = now + max(_LEAST_INTERVAL, (now - started) / _TIME_SHARE)
-
-    def _options(self) -> dict[str, Any]:
-        return {name: getattr(self._driver.options, name) for name in _FIXED}

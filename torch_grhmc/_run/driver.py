@@ -31,13 +31,15 @@ from .._tuning.jumps import check_no_jump
 from .._tuning.precision import check_precision
 from .._tuning.starts import find_starts
 from .._tuning.warmup import Progress, Warmup
-from . import identity, registers
+from . import identity, monitoring, registers
 from .audit import Audit
 from .ranks import Ranks
 
 _CALL_SECONDS = 0.2  # so a signal or the end of the time is noticed soon, at no cost in speed
 _MOST_GROWTH = 8.0  # of the steps in a call, from one to the next: a short call is timed badly
 _MUST_MATCH = ("chains", "integrator", "reflection")
+# A different value of one of these would be ignored by a run resumed from a file, so it is refused.
+_FIXED = "seed spacing refresh_rate metric tolerance energy_budget kinks".split()
 
 
 class Driver:
@@ -153,6 +155,27 @@ class Driver:
         finally:
             s.step_cap = cap
 
+    def progress(self, drawn: int, draws: int) -> monitoring.Progress:
+        warmup = self.options.warmup
+        done = round(self.warmup.fraction_done * warmup) + drawn
+        phase = "sampling" if self.warmed_up else "warm-up"
+        return monitoring.Progress(phase, done, warmup + draws, "draw")
+
+    def checkpoint(self, beside: dict[str, Any]) -> dict[str, Any]:
+        options = {name: getattr(self.options, name) for name in _FIXED} | {"seed": self.seed}
+        return {"options": options, "sampler": self.state(), "beside": beside}
+
+    def resume(self, content: dict[str, Any], source: str) -> dict[str, Any]:
+        """From what `checkpoint` gave. Returns what was saved beside the state."""
+        if "sampler" not in content:
+            raise identity.refusal(source, "mini-batches")
+        for name in _FIXED:
+            then, now = content["options"][name], getattr(self.options, name)
+            if then != now and (name, now) != ("seed", None):
+                raise identity.refusal(source, f"{name}={then!r}, not {now!r}")
+        self.restore(content["sampler"], source)
+        return content["beside"]  # type: ignore[no-any-return]
+
     def state(self) -> dict[str, Any]:
         process = self.process
         return {
@@ -177,10 +200,7 @@ class Driver:
         if found and not state["automatic"]:
             self._build(automatic=False)  # the run began with walls in their place
         if difference := self._difference(state):
-            raise ValueError(
-                f"{source} belongs to a run with {difference}. Repeat the call that made it, or "
-                "start afresh with another checkpoint."
-            )
+            raise identity.refusal(source, difference)
         process = self.process
         chains = registers.read(process, state["registers"])
         if chains is None:

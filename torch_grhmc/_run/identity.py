@@ -31,6 +31,19 @@ _SAME_AS_ENGINE = 1000  # times that: an engine sums in another order
 _MOST = 0.7  # of the draws must agree; one may lie a hair beyond a jump
 
 
+def refusal(source: str, difference: str) -> ValueError:
+    return ValueError(
+        f"{source} belongs to a run with {difference}. Repeat the call that made it, or start "
+        "afresh with another checkpoint."
+    )
+
+
+def same_data(own: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> bool:
+    """By their digests. One that either lacks counts as the same."""
+    pairs = ((own.get(name, digest), digest) for name, digest in stored.items())
+    return not any(((a - b).abs() > _SAME_DATA * b[0]).any() for a, b in pairs)
+
+
 def describe(target: Target, start: Tensor) -> dict[str, Any]:
     noise = torch.randn(len(_DISTANCES), len(start), generator=torch.Generator().manual_seed(0))
     points = start.cpu() + (torch.tensor(_DISTANCES)[:, None] * noise).to(start.dtype)
@@ -78,10 +91,8 @@ def difference(target: Target, stored: Mapping[str, Any]) -> str:
     shapes = {name: list(shape) for name, shape in target.layout.shapes.items()}
     if list(stored.get("shapes", shapes).items()) != list(shapes.items()):
         return "another model"
-    for name, digest in stored.get("data", {}).items():
-        own = target.data_digests.get(name, digest)
-        if ((own - digest).abs() > _SAME_DATA * digest[0]).any():
-            return "other data"
+    if not same_data(target.data_digests, stored.get("data", {})):
+        return "other data"
     if stored["points"].shape[1] != target.layout.size:
         return "another model"
     points, densities = stored["points"], stored["densities"]

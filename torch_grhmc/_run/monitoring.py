@@ -5,37 +5,35 @@ import math
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-from .driver import Driver
+from .ranks import Ranks
 from .stopping import Goal
 
 
-class ProgressBar:
-    """Shown in terminals and notebooks, unless `progress` says otherwise."""
+class Progress(NamedTuple):
+    phase: str
+    done: int
+    total: int
+    unit: str
 
-    def __init__(self, driver: Driver, draws: int, goal: Goal | None = None) -> None:
+
+class ProgressBar:
+    """Shown in terminals and notebooks, unless `wanted` says otherwise."""
+
+    def __init__(self, wanted: bool | None, ranks: Ranks) -> None:
         from tqdm.auto import tqdm  # noqa: PLC0415
 
-        self._driver, self._draws, self._goal = driver, draws, goal
-        wanted = driver.options.progress if driver.ranks.rank == 0 else False
-        self._bar = tqdm(
-            total=driver.options.warmup + (min(goal.next_look, draws) if goal else draws),
-            desc="compiling",
-            unit="draw",
-            disable=None if wanted is None else not wanted,
-        )
+        wanted = wanted if ranks.rank == 0 else False
+        self._bar = tqdm(desc="preparing", disable=None if wanted is None else not wanted)
 
-    def show(self, drawn: int) -> None:
-        driver = self._driver
-        self._bar.set_description("sampling" if driver.warmed_up else "warm-up", refresh=False)
-        done = round(driver.warmup.fraction_done * driver.options.warmup) + drawn
-        if (goal := self._goal) and not math.isnan(goal.ess):
-            # The end is a guess, from the ESS so far.
-            needed = max(goal.expected_draws, drawn)
-            self._bar.total = driver.options.warmup + min(needed, self._draws)
-            self._bar.set_postfix_str(f"ESS {goal.ess:.0f} of {goal.target_ess:g}", refresh=False)
-        self._bar.update(done - self._bar.n)
+    def show(self, progress: Progress, goal: Goal | None = None) -> None:
+        bar = self._bar
+        bar.set_description(progress.phase, refresh=False)
+        bar.total, bar.unit = progress.total, progress.unit
+        if goal and not math.isnan(goal.ess):
+            bar.set_postfix_str(f"ESS {goal.ess:.0f} of {goal.target_ess:g}", refresh=False)
+        bar.update(progress.done - bar.n)
 
     def close(self) -> None:
         self._bar.close()

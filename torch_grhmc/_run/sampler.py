@@ -53,8 +53,9 @@ class GRHMC:
         with torch.inference_mode(False):
             self._driver = Driver(target, args, Options.parse(defaults | dict(options)))
             self._parameters = sampled_parameters(target)
-            self._checkpoint = Checkpoint(self._driver)
-            self._draws: int = self._checkpoint.resume().get("steps", 0)
+            self._checkpoint = Checkpoint(self._driver.options.checkpoint, self._driver.ranks)
+            content = self._checkpoint.resume(self._driver.resume)
+            self._draws: int = content.get("beside", {}).get("steps", 0)
         self._warned = False
 
     @property
@@ -75,13 +76,13 @@ class GRHMC:
         driver = self._driver
         if driver.warmed_up:
             return
-        bar = ProgressBar(driver, 0)
+        bar = ProgressBar(driver.options.progress, driver.ranks)
         with contextlib.closing(bar), deferred_signals() as received:
             while not driver.warmed_up and not received:
                 driver.warm_up_a_little()
-                self._checkpoint.save({"steps": 0}, only_if_due=True)
-                bar.show(0)
-            self._checkpoint.save({"steps": 0})
+                self._save(only_if_due=True)
+                bar.show(driver.progress(0, 0))
+            self._save()
         if received:
             raise stop_for(received[0])
         self._write(driver.process.parameters())
@@ -97,17 +98,17 @@ class GRHMC:
         if driver.in_block and driver.process.chains.draws.shape[1] != 1:
             raise ValueError("This checkpoint was made by sample(); resume it with sample().")
         # Saved before the draw, so that a resumed loop never skips one that it has not seen.
-        self._checkpoint.save({"steps": self._draws}, only_if_due=True)
+        self._save(only_if_due=True)
         with deferred_signals() as received:
             while not driver.sample_a_little(1):
                 if received:
-                    self._checkpoint.save({"steps": self._draws})
+                    self._save()
                     raise stop_for(received[0])
             self._draws += 1
             points = driver.process.chains.draws[:, 0].clone()
             self._write(points)
         if received:
-            self._checkpoint.save({"steps": self._draws})
+            self._save()
             signal.raise_signal(received[0])
         if self._draws % _CHECK_INTERVAL == 0 and not self._warned:
             for problem in find_biases(self.stats):
@@ -143,6 +144,9 @@ class GRHMC:
         # The module now holds a draw, from which `init` would make other starts, or none.
         GRHMC.__init__(self, target, *args, **options | {"init": "auto"})
         self.load_state_dict(saved["state"])
+
+    def _save(self, only_if_due: bool = False) -> None:
+        self._checkpoint.save(lambda: self._driver.checkpoint({"steps": self._draws}), only_if_due)
 
     def _write(self, points: Tensor) -> None:
         with torch.no_grad():

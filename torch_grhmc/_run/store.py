@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,12 @@ class Store:
                 self._write(block, written)
                 written += block.shape[1]
             self._blocks["draws"] = []
+
+    def take_own_file(self) -> None:
+        """For a copy of a sampler, whose later draws must not replace the first one's."""
+        if self._path:
+            own = self._path.with_name(f"{secrets.token_hex(6)}.draws")
+            self._path = Path(shutil.copyfile(self._path, own))
 
     def _write(self, block: Tensor, first: int) -> None:
         """The file is (draws, chains, size), so that it grows at its end."""

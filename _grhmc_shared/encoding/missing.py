@@ -3,11 +3,18 @@
 import warnings
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torch_grhmc import TargetError
 
+from .frames import as_pandas
+
 _LISTED = 5  # rows that a note names
+
+
+class GapWarning(UserWarning):
+    """Says what was done with missing values or new levels."""
 
 
 def note(what: str, rows: Any) -> None:
@@ -15,7 +22,7 @@ def note(what: str, rows: Any) -> None:
     if len(rows):
         listed = ", ".join(map(str, rows[:_LISTED])) + ", ..." * (len(rows) > _LISTED)
         counted = f"{len(rows)} row{'s' * (len(rows) > 1)}"
-        warnings.warn(f"{what.replace('{}', counted, 1)} ({listed}).", stacklevel=4)
+        warnings.warn(f"{counted.join(what.rsplit('{}', 1))} ({listed}).", GapWarning, stacklevel=4)
 
 
 def _is_table(values: Any) -> bool:
@@ -33,7 +40,8 @@ def _without(gaps: Any, x: Any, y: Any, what: str) -> tuple[Any, Any]:
 
 
 def drop_rows_without_target(x: Any, y: Any) -> tuple[Any, Any]:
-    """From a table, with a note."""
+    """From a table, with a note. Arrow and polars come back as pandas."""
+    x, y = as_pandas(x), y if isinstance(y, np.ndarray) else as_pandas(y)
     if not (_is_table(y) and hasattr(x, "shape")):
         return x, y
     return _without(pd.DataFrame(y).isna().all(axis=1).to_numpy(), x, y, "no target")
@@ -43,4 +51,5 @@ def drop_incomplete_rows(x: Any, y: Any) -> tuple[Any, Any]:
     x, y = drop_rows_without_target(x, y)
     if not _is_table(x):
         return x, y
-    return _without(pd.DataFrame(x).isna().any(axis=1).to_numpy(), x, y, "a missing predictor")
+    gaps = pd.DataFrame(x).isna()
+    return _without(gaps.loc[:, ~gaps.all()].any(axis=1).to_numpy(), x, y, "a missing predictor")

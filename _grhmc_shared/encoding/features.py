@@ -1,0 +1,211 @@
+"""A table's codes as the inputs that a network can use best.
+
+- A number is centred on its median, divided by a spread that no wild cell can inflate, and bent so
+  that it stays within a few units (Holzmueller and others, 2024).
+- Beside it stand ramps from 0 to 1 between its quantiles, for steps and thresholds (Gorishniy and
+  others, 2022), and for a date the sines and cosines of its cycles.
+- A category has an indicator for each level, and one more that is zero in every training row. The
+  data say nothing of that one's weights, so a new level is drawn from the prior.
+- A category of many levels is passed on as a number, for the network to look up.
+
+The inputs of one `group` share a scale of the prior, so levels are pooled, and ramps fade together.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .columns import Columns
+from .levels import UNSEEN
+
+_BEND = 4.0  # spreads, which a number never passes
+_QUARTILES = 1.35  # their distance, in a normal law's sds
+_TAIL = 0.005  # of the rows at each end, which set neither a spread nor an edge
+_LEAST_SPREAD = 0.25  # of the sd without those tails, for a column that is mostly one value
+_MOST_INDICATORS = 64  # levels. A lookup costs about as much as this many inputs
+_FEWEST_RAMPS = 3
+_MISSING = -2  # a level's code
+# Periods in days. A cycle needs two turns to be told from a trend, and some phases within a turn.
+_CYCLES = (1.0, 7.0, 365.2425)
+_FEWEST_TURNS, _FEWEST_PHASES = 2, 3
+_HARMONICS = (1, 2, 3)  # which give each weekday a value of its own
+_ROWS_AT_ONCE = 4096
+_MOST_WIDENED = 20_000_000  # numbers that are kept in float64
+_KINDS = ("value", "ramp", "wave", "gap", "level", "lookup")
+
+
+class _Input(NamedTuple):
+    """Of the column `source`. Most kinds are functions of (its value - start) / unit. A level's code
+    is its `start`, and its `unit` the code of a gap. A lookup's `unit` counts its levels."""
+
+    kind: str
+    source: int
+    group: int
+    start: float = 0.0
+    unit: float = 1.0
+
+
+class Features(nn.Module):
+    """`table` has a row for each input: its kind's number, the other fields of `_Input`, and the
+    mean that is taken off it. The inputs are in the order of their kinds."""
+
+    is_none = False  # as a `Scaling`, whose place it takes
+    sources: Tensor
+    starts: Tensor
+    units: Tensor
+    means: Tensor
+
+    def __init__(self, table: Tensor) -> None:
+        super().__init__()
+        self.table = table.tolist()
+        kinds, sources, _, starts, units, means = table.clone().unbind(1)
+        self._counts = {kind: int((kinds == at).sum()) for at, kind in enumerate(_KINDS)}
+        buffers = {"sources": sources.long(), "starts": starts, "units": units, "means": means}
+        for name, value in buffers.items():
+            self.register_buffer(name, value.contiguous())
+
+    @classmethod
+    def of(cls, codes: Tensor, columns: Columns, ramps: int) -> "Features":
+        """With at most that many `ramps` for each number."""
+        inputs: list[_Input] = []
+        names = list(columns.levels) or [""] * codes.shape[1]
+        for at, name in enumerate(names):
+            if name not in columns.ignored:
+                levels, is_date = (
+                    len(columns.levels.get(name, ())),
+                    columns.kinds.get(name) == "date",
+                )
+                own = codes[:, at].double()
+                inputs += (
+                    _of_levels(own, at, levels) if levels else _of_number(own, at, ramps, is_date)
+                )
+        if not any(each.kind != "lookup" for each in inputs):
+            inputs.append(_Input("ramp", 0, 0, 0.0, math.inf))  # zero, for a layer needs an input
+        inputs.sort(key=lambda each: _KINDS.index(each.kind))
+        rows = [[_KINDS.index(each.kind), *each[1:], 0.0] for each in inputs]
+        table = torch.tensor(rows, dtype=torch.float64, device="cpu")
+        uncentred = cls(table)
+        means = sum(uncentred(part).sum(0) for part in codes.split(_ROWS_AT_ONCE)) / len(codes)
+        table[:, -1] = means * (table[:, 0] != _KINDS.index("lookup"))
+        return cls(table)
+
+    def attrs(self) -> dict[str, Any]:
+        return {"features": torch.tensor(self.table, dtype=torch.float64, device="cpu")}
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any]) -> "Features":
+        return cls(attrs["features"])
+
+    @property
+    def width(self) -> int:
+        """The inputs but for the lookups, which come last."""
+        return len(self.table) - self._counts["lookup"]
+
+    @property
+    def lookups(self) -> list[int]:
+        """The rows that each needs: one for each level, one for a gap, and one for new levels."""
+        return [int(row[4]) - _MISSING for row in self.table[self.width :]]
+
+    @property
+    def groups(self) -> Tensor:
+        """Of each input but the lookups, numbered from zero."""
+        pairs = torch.tensor([row[1:3] for row in self.table[: self.width]], device="cpu")
+        return pairs.unique(dim=0, return_inverse=True)[1]  # type: ignore[no-any-return]
+
+    def forward(self, codes: Tensor) -> Tensor:
+        values = codes.to(self.starts.dtype).index_select(1, self.sources)
+        gaps = values.isnan()
+        known = torch.where(gaps, self.starts, values)
+        counts = [count for count in self._counts.values() if count]
+        kinds = [kind for kind, count in self._counts.items() if count]
+        every = (
+            (known - self.starts) / self.units,
+            known,
+            gaps,
+            self.starts[None],
+            self.units[None],
+            self.means[None],
+        )
+        parts = zip(kinds, *(part.split(counts, 1) for part in every), strict=True)
+        return torch.cat([_input(*part) for part in parts], 1) - self.means
+
+    def apply(self, codes: Any) -> Any:  # type: ignore[override]
+        """Many rows are never held in float64."""
+        many = len(codes) * len(self.table) > _MOST_WIDENED
+        dtype = torch.float32 if many else torch.float64
+        parts = codes.reshape(len(codes), -1).split(_ROWS_AT_ONCE)
+        if not many or codes.requires_grad:
+            return torch.cat([self(part) for part in parts])
+        whole = torch.empty(len(codes), len(self.table), dtype=dtype, device="cpu")
+        for place, part in zip(whole.split(_ROWS_AT_ONCE), parts, strict=True):
+            place.copy_(self(part))
+        return whole
+
+
+def _input(
+    kind: str, z: Tensor, known: Tensor, gaps: Tensor, starts: Tensor, units: Tensor, means: Tensor
+) -> Tensor:
+    if kind == "value":
+        return z / (1 + (z / _BEND) ** 2).sqrt()
+    if kind == "ramp":
+        return torch.where(gaps, means, z.clamp(0.0, 1.0))
+    if kind == "wave":
+        return (2 * math.pi * z).sin()
+    if kind == "gap":
+        return gaps.to(z.dtype)
+    if kind == "lookup":
+        return torch.where(gaps, _MISSING, known) - _MISSING
+    return (torch.where(gaps, units, known) == starts).to(z.dtype)
+
+
+def _of_levels(codes: Tensor, at: int, levels: int) -> list[_Input]:
+    if levels > _MOST_INDICATORS:
+        return [_Input("lookup", at, 0, 0.0, levels)]
+    gap = _MISSING if codes.isnan().any() else UNSEEN
+    return [_Input("level", at, 0, code, gap) for code in [*range(levels), *sorted({UNSEEN, gap})]]
+
+
+def _of_number(values: Tensor, at: int, ramps: int, is_date: bool) -> list[_Input]:
+    known = values[~values.isnan()].sort().values
+    inputs = [_Input("gap", at, 3)] * (0 < len(known) < len(values))
+    distinct, counts = known.unique_consecutive(return_counts=True)
+    if len(distinct) < 2:
+        return inputs
+    if len(distinct) == 2:  # an indicator, which is not scaled: a rare one would become huge
+        return [*inputs, _Input("ramp", at, 0, float(distinct[0]), float(distinct.diff()))]
+    inputs.append(_Input("value", at, 0, *_middle_and_spread(known)))
+    edges = _edges(distinct, counts, ramps).tolist()
+    if len(edges) > min(_FEWEST_RAMPS, len(distinct) - 1):
+        inputs += [_Input("ramp", at, 1, a, b - a) for a, b in itertools.pairwise(edges)]
+    for number, period in enumerate(_CYCLES if is_date else ()):
+        phases = (distinct / period % 1 * 24).round().remainder(24).unique()
+        if distinct[-1] - distinct[0] >= _FEWEST_TURNS * period and len(phases) >= _FEWEST_PHASES:
+            for length in (period / harmonic for harmonic in _HARMONICS):
+                inputs += [_Input("wave", at, 4 + number, s, length) for s in (0.0, length / 4)]
+    return inputs
+
+
+def _middle_and_spread(ordered: Tensor) -> tuple[float, float]:
+    def quantile(level: float) -> float:
+        return float(ordered[round(level * (len(ordered) - 1))])
+
+    middle, cut = quantile(0.5), math.ceil(_TAIL * len(ordered))
+    tame = ordered.clamp(ordered[cut], ordered[-1 - cut]) if len(ordered) > 2 * cut + 2 else ordered
+    spread = max((quantile(0.75) - quantile(0.25)) / _QUARTILES, _LEAST_SPREAD * float(tame.std()))
+    if quantile(0.75) == quantile(0.25):  # then the other values must fill the range
+        spread = max(spread, float((ordered[ordered != middle] - middle).abs().median()) / 2)
+    return middle, spread
+
+
+def _edges(distinct: Tensor, counts: Tensor, ramps: int) -> Tensor:
+    """A value that many rows share counts for little, or it would take up most of the ramps."""
+    if ramps < _FEWEST_RAMPS:
+        return distinct[:0]
+    weights = counts.double().sqrt()
+    shares = weights.cumsum(0) / weights.sum()
+    levels = torch.linspace(_TAIL, 1 - _TAIL, ramps + 1, dtype=torch.float64)
+    return distinct[torch.searchsorted(shares, levels).clamp(max=len(distinct) - 1)].unique()  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""Builds the model for a table: `fit("auto", x, y)`."""

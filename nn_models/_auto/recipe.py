@@ -1,0 +1,106 @@
+"""Chooses the inputs, the likelihood, the size and the path, by the rows and the time."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from _grhmc_shared.encoding.features import Features
+from torch_grhmc import TargetError, adapters
+
+from .._data.reading import Data
+from .._inspection.network import perceptron
+from .._sampling import plan
+from .._sampling.request import Request
+from . import plain, targets
+from .network import LookupNetwork
+
+NOTE = "recipe"  # in a checkpoint's notes. One that lacks it has the plain network
+_ROWS_FOR_A_RAMP = 60  # the fewest, on average
+_MOST_RAMPS = {False: 10, True: 16}  # for a column, by whether it is on mini-batches
+_MOST_INPUTS = 400  # in all the ramps
+_COPIES = 3  # of the inputs in float32, while they are fitted
+_MINIBATCH_WIDTH = 64
+_MANY_ROWS = 5000
+_COMPILE_SECONDS = 6.0
+_ENOUGH_STEPS = 4000
+
+
+class Recipe(NamedTuple):
+    net: nn.Module
+    data: Data  # with the network's own inputs
+    likelihood: Any
+    features: Features | None
+    in_batches: bool | None  # None leaves it to the usual rule
+
+
+def takes_codes(request: Request, standardize: bool | None) -> bool:
+    """Whether the table is read for `Features`. Otherwise its columns go in as they are."""
+    return standardize is not False and (request.stored is None or NOTE in request.notes)
+
+
+def recipe_for(data: Data, likelihood: Any, request: Request) -> Recipe:
+    x, y, _ = data.batches[0]
+    if not isinstance(x, Tensor) or x.ndim > 2:
+        raise TargetError(
+            "fit('auto') builds a network for one table of rows and columns. For images, "
+            "sequences or several inputs, give a network of your own."
+        )
+    seconds = request.notes.setdefault("sized_for", request.budget)
+    is_open = likelihood is None or (isinstance(likelihood, str) and likelihood == targets.NUMBERS)
+    if is_open:
+        likelihood = "categorical" if data.labels.classes else "heteroscedastic_t"
+    if data.columns.spreads:
+        hidden = plain.hidden_widths(data.count, x[0].numel(), seconds)
+        net = perceptron([x[0].numel(), *hidden, targets.outputs_for(data, likelihood)[0]])
+        return Recipe(net, data, likelihood, None, None)
+
+    codes = x.reshape(len(x), -1)
+    features = _features(codes, data, in_batches=False)
+    if NOTE not in request.notes:
+        request.notes[NOTE] = {"in_batches": _in_batches(data, features, request, seconds)}
+    if in_batches := request.notes[NOTE]["in_batches"]:
+        features = _features(codes, data, in_batches=True)
+    _check_memory(data.count, features)
+    inputs = features.apply(codes)
+    if is_open and not data.labels.classes:
+        likelihood = targets.likelihood_for(inputs[:, : features.width], y)
+    hidden = plain.hidden_widths(data.count, features.width, seconds, wide_if_slow=False)
+    if in_batches and data.count >= _MANY_ROWS:
+        hidden = [_MINIBATCH_WIDTH] * 2
+    outputs, effects = targets.outputs_for(data, likelihood)
+    widths = [features.width, *hidden, outputs]
+    net = (
+        LookupNetwork(widths, features.lookups, effects) if features.lookups else perceptron(widths)
+    )
+    data = dataclasses.replace(data, batches=[data.batches[0]._replace(x=inputs)])
+    return Recipe(net, data, likelihood, features, in_batches)
+
+
+def _features(codes: Tensor, data: Data, in_batches: bool) -> Features:
+    numbers = codes.shape[1] - sum(map(bool, data.columns.levels.values()))
+    ramps = min(
+        data.count // _ROWS_FOR_A_RAMP, _MOST_RAMPS[in_batches], _MOST_INPUTS // max(numbers, 1)
+    )
+    return Features.of(codes, data.columns, ramps)
+
+
+def _in_batches(data: Data, features: Features, request: Request, seconds: float | None) -> bool:
+    if request.minibatch is False or request.options.keys() - plan.SHARED_OPTIONS:
+        return False
+    if request.minibatch != "auto" or request.epochs is not None:
+        return True
+    seconds = seconds or plan.CORE_SECONDS
+    working = max(seconds - _COMPILE_SECONDS, seconds / 2)
+    return working < _ENOUGH_STEPS * data.count * plain.row_seconds_of(features.width)
+
+
+def _check_memory(rows: int, features: Features) -> None:
+    needed = 4 * _COPIES * rows * len(features.table)
+    if needed > adapters.memory():
+        raise TargetError(
+            f"The table's {rows:,} rows and {len(features.table):,} inputs would take "
+            f"{math.ceil(needed / 1e9)} GB, more than fits in memory. Give fewer rows or columns, "
+            "or a DataLoader."
+        )

@@ -1,0 +1,70 @@
+"""A fit with fewer draws, or with no training rows."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_grhmc as grhmc
+from torch_grhmc import adapters
+
+from .._data import inputs
+
+_MADE_UP_ROWS = 4
+
+
+def _changed(
+    posterior: grhmc.Posterior, change: Callable[[Tensor], Tensor], stats: grhmc.Stats
+) -> grhmc.Posterior:
+    values, buffers = (
+        {n: change(v) for n, v in part.items()} for part in (posterior, posterior.buffers)
+    )
+    result = grhmc.Posterior(values, stats, buffers=buffers)
+    result.attrs = posterior.attrs
+    return result
+
+
+def thinned(posterior: grhmc.Posterior, count: int) -> grhmc.Posterior:
+    """Chains differ more than a chain's draws do, so each gives its share, evenly spaced."""
+    stats = posterior.stats
+    chains, draws = stats.log_density.shape
+    if adapters.check_count("draws", count, 1) > chains * draws:
+        raise ValueError(
+            f"draws={count} is more than the {chains * draws} that the fit has. Ask for at most "
+            "that many, or sample for longer."
+        )
+    places = (2 * torch.arange(count) + 1) * (chains * draws) // (2 * count)
+    kept = chains if count % chains == 0 else 1
+
+    def chosen(values: Tensor) -> Tensor:
+        return values[places // draws, places % draws].unflatten(0, (kept, -1))
+
+    own = {name: v[:kept] for name, v in vars(stats).items() if isinstance(v, Tensor)}
+    own["log_density"] = chosen(stats.log_density)
+    result = _changed(posterior, chosen, dataclasses.replace(stats, **own))  # type: ignore[arg-type]
+    result.attrs = dict(posterior.attrs)
+    return result
+
+
+def in_float32(posterior: grhmc.Posterior) -> grhmc.Posterior:
+    return _changed(posterior, lambda v: v.float() if v.is_floating_point() else v, posterior.stats)
+
+
+def made_up_rows(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """In the place of x and y. They have the shapes and the types, and let `load` try the network."""
+    generator = torch.Generator().manual_seed(0)
+
+    def like(values: Tensor) -> Tensor:
+        shape = (_MADE_UP_ROWS, *values.shape[1:])
+        if (
+            not values.is_floating_point()
+        ):  # tokens and masks: all tables have a row 0, and most a 1
+            return values.new_full(shape, int(values.max().clamp(0, 1)))
+        # A column of whole numbers may be codes, of which only 0 is sure to be valid.
+        is_whole = (values.nan_to_num() % 1 == 0).all(0)
+        return (torch.rand(shape, generator=generator) * ~is_whole).to(values.dtype)
+
+    y = attrs["y"]
+    return {"x": inputs.mapped(like, attrs["x"]), "y": y.new_zeros(_MADE_UP_ROWS, *y.shape[1:])}

@@ -1,0 +1,70 @@
+"""Chooses a mini-batch run's temperature within the run, by cooling it while rows are held out."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from .._data.batches import Batch
+from .chain import Chain
+from .temperature import clearly_best
+
+_LADDER = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)  # a network's best is seldom under 0.2
+_RUNG_SHARE = 0.06  # of the run's steps, at each temperature
+_SETTLING = 2  # gaps between looks that pass before a rung's first, for the chain to cool
+_LOOKS = 8  # at the held-out rows, on each rung
+_LEAST_LEFT = 0.2  # of the steps, for the draws
+
+
+@dataclasses.dataclass
+class Cooling:
+    """It begins when the tuning ends, and goes down the ladder until the score falls."""
+
+    is_over: bool = False
+    next_look: int | None = None  # a step
+    looks: list[Tensor] = dataclasses.field(default_factory=list)  # on this rung, (chains, rows)
+    scores: list[Tensor] = dataclasses.field(default_factory=list)  # of each rung, by row
+
+    def follow(self, chains: list[Chain], held: list[Batch]) -> None:
+        """After each step, until it `is_over`."""
+        sampler = chains[0].sampler
+        step, total = sampler.steps_taken, sampler.total_steps
+        if sampler.phase != "sampling":
+            return
+        gap = max(round(_RUNG_SHARE * total / (_SETTLING + _LOOKS)), 1)
+        if self.next_look is None:
+            self.next_look = step + _SETTLING * gap
+        if total - step <= max(_LEAST_LEFT * total, sampler.draws):
+            return self._end(chains)
+        if step < self.next_look:
+            return
+        self.looks.append(torch.stack([chain.log_likelihoods(held) for chain in chains]))
+        self.next_look = step + gap
+        if len(self.looks) < _LOOKS:
+            return
+        self.scores.append(_score_of_many(torch.stack(self.looks)))
+        self.looks, self.next_look = [], step + _SETTLING * gap
+        has_fallen = len(self.scores) > 1 and self.scores[-1].mean() < self.scores[-2].mean()
+        if has_fallen or len(self.scores) == len(_LADDER):
+            return self._end(chains)
+        for chain in chains:
+            chain.sampler.temperature = _LADDER[len(self.scores)]
+
+    def _end(self, chains: list[Chain]) -> None:
+        best = clearly_best(dict(zip(_LADDER, self.scores, strict=False)))
+        for chain in chains:
+            chain.sampler.temperature = best
+            chain.sampler.put_off_draws(False)
+        self.is_over, self.looks, self.scores = True, [], []
+
+
+def _score_of_many(looks: Tensor) -> Tensor:
+    """Few draws score worse than many, and the more so the warmer they are. That loss goes as one
+    over their number, so the gain from half of them to all is what remains to be had."""
+
+    def score(some: Tensor) -> Tensor:
+        return some.flatten(0, 1).logsumexp(0) - math.log(some[..., 0].numel())
+
+    first, second = map(score, looks.chunk(2))
+    return 2 * score(looks) - (first + second) / 2

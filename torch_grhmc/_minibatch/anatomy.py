@@ -1,0 +1,62 @@
+"""What a module shows that its parameters alone do not."""
+
+import gc
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Named = Mapping[str, Tensor]
+# Where layers that call `functional.dropout` keep their rate, as attention and recurrent ones do.
+_RATES = ("dropout", "attention_dropout", "activation_dropout", "dropout_p", "drop_prob")
+
+
+def layers_holding(named: Named) -> list[nn.Module]:
+    """The layers that hold any of these parameters.
+
+    A parameter has no link to its module, so this looks through the interpreter's objects, once. A
+    global forward hook would find them too, but would upset `torch.compile`.
+    """
+    ours = set(map(id, named.values()))
+    modules = [found for found in gc.get_objects() if issubclass(type(found), nn.Module)]
+    return [m for m in modules if ours & set(map(id, vars(m).get("_parameters", {}).values()))]
+
+
+def _lookups(layers: list[nn.Module], named: Named) -> Iterator[tuple[str, Any]]:
+    names = {id(parameter): name for name, parameter in named.items()}
+    for layer in layers:
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and id(layer.weight) in names:
+            yield names[id(layer.weight)], layer
+
+
+def lookup_names(layers: list[nn.Module], named: Named) -> set[str]:
+    return {name for name, _ in _lookups(layers, named)}
+
+
+def padding_rows(layers: list[nn.Module], named: Named) -> dict[str, Tensor]:
+    """Their masks. Such a row gets no gradient, so its prior alone would carry it off."""
+    masks = {}
+    for name, layer in _lookups(layers, named):
+        owners = sum(any(p is layer.weight for p in m.parameters(recurse=False)) for m in layers)
+        if layer.padding_idx is not None and owners == 1:  # a tied one has its decoder's gradient
+            row = torch.arange(len(layer.weight), device="cpu") == layer.padding_idx
+            masks[name] = row[:, None].expand(layer.weight.shape)
+    return masks
+
+
+def tracks_statistics(layer: nn.Module) -> bool:
+    return isinstance(layer, nn.modules.batchnorm._NormBase) and layer.track_running_stats
+
+
+def dropout_rates(layer: nn.Module) -> list[str]:
+    """The names of its attributes that hold a rate above zero."""
+    names = ("p",) if isinstance(layer, nn.modules.dropout._DropoutNd) else _RATES
+    return [n for n in names if isinstance(rate := vars(layer).get(n), float) and 0 < rate < 1]
+
+
+def switch_dropout_off(module: nn.Module) -> None:
+    """For good: a trainer calls `train()` again before each step."""
+    for layer in module.modules():
+        for name in dropout_rates(layer):
+            setattr(layer, name, 0.0)

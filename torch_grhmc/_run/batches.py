@@ -1,0 +1,160 @@
+"""The mini-batch sampler, as the loop drives it. It fits its steps to the time."""
+
+import dataclasses
+import math
+import signal
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from .._errors import TargetError
+from .._graph.internals import tree_map_only
+from .._minibatch.driven import DrivenSampler
+from .._posterior.posterior import Posterior
+from .._regions.target import digest
+from .._tuning.budget import Budget
+from . import identity
+from .monitoring import Progress
+from .ranks import Ranks
+
+_FEWEST_DRAWS = 4  # for which a time budget is overrun, if need be
+_LOOKS = 100  # at the clock and for signals, in a run
+_LONGEST_GAP = 0.25  # seconds between two such looks, as far as the steps allow
+_MOST_DIGESTED = 200_000  # rows of a tensor, evenly spaced
+
+
+class Training(Protocol):
+    """The model and its batches."""
+
+    @property
+    def samplers(self) -> Sequence[DrivenSampler]:
+        """One for each chain."""
+
+    def step(self) -> None:
+        """Move every chain by the next batch."""
+
+    def describe(self) -> dict[str, Any]:
+        """Plain values that another model or run would not share, by a name for messages."""
+
+    def data(self) -> list[Tensor]: ...
+
+    def state(self) -> dict[str, Any]: ...
+
+    def restore(self, state: Mapping[str, Any]) -> None: ...
+
+    def posterior(self) -> Posterior: ...
+
+
+class BatchSampler:
+    """`most_steps` may be infinite, and the run then ends with its `seconds`. Those are what is left
+    of the time that the user `asked` for, or else a backstop."""
+
+    is_one_chain = True
+
+    def __init__(
+        self,
+        training: Training,
+        ranks: Ranks,
+        most_steps: float,
+        seconds: float | None,
+        asked: float | None,
+    ) -> None:
+        self._training, self._most_steps, self._asked = training, most_steps, asked
+        self.ranks, self.budget = ranks, Budget(seconds)
+        self._first = training.samplers[0]
+        self._timed, self._count = 0, 1  # steps: since the loop began, and in the next call
+        self._digests = {
+            str(at): digest(part[:: math.ceil(len(part) / _MOST_DIGESTED)])
+            for at, part in enumerate(training.data())
+        }
+        for words, digests in ranks.gather((training.describe(), self._digests)):
+            if words != training.describe() or not identity.same_data(self._digests, digests):
+                raise TargetError(
+                    "The ranks have different data. Give each all the rows: fit shares them out."
+                )
+
+    @property
+    def wanted(self) -> int:
+        return self._first.draws
+
+    @property
+    def drawn(self) -> int:
+        return self._first.draws_taken
+
+    @property
+    def warmed_up(self) -> bool:
+        return self._first.phase == "sampling"
+
+    def advance(self, count: int) -> str:
+        first, began = self._first, time.perf_counter()
+        for _ in range(min(self._count, first.total_steps - first.steps_taken)):
+            self._training.step()
+            self._timed += 1
+        self.budget.working += time.perf_counter() - began
+        if first.steps_taken < first.total_steps:
+            self._fit_to_the_time()
+        return ""
+
+    def _fit_to_the_time(self) -> None:
+        first, left, pace = self._first, self.budget.seconds_left, self.budget.working / self._timed
+        least = 0 if first.draws_taken else _FEWEST_DRAWS + 2
+        total = min(first.steps_taken + max(left / pace, least), self._most_steps)
+        count = max(1, round(min(total / _LOOKS, _LONGEST_GAP / pace, self._timed)))
+        # The first steps are slow, and must not bring the descent to an early end.
+        settled = self._timed >= first.total_steps / _LOOKS or left < self.budget.working
+        self._count, total, settled = self.ranks.gather((count, total, settled))[0]
+        if settled:
+            self._plan_for(total)
+
+    def _plan_for(self, steps: float) -> None:
+        for sampler in self._training.samplers:
+            sampler.total_steps = round(steps)
+
+    def hurry(self, received: list[signal.Signals]) -> None:
+        first = self._first
+        if self.drawn < _FEWEST_DRAWS:
+            self._plan_for(first.steps_taken + _FEWEST_DRAWS)
+        while (
+            self.drawn < min(_FEWEST_DRAWS, self.wanted) and first.steps_taken < first.total_steps
+        ):
+            self._training.step()
+
+    def progress(self, draws: int) -> Progress:
+        first = self._first
+        return Progress(first.phase, first.steps_taken, first.total_steps, "step")
+
+    def state(self) -> dict[str, Any]:
+        own = {
+            "fingerprint": self._training.describe(),
+            "data": self._digests,
+            "asked": self._asked,
+        }
+        state = tree_map_only(Tensor, Tensor.cpu, self._training.state() | own)
+        return {"chains": len(self._training.samplers), "state": state}
+
+    def restore(self, content: dict[str, Any], source: str) -> None:
+        if "sampler" in content:
+            raise identity.refusal(source, "the exact sampler")
+        state, chains = content["state"], len(self._training.samplers)
+        then = state["fingerprint"] | {"chains": content["chains"]}
+        for name, value in (self._training.describe() | {"chains": chains}).items():
+            if then.get(name, value) != value:
+                raise identity.refusal(source, f"other settings: it differs in its {name}")
+        if not identity.same_data(self._digests, state.get("data", {})):
+            raise identity.refusal(source, "other data")
+        self._training.restore(state)
+        first = self._first
+        more_time = (self._asked or 0) > (state.get("asked") or math.inf)
+        if first.steps_taken == first.total_steps and first.total_steps < self._most_steps:
+            if not self._asked:
+                self._plan_for(self._most_steps)
+            elif more_time:
+                self._plan_for(min(2 * first.total_steps, self._most_steps))
+
+    def posterior(self, count: int, stopped: str) -> Posterior:
+        posterior = self._training.posterior()
+        stopped = stopped or "max_seconds" * (self._first.total_steps < self._most_steps)
+        posterior.stats = dataclasses.replace(posterior.stats, stopped=stopped)
+        return posterior
