@@ -1,5 +1,6 @@
 """Distribution functions, for the laws where torch has none."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -30,6 +31,8 @@ def cdf_of(each: Any) -> Function | None:
         )
     if not isinstance(each, dist.Distribution) or each.event_shape:
         return None
+    each = copy.copy(each)
+    each._validate_args = False
     try:
         each.cdf(torch.ones((), dtype=torch.float64))
     except NotImplementedError:
@@ -39,7 +42,7 @@ def cdf_of(each: Any) -> Function | None:
 
 
 def _student_cdf(each: dist.StudentT) -> Function | None:
-    """With a table for each value of the degrees of freedom, of which a draw has one for each output."""
+    """With a table for each value of the degrees of freedom: one for each draw and output."""
     df = each.df
     for axis in range(df.ndim):
         first = df.narrow(axis, 0, 1)

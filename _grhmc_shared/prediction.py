@@ -187,7 +187,7 @@ class Prediction:
     def quantile(self, q: float | Sequence[float] | Tensor) -> Tensor:
         """The value under which a new y falls with the probability ``q``, for each row.
 
-        For several ``q``, they lie along a new first axis. For classes it is of their probabilities.
+        Several ``q`` lie along a new first axis. For classes it is of their probabilities.
         """
         levels = torch.as_tensor(q, dtype=torch.float64, device="cpu")
         if not ((levels > 0) & (levels < 1)).all() or not levels.numel():

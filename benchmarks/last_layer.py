@@ -23,6 +23,7 @@ from _grhmc_shared.prediction import Prediction
 from . import harness
 
 Rows = tuple[Tensor, Tensor]
+_SECONDS = 10
 _TRAINING, _VALIDATION, _TEST = slice(1000), slice(1000, 1200), slice(1200, None)
 
 
@@ -87,18 +88,26 @@ def main() -> None:
             functools.partial(_laplace, head, training, validation, method),
         )
 
-    for temperature in (1, "auto"):
-        began, options = (
-            time.perf_counter(),
-            {"parameters": "last_layer", "temperature": temperature},
-        )
+    in_batches = {"minibatch": True, "max_seconds": _SECONDS}
+    for options in ({}, in_batches, in_batches | {"temperature": "auto"}):
+        began = time.perf_counter()
         fit = nn_models.fit(
-            model, images[_TRAINING], labels[_TRAINING], "categorical", seed=0, **options
+            model,
+            images[_TRAINING],
+            labels[_TRAINING],
+            "categorical",
+            parameters="last_layer",
+            seed=0,
+            **options,
         )
         seconds, scores = time.perf_counter() - began, fit.score(images[_TEST], held_out)
-        method = f"torch-grhmc, temperature={temperature!r}"
         rows.append(
-            {"method": method, **scores, "seconds": seconds, "temperature": fit.temperature}
+            {
+                "method": f"torch-grhmc {options}",
+                **scores,
+                "seconds": seconds,
+                "temperature": fit.temperature,
+            }
         )
     harness.report(rows, args.out / "last_layer.md")
 

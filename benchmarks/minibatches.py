@@ -16,7 +16,7 @@ import nn_models
 import torch_grhmc as grhmc
 
 from . import harness
-from .images import build
+from .image_tasks import build
 from .network_tasks import TASKS, perceptron
 
 _MILLION = 1_000_000
@@ -61,7 +61,7 @@ def concrete(folder: str) -> dict[str, Any]:
 def step(name: str, _: str) -> dict[str, Any]:
     """With the forward and backward passes. The two take turns, so both meet the same noise."""
     x, y, loops = torch.randn(256, 1, 28, 28), torch.randint(10, (256,)), []
-    rounds, steps = 20, 32
+    rounds, steps = 40, 64
     for net in build(name), build(name):
         if loops:
             loops.append((net, grhmc.MiniBatchGRHMC(net, 60_000, 256, rounds * steps, 2)))

@@ -29,9 +29,9 @@ def _peer(method: str, split: Split, is_classes: bool, seed: int) -> nn_models.P
     return nn_models.Prediction(lambda _: each, len(x_test), len(x_test))
 
 
-def measure(name: str, method: str, folder: str) -> dict[str, Any]:
+def measure(name: str, method: str, most: int, folder: str) -> dict[str, Any]:
     table, found = TABLES[name], []
-    for number in range(table.splits):
+    for number in range(min(table.splits, most)):
         split, began = split_of(name, number, Path(folder)), time.perf_counter()
         if method == _OURS:
             fit = nn_models.fit("auto", split.x, split.y, max_seconds=table.seconds, seed=number)
@@ -48,6 +48,7 @@ def measure(name: str, method: str, folder: str) -> dict[str, Any]:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--methods", nargs="+", default=[_OURS, *FOR_NUMBERS, *FOR_CLASSES])
+    parser.add_argument("--splits", type=int, default=20, help="the most for each table")
     args = parser.parse_args()
     if not args.data:
         parser.error("give --data, the folder of the data sets (see docs/benchmarks.md)")
@@ -59,7 +60,7 @@ def main() -> None:
     ]
 
     def run(job: tuple[str, str], core: int) -> dict[str, Any]:
-        return harness.measured(args.out, "tables:measure", *job, args.data, core=core)
+        return harness.measured(args.out, "tables:measure", *job, args.splits, args.data, core=core)
 
     rows = []
     for (name, method), result in zip(jobs, harness.side_by_side(run, jobs), strict=True):

@@ -85,7 +85,7 @@ class _Estimator(BaseEstimator):
 
     def _validated(self, x: Any, y: Any, **of_y: bool) -> tuple[Any, Any]:
         """A table of plain numbers is an array, as in all of scikit-learn. Any other stays one."""
-        vars(self).pop("fit_", None)
+        self.__dict__.pop("fit_", None)
         has_text = isinstance(x, np.ndarray) and any(isinstance(v, str) for v in x[:_TRIED].flat)
         table = as_frame(x) if has_text or not isinstance(x, np.ndarray) else None
         if table is None or (

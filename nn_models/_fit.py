@@ -15,7 +15,7 @@ from _grhmc_shared.saved import given
 from torch_grhmc import adapters
 from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 
-from ._auto.recipe import recipe_for, takes_codes
+from ._auto.recipe import WIDENING, recipe_for, takes_codes
 from ._auto.targets import labels_for
 from ._data.labels import Labels
 from ._data.reading import read_data
@@ -117,9 +117,11 @@ def fit(
         features = prefers_batches = None
         if is_auto:
             net, data, likelihood, features, prefers_batches = recipe_for(data, likelihood, request)
+        if features and prior == "learned":
+            choices = dataclasses.replace(choices, prior_scale=WIDENING * prior_scale)
         likelihood = "gaussian" if likelihood is None else likelihood
         choices = dataclasses.replace(
-            choices, likelihood=likelihood, groups=features and features.groups
+            choices, likelihood=likelihood, groups=features.groups if features else None
         )
 
         found = inspect_network(net, data, parameters, output)  # type: ignore[arg-type]
@@ -136,7 +138,7 @@ def fit(
             model,
             parameters is not None,
             output is not None,
-            features and (features, given_rows.batches[0].x),
+            (features, given_rows.batches[0].x) if features else None,
         )
         sampler = _Sampler(attrs, in_batches, is_auto)
         if temperature == "auto":  # a mini-batch run chooses its own, as it goes

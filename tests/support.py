@@ -1,7 +1,9 @@
 """Helpers shared by the tests."""
 
+import contextlib
 import math
 import os
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -48,6 +50,15 @@ def seeded(build, seed=0):
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         return build()
+
+
+@contextlib.contextmanager
+def silence():
+    """Any warning about sampling, but for slow convergence, is a failure."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", grhmc.SamplingWarning)
+        warnings.filterwarnings("ignore", "The chain has not converged")
+        yield
 
 
 def mean_and_error(draws):

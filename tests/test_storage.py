@@ -8,6 +8,7 @@ import shutil
 
 import pytest
 import torch
+import version_3
 from known_targets import TARGETS, flat, normal
 from processes import ROOT
 from support import Density, assert_means, circle_density, max_model, randn, seeded
@@ -20,7 +21,7 @@ import torch_grhmc as grhmc
 from nn_models._inspection.network import perceptron
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
-V1, V2 = ROOT / "tests/fixtures/v1", ROOT / "tests/fixtures/v2"
+V1, V2, V3 = (ROOT / f"tests/fixtures/v{number}" for number in (1, 2, 3))
 
 
 @pytest.fixture(scope="module")
@@ -141,6 +142,64 @@ def test_version_2_checkpoint_and_states(tmp_path):
     warming = grhmc.GRHMC(Density(normal, 3), chains=4, integrator="leapfrog")
     warming.load_state_dict(torch.load(V2 / "warming.pt"))
     assert_means(torch.stack([warming.step()["q"] for _ in range(400)], 1) ** 2, [1, 1, 1])
+
+
+def test_version_3_results_and_pickles():
+    expected, (x, y) = torch.load(V3 / "expected.pt"), version_3.table()
+
+    def unpickled(name):
+        return pickle.loads((V3 / f"{name}.pickle").read_bytes())
+
+    found = {
+        "auto": nn_models.load(V3 / "auto.pt").predict(x[:8]).mean,
+        "auto_batches_run": unpickled("fit").predict(x[:8]).mean,
+        "prediction": unpickled("prediction").log_density(y[:8]),
+        "regressor": torch.tensor(unpickled("regressor").predict(version_3.X[:8].numpy())),
+        "regression": regression.load(V3 / "regression.pt").predict(x.fillna(0.0)[:8]).mean,
+        "timeseries": timeseries.load(V3 / "timeseries.pt").latent,
+    }
+    torch.testing.assert_close(
+        found, {name: expected[name] for name in found}, rtol=1e-4, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("stop", [*version_3.STOPS, "pickle"])
+def test_version_3_loops_go_on_to_the_same_draws(stop):
+    """Up to the rounding of another processor."""
+    if stop == "pickle":
+        model, sampler = pickle.loads((V3 / "loop.pickle").read_bytes())
+    else:
+        model, state = version_3.network(norm=True), torch.load(V3 / f"loop_{stop}.pt")
+        sampler = grhmc.MiniBatchGRHMC(model, 96, 24, version_3.STEPS)
+        model.load_state_dict(state["model"])
+        sampler.load_state_dict(state["sampler"])
+    posterior = version_3.train(model, sampler, version_3.STEPS).posterior()
+    assert posterior.stats.metric == "diagonal"
+    torch.testing.assert_close(
+        dict(posterior), torch.load(V3 / "expected.pt")["loop"], rtol=0, atol=0.01
+    )
+
+
+def test_version_3_fits_go_on_with_the_model_that_they_had(tmp_path):
+    expected, table = torch.load(V3 / "expected.pt"), version_3.table()
+    calls = {
+        "learned_run": ((version_3.network(), version_3.X, version_3.Y), {"prior": "learned"}),
+        "auto_batches_run": (("auto", *table), {}),
+    }
+    for name, (args, options) in calls.items():
+        path = shutil.copy(V3 / f"{name}.pt", tmp_path)
+        for _ in range(2):  # the second time, from the file that the first has rewritten
+            fit = nn_models.fit(*args, checkpoint=path, **options, **version_3.IN_BATCHES)
+            torch.testing.assert_close(
+                fit.predict(args[1][:8]).mean, expected[name], rtol=0, atol=0.01
+            )
+    path = shutil.copy(V3 / "auto_run.pt", tmp_path)
+    for draws in (10, 14):
+        fit = nn_models.fit("auto", *table, draws=draws, checkpoint=path, **version_3.EXACT)
+        assert torch.equal(fit.posterior["net.0.weight"][:, :6], expected["auto_draws"])
+    path = shutil.copy(V3 / "checkpoint.pt", tmp_path)
+    resumed = grhmc.sample(Density(max_model, 2), chains=2, draws=30, seed=0, checkpoint=path)
+    assert torch.equal(resumed["q"][:, :10], expected["posterior"])
 
 
 def test_a_rewritten_file_keeps_its_mode(tmp_path):

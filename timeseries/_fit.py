@@ -85,10 +85,8 @@ class Fit:
         5% value at risk, and each row of ``sample()`` is one path through the days.
         """
         check_count("steps, the days ahead,", steps, 1)
-        draws = (
-            values.flatten() for values in (self.latent[..., -1], *self._parameters().values())
-        )
-        return forecast(*draws, steps=steps)
+        draws = self.latent[..., -1], self.rho, self.sigma_low, self.sigma_high
+        return forecast(steps, *(values.flatten() for values in draws))
 
     @on_the_host()
     def plot(self, steps: int = 0) -> Any:

@@ -20,7 +20,7 @@ _DAYS_AT_ONCE = 50
 _FAN = (0.99, 0.9, 0.5)
 
 
-def forecast(end: Tensor, rho: Tensor, low: Tensor, high: Tensor, steps: int) -> Prediction:
+def forecast(steps: int, end: Tensor, rho: Tensor, low: Tensor, high: Tensor) -> Prediction:
     """From each draw's last Z and its parameters. No day depends on how many follow it."""
     pairs = math.ceil(_PATHS / (2 * len(end)))
     walk, rho, low, high = (values.repeat(2 * pairs) for values in (end, rho, low, high))

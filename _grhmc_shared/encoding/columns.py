@@ -23,10 +23,8 @@ from .levels import UNSEEN, find_column, fold, level_numbers, levels_of
 from .missing import note
 
 _FEW_LEVELS = 10  # which are groups, however few the rows
-_MOST_DISTINCT = {
-    True: 0.5,
-    False: 0.9,
-}  # of the rows, by whether levels are spread; more name them
+# Of the rows, by whether levels are spread. More texts than that name the rows.
+_MOST_DISTINCT = {True: 0.5, False: 0.9}
 _COPIES = 4  # of the spread table in float64, while it is fitted
 
 
@@ -80,7 +78,8 @@ class Columns:
         if distinct == 1 and len(column) == len(whole):
             reason = "is constant"
         elif len(levels) > max(_FEW_LEVELS, _MOST_DISTINCT[self.spreads] * len(whole)):
-            reason = f"has {len(levels)} different texts in {len(whole)} rows, so it names rows and not groups"
+            reason = f"has {len(levels)} different texts in {len(whole)} rows"
+            reason += ", so it names rows and not groups"
             if self.spreads:
                 raise TargetError(f"Column '{name}' {reason}. Leave it out (--drop).")
             self.levels[name], self.fills[name] = [], 0.0
@@ -98,9 +97,9 @@ class Columns:
         if self.spreads and any(self.levels.values()) and needed > adapters.memory():
             name = max(self.levels, key=lambda name: len(self.levels[name]))
             raise TargetError(
-                f"Column '{name}' has {len(self.levels[name]):,} levels, and a column for each would "
-                f'take {needed / 1e9:,.0f} GB. Leave it out (--drop), or use nn_models\' "auto", '
-                "which looks levels up."
+                f"Column '{name}' has {len(self.levels[name]):,} levels, and a column for each "
+                f"would take {needed / 1e9:,.0f} GB. Leave it out (--drop), or use "
+                'nn_models.fit("auto"), which looks levels up.'
             )
 
     @classmethod

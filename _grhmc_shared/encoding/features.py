@@ -39,8 +39,8 @@ _KINDS = ("value", "ramp", "wave", "gap", "level", "lookup")
 
 
 class _Input(NamedTuple):
-    """Of the column `source`. Most kinds are functions of (its value - start) / unit. A level's code
-    is its `start`, and its `unit` the code of a gap. A lookup's `unit` counts its levels."""
+    """Of the column `source`. Most kinds are functions of (its value - start) / unit. A level's
+    code is its `start`, and its `unit` the code of a gap. A lookup's `unit` counts its levels."""
 
     kind: str
     source: int

@@ -24,7 +24,7 @@ class Indicators(nn.Module):
 
     def __init__(self, columns: "Columns") -> None:
         super().__init__()
-        fills, sources, wanted = [], [], []
+        fills, sources, wanted = list[float](), list[int](), list[int]()
         for at, (name, levels) in enumerate(columns.levels.items()):
             fill = columns.fills.get(name, math.nan)
             fills.append(level_numbers(pd.Series([fill]), levels)[0] if levels else fill)

@@ -17,14 +17,18 @@ from . import plain, targets
 from .network import LookupNetwork
 
 NOTE = "recipe"  # in a checkpoint's notes. One that lacks it has the plain network
+# Of a learned prior's usual scales. Ramps and indicators count in a layer's fan-in, though they
+# vary far less than a standardised column does.
+WIDENING = 2.0
 _ROWS_FOR_A_RAMP = 60  # the fewest, on average
 _MOST_RAMPS = {False: 10, True: 16}  # for a column, by whether it is on mini-batches
 _MOST_INPUTS = 400  # in all the ramps
 _COPIES = 3  # of the inputs in float32, while they are fitted
-_MINIBATCH_WIDTH = 64
-_MANY_ROWS = 5000
-_COMPILE_SECONDS = 6.0
-_ENOUGH_STEPS = 4000
+# On mini-batches, by the fewest rows for each. Idle units slow the prior's scales down, so a wider
+# layer pays only with far more rows than weights.
+_MINIBATCH_WIDTHS = {0: 24, 5000: 32, 50_000: 64}
+_COMPILE_SECONDS = 6.0  # nominal, of the exact sampler's two steps. It may add to a short run
+_ENOUGH_STEPS = 8000  # of the exact sampler. With fewer, mini-batches predicted as well or better
 
 
 class Recipe(NamedTuple):
@@ -53,7 +57,9 @@ def recipe_for(data: Data, likelihood: Any, request: Request) -> Recipe:
         likelihood = "categorical" if data.labels.classes else "heteroscedastic_t"
     if data.columns.spreads:
         hidden = plain.hidden_widths(data.count, x[0].numel(), seconds)
-        net = perceptron([x[0].numel(), *hidden, targets.outputs_for(data, likelihood)[0]])
+        net: nn.Module = perceptron(
+            [x[0].numel(), *hidden, targets.outputs_for(data, likelihood)[0]]
+        )
         return Recipe(net, data, likelihood, None, None)
 
     codes = x.reshape(len(x), -1)
@@ -67,8 +73,8 @@ def recipe_for(data: Data, likelihood: Any, request: Request) -> Recipe:
     if is_open and not data.labels.classes:
         likelihood = targets.likelihood_for(inputs[:, : features.width], y)
     hidden = plain.hidden_widths(data.count, features.width, seconds, wide_if_slow=False)
-    if in_batches and data.count >= _MANY_ROWS:
-        hidden = [_MINIBATCH_WIDTH] * 2
+    if in_batches:
+        hidden = [max(w for rows, w in _MINIBATCH_WIDTHS.items() if data.count >= rows)] * 2
     outputs, effects = targets.outputs_for(data, likelihood)
     widths = [features.width, *hidden, outputs]
     net = (
@@ -92,7 +98,7 @@ def _in_batches(data: Data, features: Features, request: Request, seconds: float
     if request.minibatch != "auto" or request.epochs is not None:
         return True
     seconds = seconds or plan.CORE_SECONDS
-    working = max(seconds - _COMPILE_SECONDS, seconds / 2)
+    working = max(seconds - _COMPILE_SECONDS, seconds / 4)
     return working < _ENOUGH_STEPS * data.count * plain.row_seconds_of(features.width)
 
 

@@ -41,7 +41,7 @@ class Choices:
     standardize: bool | None
     # False to resume a checkpoint of format 2, whose units were chosen without the proof.
     proven_units: bool = True
-    # For the network that "auto" has built: x is ready as it is, and its inputs are in these groups.
+    # For the network that "auto" has built: x is ready, and its inputs are in these groups.
     groups: Tensor | None = None
 
     def __post_init__(self) -> None:
@@ -233,9 +233,9 @@ def _warn_of_wild_value(y: Tensor) -> None:
     for column in y.T[:_MOST_CHECKED_OUTPUTS]:
         if (row := wild_row(column)) is not None:
             warnings.warn(
-                f"y is {float(column[row]):g} in row {row} (counting from 0), an outlier so far from "
-                "the rest that it spoils their predictions. Correct it or leave it out, or if it "
-                "is true, fit the logarithm of y.",
+                f"y is {float(column[row]):g} in row {row} (counting from 0), an outlier so far "
+                "from the rest that it spoils their predictions. Correct it or leave it out, or if "
+                "it is true, fit the logarithm of y.",
                 stacklevel=4,
             )
             return

@@ -80,8 +80,6 @@ class Likelihood(nn.Module):
     def moments(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor]:
         """The mean and the variance, by operations that can be exported."""
         each = self.distribution(output, values)
-        if isinstance(each, dist.StudentT):  # its own branch on the degrees of freedom
-            return each.loc, each.scale.square() * each.df / (each.df - 2)
         return each.mean, each.variance
 
     def log_prior(self) -> Tensor | float:
@@ -134,16 +132,30 @@ def _log_prior_of_df(log_extra_df: Tensor) -> Tensor:
     return (2 * log_extra_df - _DF_RATE * log_extra_df.exp()).sum()
 
 
-class StudentT(Gaussian):
+class _HeavyTailed(Likelihood):
     """The degrees of freedom are over two, so the variance is finite."""
 
+    def _law(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
+        """The degrees of freedom less two, the place and the scale."""
+        raise NotImplementedError
+
+    def distribution(self, output: Tensor, values: Values) -> Any:
+        extra, place, scale = self._law(output, values)
+        return dist.StudentT(2 + extra, place, scale, validate_args=False)
+
+    def moments(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor]:
+        extra, place, scale = self._law(output, values)
+        return place, scale.square() * (1 + 2 / extra)
+
+
+class StudentT(_HeavyTailed, Gaussian):
     def __init__(self, width: int) -> None:
         super().__init__(width)
         self.log_extra_df = nn.Parameter(torch.full((width,), 1.0))
 
-    def distribution(self, output: Tensor, values: Values) -> Any:
+    def _law(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         extra, sigma = (values[name].exp().unsqueeze(-2) for name in ("log_extra_df", "log_sigma"))
-        return dist.StudentT(2 + extra, output, sigma, validate_args=False)
+        return extra, output, sigma
 
     def log_prior(self) -> Tensor:
         return super().log_prior() + _log_prior_of_df(self.log_extra_df)
@@ -177,7 +189,7 @@ class Heteroscedastic(Likelihood):
         return dist.Normal(mean, functional.softplus(spread) + _LEAST_SCALE, validate_args=False)
 
 
-class HeteroscedasticT(Heteroscedastic):
+class HeteroscedasticT(_HeavyTailed, Heteroscedastic):
     """The second half of the outputs, times a sampled gain, change the log of a base scale.
 
     The gain's prior peaks at zero, so the noise is constant unless the data show more. A chain
@@ -192,14 +204,14 @@ class HeteroscedasticT(Heteroscedastic):
         self.log_extra_df = nn.Parameter(torch.full((width,), math.log(2 / _DF_RATE)))
         self.gain = nn.Parameter(torch.zeros(width))
 
-    def distribution(self, output: Tensor, values: Values) -> Any:
+    def _law(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         mean, spread = output.chunk(2, -1)
         base, extra, gain = (
             values[name].unsqueeze(-2) for name in ("log_base_scale", "log_extra_df", "gain")
         )
         change = _WIDEST_CHANGE * (gain / _WIDEST_CHANGE * spread).tanh()
         scale = (base + change).exp() + _LEAST_SCALE
-        return dist.StudentT(2 + extra.exp(), mean, scale, validate_args=False)
+        return extra.exp(), mean, scale
 
     def after_plain(self, log_sigma: Tensor) -> dict[str, Tensor]:
         return {"log_base_scale": log_sigma}

@@ -136,7 +136,7 @@ class Prior(nn.Module):
         def renamed(values: dict[str, Any]) -> dict[str, Any]:
             return {names[name]: value for name, value in values.items()} if names else values
 
-        base, places, columns = map(renamed, (self.base, self.places, self.columns))
+        base, places, columns = renamed(self.base), renamed(self.places), renamed(self.columns)
         groups = {} if self.groups is None else dict.fromkeys(columns, self.groups)
         return adapters.ScaleLayout(base, places, self.first_log_scales, columns, groups)
 

@@ -55,12 +55,14 @@ def unfitted(pairs: list[tuple[Any, Tensor]], chains: int, continuous: bool, rem
         spread = last.mean(2).std() if last[..., 0].numel() > 1 else math.inf
         gain = float((levels[1] - levels[0] - spread).nan_to_num())
     if gain > _DESCENDING:
-        found = f"The fit is still descending: its later draws fit the training rows better than its first, by over {gain:.1g} in log density"
+        found = f"its later draws fit the training rows better, by over {gain:.1g} in log density"
     elif coverage < _LEAST_COVERAGE:
-        found = f"The fit is still descending: its 90% intervals hold only {coverage:.0%} of its own training rows"
+        found = f"its 90% intervals hold only {coverage:.0%} of its own training rows"
     else:
         return ""
-    return f"{found}. It has not converged, so do not rely on it. {remedy}"
+    return (
+        f"The fit is still descending: {found}. It has not converged: do not rely on it. {remedy}"
+    )
 
 
 def verdict(error: float, r_hat: float, chains: int, remedy: str) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -52,7 +53,7 @@ class _StackedLinear(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """From (rows, inputs) or (draws, rows, inputs)."""
-        return x @ self.weight + self.bias
+        return torch.baddbmm(self.bias, x.expand(len(self.weight), -1, -1), self.weight)
 
 
 class _Perceptron(nn.Module):
@@ -60,15 +61,15 @@ class _Perceptron(nn.Module):
 
     def __init__(self, network: Network, draws: Mapping[str, Tensor]) -> None:
         super().__init__()
-        self._reading, self.layers = network.reading, nn.Sequential()
+        self._reading = dataclasses.replace(network.reading, moved=(0, 0))  # a row has one axis
+        self.layers = nn.Sequential()
         for name, layer in network.net.named_children():
             if isinstance(layer, nn.Linear):
                 layer = _StackedLinear(draws[f"{name}.weight"], draws.get(f"{name}.bias"))
             self.layers.append(layer if isinstance(layer, _StackedLinear) else copy.deepcopy(layer))
 
     def forward(self, x: Tensor) -> Tensor:
-        output = self.layers(x)
-        return self._reading.apply(output.flatten(0, 1)).unflatten(0, output.shape[:2])  # type: ignore[no-any-return]
+        return self._reading.apply(self.layers(x))
 
 
 class _Copies(nn.Module):
@@ -154,7 +155,7 @@ class Served(nn.Module):
             return _of_users(likelihood, outputs.reshape(shape) if alike else outputs, values)
         means, variances = likelihood.moments(outputs.reshape(*shape[:2], -1), values)
         means, variances = means * self.scale + self.center, variances * self.scale.square()
-        return means.reshape(shape), variances.expand_as(means).reshape(shape)
+        return means.reshape(shape), (variances + torch.zeros_like(means)).reshape(shape)
 
     def forward(self, rows: Any) -> Any:
         means, variances = self.moments(rows)

@@ -53,7 +53,7 @@ def in_float32(posterior: grhmc.Posterior) -> grhmc.Posterior:
 
 
 def made_up_rows(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """In the place of x and y. They have the shapes and the types, and let `load` try the network."""
+    """In the place of x and y. They have their shapes and types, and let `load` try the network."""
     generator = torch.Generator().manual_seed(0)
 
     def like(values: Tensor) -> Tensor:

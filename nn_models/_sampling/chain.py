@@ -73,6 +73,8 @@ class Chain:
         self._free = {name: ~mask.to(device) for name, mask in held if name in replica.sampled}
 
         self._names = {id(weight): name for name, weight in replica.weights.items()}
+        sampled = {id(parameter): name for name, parameter in replica.sampled.items()}
+        self._renamed = {name: sampled[number] for number, name in self._names.items()}
         rows, batch_rows = model.data.count, setup.batch_rows
         if setup.anchored:  # the noise is then as little as that of batches so much larger
             batch_rows = rows / (1 + 2 * setup.temperature * model.weight_count / batch_rows)
@@ -87,9 +89,7 @@ class Chain:
             store=setup.store,
             module=replica if self._norms else None,
             dtype=setup.dtype,
-            layout=model.prior.layout(
-                {self._names[id(p)]: n for n, p in replica.sampled.items() if id(p) in self._names}
-            ),
+            layout=model.prior.layout(self._renamed),
             anatomy=replica,
             shared=setup.ranks.size > 1,
         )
@@ -176,8 +176,9 @@ class Chain:
             self._at_anchor = [part.to(self._setup.ranks.device) for part in state["at_anchor"]]
         if "scales" in state:  # format 3
             draws = state["scale_draws"] or [state["scales"]] * self.sampler.draws_taken
+            limits = {self._renamed[name]: limit for name, limit in state["limits"].items()}
             self.sampler.restore_scales(
-                {"values": state["scales"], "limits": state["limits"], "draws": draws}
+                {"values": state["scales"], "limits": limits, "draws": draws}
             )
 
 

@@ -8,18 +8,20 @@ from torch import Tensor
 
 from .._data.batches import Batch
 from .chain import Chain
-from .temperature import clearly_best
+from .temperature import clearly_best, is_clearly_above
 
 _LADDER = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)  # a network's best is seldom under 0.2
 _RUNG_SHARE = 0.06  # of the run's steps, at each temperature
 _SETTLING = 2  # gaps between looks that pass before a rung's first, for the chain to cool
 _LOOKS = 8  # at the held-out rows, on each rung
+_DOUBLINGS = 3  # from a rung's steps to those that are left for the draws
+_GAIN_RATIOS = (0.5, 1.25)
 _LEAST_LEFT = 0.2  # of the steps, for the draws
 
 
 @dataclasses.dataclass
 class Cooling:
-    """It begins when the tuning ends, and goes down the ladder until the score falls."""
+    """It begins when the tuning ends, and goes down the ladder until the score clearly falls."""
 
     is_over: bool = False
     next_look: int | None = None  # a step
@@ -45,7 +47,8 @@ class Cooling:
             return
         self.scores.append(_score_of_many(torch.stack(self.looks)))
         self.looks, self.next_look = [], step + _SETTLING * gap
-        has_fallen = len(self.scores) > 1 and self.scores[-1].mean() < self.scores[-2].mean()
+        best = max(self.scores, key=lambda scores: float(scores.mean()))
+        has_fallen = is_clearly_above(best, self.scores[-1])
         if has_fallen or len(self.scores) == len(_LADDER):
             return self._end(chains)
         for chain in chains:
@@ -60,11 +63,14 @@ class Cooling:
 
 
 def _score_of_many(looks: Tensor) -> Tensor:
-    """Few draws score worse than many, and the more so the warmer they are. That loss goes as one
-    over their number, so the gain from half of them to all is what remains to be had."""
+    """Few draws score worse than many, and the more so the warmer they are. Each doubling of
+    independent draws gains half as much as the one before, and of a creeping chain's as much or
+    more. That ratio is measured, and carried on to the length of the run."""
 
-    def score(some: Tensor) -> Tensor:
-        return some.flatten(0, 1).logsumexp(0) - math.log(some[..., 0].numel())
+    def score(size: int) -> Tensor:
+        groups = torch.stack([some.flatten(0, 1) for some in looks.split(size)])
+        return (groups.logsumexp(1) - math.log(groups.shape[1])).mean(0)
 
-    first, second = map(score, looks.chunk(2))
-    return 2 * score(looks) - (first + second) / 2
+    quarters, halves, whole = (score(_LOOKS // parts) for parts in (4, 2, 1))
+    ratio = ((whole - halves).mean() / (halves - quarters).mean()).nan_to_num().clamp(*_GAIN_RATIOS)
+    return whole + (whole - halves) * sum(ratio**n for n in range(1, _DOUBLINGS + 1))

@@ -97,7 +97,7 @@ def _plan(
     draws = options.get("draws", max(min(draws, int(steps / _STEPS_PER_DRAW)), 1))
     if request.epochs is not None and most < draws + 2:
         raise ValueError(
-            f"epochs={request.epochs:g} is {most} steps, too few for draws={draws}. Give more epochs."
+            f"epochs={request.epochs:g} is {most} steps, too few for draws={draws}. Raise epochs."
         )
     least = _STEPS_PER_DRAW * draws if request.epochs is None else draws + 2
     planned = dataclasses.replace(

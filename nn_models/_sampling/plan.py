@@ -51,6 +51,7 @@ _MOST_HELD = 250_000_000  # numbers that the exact path would copy from a loader
 _MOST_TRACED_WEIGHTS = 2_000_000  # to look for jumps; beyond, that takes too long
 _PREDICTION_PRODUCTS = 4e6  # for one row, over all mini-batch draws
 _FEWEST_MINIBATCH_DRAWS = 80  # more gain a large network little
+_TABLE_DRAWS = 200  # for the network of "auto": more only slow its predictions
 _MOST_MINIBATCH_DRAWS = 4000  # which give a small model's sds to a few percent
 
 
@@ -135,6 +136,7 @@ def minibatch_rows(model: Model) -> int:
 def minibatch_draws(model: Model, options: dict[str, Any], chains: int) -> int:
     cheap = _PREDICTION_PRODUCTS / max(model.weight_count, model.found.size.products) / chains
     wanted = max(_FEWEST_MINIBATCH_DRAWS, min(round(cheap), _MOST_MINIBATCH_DRAWS))
+    wanted = wanted if model.choices.groups is None else min(wanted, _TABLE_DRAWS)
     return min(wanted, _draws_that_fit(model, options, chains))
 
 

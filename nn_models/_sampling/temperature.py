@@ -1,4 +1,4 @@
-"""Chooses the temperature by its score on held-out training rows: on the exact path, in short runs."""
+"""Chooses the temperature by its score on held-out training rows, in short exact runs."""
 
 import dataclasses
 import math
@@ -50,14 +50,22 @@ def choose_temperature(
 
 
 def clearly_best(scores: dict[float, Tensor]) -> float:
-    """A colder one must beat 1 by a standard error."""
-    if not scores:
-        return 1.0
+    """The warmest that the best does not clearly beat: a short trial flatters the cold."""
     best = max(
-        scores, key=lambda temperature: float(scores[temperature].mean().nan_to_num(-math.inf))
+        scores.values(), key=lambda each: float(each.mean().nan_to_num(-math.inf)), default=None
     )
-    gains = scores[best] - scores[1.0]
-    return best if gains.mean() > gains.std() / math.sqrt(len(gains)) else 1.0
+    fair = (
+        t
+        for t, each in scores.items()
+        if best is not None and each.isfinite().all() and not is_clearly_above(best, each)
+    )
+    return max(fair, default=1.0)
+
+
+def is_clearly_above(scores: Tensor, others: Tensor) -> bool:
+    """By a standard error of the rows' mean."""
+    gains = scores - others
+    return bool(gains.mean() > gains.std() / math.sqrt(len(gains)))
 
 
 def _trial(request: Request, temperature: float) -> Request:

@@ -120,7 +120,9 @@ class Training:
         parts = [batch[:2] if with_x else batch.y for batch in model.batches]
         given = [part for each in parts for part in inputs.tensors(each)]
         fixed = [*model.found.frozen.values(), *model.prior.centres.values()]
-        return given + [part.flatten() for part in fixed if part.numel() and not part.is_sparse]
+        return given + [
+            torch.atleast_1d(part) for part in fixed if part.numel() and not part.is_sparse
+        ]
 
     def state(self) -> dict[str, Any]:
         return {

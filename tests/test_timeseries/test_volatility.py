@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 import torch
 from known_targets import weighted
-from support import assert_means, generator, randn, read_data
+from processes import ROOT
+from support import STANDARD_ERRORS, assert_means, generator, randn, read_data
 
 import timeseries
 import torch_grhmc as grhmc
@@ -100,3 +101,24 @@ def test_gaps_in_a_series_are_noted():
         fit = timeseries.fit(series, **BRIEF)
     assert len(fit.regimes()) == 20
     assert fit.to_arviz().posterior_predictive["y"].shape == (2, 8, 19)
+
+
+def test_a_forecast_agrees_with_a_plain_simulation():
+    fit, paths = timeseries.load(ROOT / "tests/fixtures/v3/timeseries.pt"), 2000
+    draws = (fit.latent[..., -1], fit.rho, fit.sigma_low, fit.sigma_high)
+    walk, rho, low, high = (values.flatten().repeat(paths) for values in draws)
+    forecast = fit.forecast(12)
+    risks = forecast.quantile(0.05)
+    for day in range(12):
+        shock, other = randn(2, len(walk), seed=day)
+        walk = walk + rho * shock + (1 - rho**2).sqrt() * other
+        returns = shock * torch.where(walk > 0, high, low)
+        found = torch.stack([returns, returns.square(), returns < risks[day]], 1)
+        expected = torch.tensor(
+            [forecast.mean[day], forecast.mean[day] ** 2 + forecast.std[day] ** 2, 0.05]
+        )
+        error = found.std(0) * (1 / len(found) + 1 / 16_000) ** 0.5  # of both simulations
+        assert ((found.mean(0) - expected).abs() < STANDARD_ERRORS * error).all()
+    assert torch.equal(fit.forecast(3).mean, forecast.mean[:3])
+    with pytest.raises(ValueError, match="steps"):
+        fit.forecast(0)

@@ -68,9 +68,11 @@ class LeadingAxes:
         return matrix.addmm_(along, second.T) if axis else matrix.addmm_(second, along)
 
     def diagonal(self, matrix: Tensor, axis: int) -> Tensor:
-        along = _product(matrix, self._leading.square(), axis)
-        matrix.narrow(axis, 0, along.shape[axis]).copy_(along)
-        return matrix
+        """Exact if `matrix` is a product of a factor for each side, as a prior's precisions are."""
+        along, w, v = matrix.mean(1 - axis), self._w, self._v
+        turned = along * (1 + 2 * (w * v).sum(1)) + (v @ (w.T * along @ w) * v).sum(1)
+        turned = turned.clamp(min=along.min())  # which rounding could pass
+        return matrix.mean(axis, keepdim=True) * (turned / along.mean()).unsqueeze(1 - axis)
 
     def empty_gram(self) -> Tensor:
         return torch.zeros_like(self._leading)

@@ -46,9 +46,8 @@ class Descent:
     ) -> None:
         """`gradient` is of the mean loss, and is used up."""
         step, steps = schedule.step - schedule.start, schedule.descent_end - schedule.start
-        ramp_share, shortest_ramp, square_decay, boost, late_rise = metric.pace[:5]
+        ramp_share, shortest_ramp, square_decay, boost = metric.pace[:4]
         unbiased = math.sqrt(1 - square_decay ** (step + 1)) / (1 - _MEAN_DECAY ** (step + 1))
-        unbiased *= 1 + (late_rise - 1) * min(max(step / shortest_ramp - 1, 0.0) / 2, 1.0)
         pace = brake * (unbiased * (1 + math.cos(math.pi * min(step / steps, 1.0))) / 2)
         scaled = gradient.mul_(self.rate / _FIRST_RATE)  # in these units no square underflows
         slope = torch.dot(scaled, self.origin - position)

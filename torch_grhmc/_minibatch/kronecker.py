@@ -41,6 +41,7 @@ _LOOKS = {"large": 32, "small": 400}
 _SMALL = 5000  # weights
 _LONGEST_GAP = 8  # steps between looks, so that rare rows are still seen
 _FEW_BATCHES = 4  # from here on, the choice of rows makes nearly all of a gradient's change
+_MOST_HASTE = 3.0  # of a narrow layer in the descent
 _WIDEST_UNIT = 1e4  # times the typical one, either way, so that float32 can hold the turns
 
 
@@ -83,12 +84,22 @@ class Kronecker:
         return self._prior.precision + (self._prior.precision == 0)
 
     def _unit(self, schedule: Schedule) -> Tensor:
-        """The descent moves all weights at one rate, which finds better fits."""
         if schedule.phase == "descent":
-            return self._prior.free
+            has_rate = schedule.step - schedule.start >= self.pace.shortest_ramp
+            return self._descent_unit() if has_rate else self._prior.free
         logs = self._precision().log() / -2
         unit = (logs - logs.mean()).exp().clamp(1 / _WIDEST_UNIT, _WIDEST_UNIT)
         return unit * self._prior.free
+
+    def _descent_unit(self) -> Tensor:
+        """The descent finds the rate that its widest layer bears. A narrower one has larger
+        weights, and wants more."""
+        unit, matrices = self._prior.free.clone(), [b for b in self._first.blocks if b.turns]
+        widest = max((block.columns for block in matrices), default=1)
+        for block in matrices:
+            for view in block.views(unit):
+                view.mul_(min((widest / block.columns) ** 0.5, _MOST_HASTE))
+        return unit
 
     def observe(self, seen: Seen, squares: Tensor, schedule: Schedule) -> News:
         if self._prior.free is not self._free:

@@ -20,7 +20,6 @@ class Pace(NamedTuple):
     shortest_ramp: int  # steps
     square_decay: float  # as in Adam
     boost: float  # on the distance, of which Prodigy's is only a lower bound
-    late_rise: float  # of the rate that was found, gently, once the ramp is over
     # A network's mode under its whole prior fits far worse than its draws do, since the prior
     # silences units that a chain keeps in use. So the descent feels only this share of it.
     prior_share: float
@@ -30,7 +29,7 @@ class Pace(NamedTuple):
 
 
 # Checkpoints of format 3 rely on these.
-AS_ADAM = Pace(0.2, 1, 0.999, 1.0, 1.0, 0.1, 0.15, 4.0, False)
+AS_ADAM = Pace(0.2, 1, 0.999, 1.0, 0.1, 0.15, 4.0, False)
 # Turned coordinates do not pull against each other, so they bear a higher rate, and sooner. Their
 # squares are measured anew at each turn, and need no long memory. Heat enters them more evenly.
 TURNED = Pace(
@@ -38,7 +37,6 @@ TURNED = Pace(
     shortest_ramp=60,
     square_decay=0.99,
     boost=2.0,
-    late_rise=1.6,
     prior_share=0.25,
     heat_of_few=0.25,
     most_growth=16.0,

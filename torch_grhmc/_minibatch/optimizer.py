@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 import math
 import os
 import secrets
@@ -155,7 +156,8 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
             )
         check_group(self.defaults | param_group)
         (group,) = named_groups([param_group], self._named(), self._frozen)
-        super().add_param_group(group)
+        # Without torch's wrapper, whose first call takes seconds to import the compiler.
+        inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, group)
         for parameter in self.param_groups[-1]["params"]:
             # With an empty state, `torch.distributed.checkpoint` would take a step to fill it.
             self.state[parameter]["sampled"] = True
@@ -233,7 +235,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         schedule.end_phase_if_due()
         settle = self._buffers.lag and schedule.is_settling and not self._buffers.before
         if settle or schedule.is_draw_due or process.guard.has_bad_gradient:
-            process.look()
+            process.look(schedule.phase)
             process.weights.write()
             self._tell_of_returns(process)
         elif process.has_looked:
@@ -359,7 +361,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
 
         Args:
             judge: Whether to warn if the chain has not converged. A chain that is too hot, whose
-                gradients were clipped or whose prior is too wide always gives a :class:`SamplingWarning`.
+                gradients were clipped or whose prior is too wide always gives a warning.
         """
         schedule, process = self._schedule, self._made_process()
         if process is None or not schedule.drawn:

@@ -96,7 +96,7 @@ class Process:
             with metric.moving(position) as coordinates:
                 self._chain.step(coordinates, metric.into(gradient), self._moves, self._noise)
         if self._moves % PERIOD == 0:
-            self.look(legs=PERIOD // LEG, measure=schedule.phase == "sampling")
+            self.look(schedule.phase, legs=PERIOD // LEG)
         weights.write()
 
     def _follow(self, news: News, prior_changed: bool, schedule: Schedule) -> None:
@@ -139,16 +139,16 @@ class Process:
         on_host = torch.empty_like(into, device="cpu").normal_(generator=self._generator)
         return into.copy_(on_host)
 
-    def look(self, legs: int = 0, measure: bool = False) -> None:
+    def look(self, phase: str, legs: int = 0) -> None:
         """Go back if the chain has blown up. `legs` have passed since the thermostat last acted."""
         r = self.registers
-        good = self.guard.look(self.weights.position, r.kinetic)
+        good = self.guard.look(self.weights.position, r.kinetic, phase == "tuning")
         if self._descent:
             self._descent.mean.mul_(good)
             return
         r.momentum.mul_(good)
         r.kinetic = torch.where(good, r.kinetic, 1.0)
-        self._chain.hold_temperature(legs, measure)
+        self._chain.hold_temperature(legs, measure=phase == "sampling" and legs > 0)
         self._chain.prepare(self.guard.brake)
 
     @property

@@ -102,8 +102,8 @@ def find_unexplored(values: Mapping[str, Tensor]) -> list[str]:
     elif slow:
         share = float((effective < _FEWEST_EFFECTIVE).double().mean())
         evidence = (
-            f"it has not explored {max(share, 0.01):.0%} of the weights (in {', '.join(slow[:3])}), "
-            "so their draws are too narrow"
+            f"it has not explored {max(share, 0.01):.0%} of the weights "
+            f"(in {', '.join(slow[:3])}), so their draws are too narrow"
         )
     else:
         return []

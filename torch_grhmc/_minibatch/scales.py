@@ -98,9 +98,9 @@ class Scales:
                 continue
             each = torch.from_numpy(squares[names[0]])
             own = layout.by_group(names[0], each).numpy() * math.exp(-2 * scales[place])
-            count = layout.by_group(names[0], torch.full_like(each, counts[names[0]])).numpy()
+            sizes = layout.by_group(names[0], torch.full_like(each, counts[names[0]])).numpy()
             room = limit - scales[place]
-            factors[columns] = _step(factors[columns], own, count, INPUT_SPREAD, room, random)
+            factors[columns] = _step(factors[columns], own, sizes, INPUT_SPREAD, room, random)
             # The weights fix only the sum of the two, so the prior alone shares it out.
             precision = 1 + len(own) / INPUT_SPREAD**2
             pull = factors[columns].sum() / INPUT_SPREAD**2 - scales[place]
@@ -115,7 +115,9 @@ class Scales:
         unit = self.layout.base[name] ** 2 * temperature
         return (sums.cpu().double() / unit).clamp(min=1e-30).numpy()
 
-    def _begin(self, squares: Mapping[str, Numbers], counts: Mapping[str, float], growth: float) -> None:
+    def _begin(
+        self, squares: Mapping[str, Numbers], counts: Mapping[str, float], growth: float
+    ) -> None:
         for name, place in self.layout.places.items():
             fitted = math.log(squares[name].mean() / counts[name]) / 2
             start = max(fitted, self.layout.first[place])

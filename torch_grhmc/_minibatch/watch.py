@@ -66,7 +66,7 @@ class Clipping:
 
 class ShortBatch:
     """A last batch of few rows has a mean loss like any other, so its rows count many times over.
-    The rows and the batch size say at which steps it would come, and the gradients whether it does."""
+    The rows and the batch size say when it would come, and the gradients whether it does."""
 
     def __init__(self, rows: int, batch_size: float) -> None:
         self._epoch = math.ceil(rows / batch_size)

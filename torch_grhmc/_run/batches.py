@@ -1,12 +1,14 @@
 """The mini-batch sampler, as the loop drives it. It fits its steps to the time."""
 
 import dataclasses
+import functools
 import math
 import signal
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from .._errors import TargetError
@@ -22,7 +24,17 @@ from .ranks import Ranks
 _FEWEST_DRAWS = 4  # for which a time budget is overrun, if need be
 _LOOKS = 100  # at the clock and for signals, in a run
 _LONGEST_GAP = 0.25  # seconds between two such looks, as far as the steps allow
-_MOST_DIGESTED = 200_000  # rows of a tensor, evenly spaced
+_ROWS_AT_ONCE = 1024
+
+
+def _digest(data: Tensor) -> Tensor:
+    """Of the sums along its rows and its columns, which takes one quick pass."""
+    parts = (
+        part.cpu().double().nan_to_num()
+        for part in data.reshape(len(data), -1).split(_ROWS_AT_ONCE)
+    )
+    by_row, by_column = zip(*((part.sum(1), part.sum(0)) for part in parts), strict=True)
+    return digest(torch.cat([*by_row, torch.stack(by_column).sum(0)]))
 
 
 class Training(Protocol):
@@ -48,8 +60,8 @@ class Training(Protocol):
 
 
 class BatchSampler:
-    """`most_steps` may be infinite, and the run then ends with its `seconds`. Those are what is left
-    of the time that the user `asked` for, or else a backstop."""
+    """`most_steps` may be infinite, and the run then ends with its `seconds`. Those are what is
+    left of the time that the user `asked` for, or else a backstop."""
 
     is_one_chain = True
 
@@ -65,15 +77,17 @@ class BatchSampler:
         self.ranks, self.budget = ranks, Budget(seconds)
         self._first = training.samplers[0]
         self._timed, self._count = 0, 1  # steps: since the loop began, and in the next call
-        self._digests = {
-            str(at): digest(part[:: math.ceil(len(part) / _MOST_DIGESTED)])
-            for at, part in enumerate(training.data())
-        }
-        for words, digests in ranks.gather((training.describe(), self._digests)):
+        for words, digests in (
+            ranks.gather((training.describe(), self._digests)) if ranks.size > 1 else ()
+        ):
             if words != training.describe() or not identity.same_data(self._digests, digests):
                 raise TargetError(
                     "The ranks have different data. Give each all the rows: fit shares them out."
                 )
+
+    @functools.cached_property
+    def _digests(self) -> dict[str, Tensor]:
+        return {str(at): _digest(part) for at, part in enumerate(self._training.data())}
 
     @property
     def wanted(self) -> int:

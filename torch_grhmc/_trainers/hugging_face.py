@@ -126,7 +126,7 @@ def faults(trainer: Any, rows: int) -> list[str]:
         and rows <= len(trainer.train_dataset)
     ):
         found.append(
-            f"The loss is a mean over tokens, about {each:.0f} for each row, but rows={rows} counts "
-            "only the rows, so the posterior is too wide."
+            f"The loss is a mean over tokens, about {each:.0f} for each row, but rows={rows} "
+            "counts only the rows, so the posterior is too wide."
         )
     return [f"{fault} {_REMEDY}" for fault in found]

@@ -1,0 +1,143 @@
+"""The mini-batch metrics and priors, against exact answers."""
+
+import io
+import itertools
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import assert_means, generator, randn, seeded, silence
+from torch import nn
+from torch.nn import functional
+
+import torch_grhmc as grhmc
+from benchmarks.correlated import CASES, drawn, exact_posterior
+from torch_grhmc._minibatch import axes
+from torch_grhmc._minibatch.basis import Basis
+from torch_grhmc._minibatch.blocks import blocks_by_layer
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chain has not converged")
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("years", {}),
+        ("years", {"metric": "kronecker"}),
+        ("years", {"batch_size": 2048}),
+        ("years, logistic", {}),
+        ("condition 1e8", {}),
+        ("condition 1e8, logistic", {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:By step")
+def test_correlated_and_raw_columns(case, options):
+    problem = CASES[case](0)
+    mean, sd = exact_posterior(problem)
+    scores = ((drawn(problem, 8000, 0, **options) - mean) / sd).reshape(8, -1, len(sd))
+    assert_means(scores, torch.zeros_like(sd))
+    assert_means(scores.square(), torch.ones_like(sd))
+
+
+def test_a_direction_that_was_not_explored_is_named():
+    with pytest.warns(grhmc.SamplingWarning, match="not explored .* too narrow"):
+        drawn(CASES["years"](0), 3000, 0, metric="diagonal")
+
+
+@settings(max_examples=20)
+@given(st.sampled_from([1, 5, 70, 300]), st.sampled_from([1, 6, 300]), st.booleans())
+def test_a_basis_is_orthogonal(rows, columns, has_bias):
+    shapes = [torch.Size([rows, columns]), torch.Size([rows + (not has_bias)])]
+    size = sum(shape.numel() for shape in shapes)
+    flat = randn(size, seed=0)
+    basis = Basis.first(blocks_by_layer(["weight", "bias"], shapes), torch.ones_like(flat))
+    assert len(basis.blocks) == 2 - has_bias
+    found = []
+    for side, matrix in zip(basis.axes, basis.along_each(flat), strict=True):
+        side.add_to_gram(gram := side.empty_gram(), matrix)
+        found.append(axes.following(side, gram))
+    basis = basis.with_axes(found, basis.unit)
+    turned = basis.turned(flat)
+    torch.testing.assert_close(turned.norm(), flat.norm())
+    torch.testing.assert_close(basis.turned_back(turned), flat)
+
+
+@pytest.mark.parametrize("value", [0.0, math.nan, math.inf])
+def test_a_useless_factor_leaves_the_axes_as_they_are(value):
+    side = axes.WholeAxes(torch.eye(3))
+    assert axes.following(side, torch.full((3, 3), value)) is side
+
+
+def fitted(model, x, y, steps, stop=None, sampler=None, **options):
+    sampler = sampler or grhmc.MiniBatchGRHMC(model, len(x), 32, steps, **options)
+    for step in range(sampler.steps_taken, stop or steps):
+        rows = torch.randperm(len(x), generator=generator(step))[:32]
+        sampler.zero_grad()
+        (functional.mse_loss(model(x[rows]), y[rows]) / 2).backward()
+        sampler.step()
+    return sampler
+
+
+def test_a_wide_layer_forms_no_square_and_resumes_exactly():
+    def wide():
+        return seeded(lambda: nn.Sequential(nn.Embedding(3000, 4), nn.Linear(4, 1)))
+
+    x, y, file = torch.arange(128), randn(128, 1, seed=0).float(), io.BytesIO()
+    first, second, options = wide(), wide(), {"draws": 4, "prior_scale": "learned"}
+    whole = fitted(first, x, y, 200, 77, prior_mean="trained", **options)
+    torch.save(whole.state_dict(), file)
+    assert file.tell() < 3000**2  # bytes
+    file.seek(0)
+    resumed = grhmc.MiniBatchGRHMC(second, 128, 32, 200)
+    resumed.load_state_dict(torch.load(file))
+    ends = [
+        fitted(m, x, y, 200, sampler=s).posterior() for m, s in ((first, whole), (second, resumed))
+    ]
+    assert ends[0] == ends[1]
+    with pytest.raises(ValueError, match="metric='auto', not 'diagonal'"):
+        grhmc.MiniBatchGRHMC(second, 128, 32, 200, metric="diagonal").load_state_dict(
+            whole.state_dict()
+        )
+    with pytest.raises(ValueError, match="metric must be"):
+        grhmc.MiniBatchGRHMC(second, 128, 32, 200, metric="full")
+
+
+def test_a_learned_scale_about_trained_weights_against_quadrature():
+    x, model = randn(64, 3, seed=0).float(), seeded(lambda: nn.Linear(3, 1, bias=False))
+    trained = model.weight.detach().clone().double()[0]
+    y = (x.double() @ (trained + torch.tensor([0.5, -0.3, 0.0])) + randn(64, seed=1)).float()
+    options = {"draws": 800, "prior_scale": "learned", "prior_mean": "trained"}
+    posterior = fitted(model, x, y[:, None], 12_000, **options).posterior()
+    grid = torch.linspace(-6, 6, 200, dtype=torch.float64)
+    factors = x.double() * (grid.exp() / 3**0.5)[:, None, None]
+    of_y = torch.distributions.LowRankMultivariateNormal(
+        x.double() @ trained, factors, torch.ones(64).double()
+    )
+    expected = (of_y.log_prob(y.double()) - grid.square() / 2).softmax(0) @ grid
+    assert_means(posterior["prior.log_scale"].reshape(8, -1, 1), [expected])
+
+
+def test_a_prior_that_swells_a_deep_network_is_named():
+    def run(**options):
+        model = seeded(lambda: nn.Sequential(nn.Linear(200, 8), nn.Tanh(), nn.Linear(8, 1)))
+        x = randn(64, 200, seed=0).float()
+        return fitted(model, x, x[:, :1], 600, **options).posterior(judge=False)
+
+    with pytest.warns(grhmc.SamplingWarning, match='prior is spoiling.*"learned"'):
+        run()
+    with silence():
+        run(prior_scale="learned")
+
+
+def test_a_layer_that_is_frozen_under_way_stands_still():
+    model = seeded(lambda: nn.Sequential(nn.Linear(2, 3), nn.Linear(3, 1)))
+    x = randn(64, 2, seed=0).float()
+    sampler = fitted(model, x, x[:, :1], 600, 200)
+    frozen = model[0].weight.requires_grad_(False).detach().clone()
+    posterior = fitted(model, x, x[:, :1], 600, sampler=sampler).posterior()
+    assert all(
+        torch.equal(draw, frozen) for draw in itertools.islice(posterior["0.weight"][0], 10, None)
+    )
+    assert posterior["1.weight"][0, 20:].std(0).min() > 0.01
