@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 import torch_grhmc as grhmc
-from _grhmc_shared import command
+from _grhmc_shared.commands import command
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.levels import fold, is_text, levels_of, name_of
 from _grhmc_shared.encoding.missing import GapWarning, drop_rows_without_target

@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.distributions import Normal
 
 import torch_grhmc as grhmc
-from _grhmc_shared import figures
-from _grhmc_shared.command import Job
-from _grhmc_shared.prediction import Prediction
+from _grhmc_shared.commands.command import Job
+from _grhmc_shared.prediction import Prediction, figures
 
 from ._two_neuron import TwoNeuron, simulate
 

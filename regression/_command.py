@@ -4,7 +4,7 @@ import argparse
 
 import pandas as pd
 
-from _grhmc_shared import command
+from _grhmc_shared.commands import command
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.levels import is_text
 from _grhmc_shared.encoding.missing import drop_incomplete_rows, note

@@ -11,12 +11,11 @@ from torch import Tensor
 from torch.distributions import Normal
 
 import torch_grhmc as grhmc
-from _grhmc_shared import figures
 from _grhmc_shared.encoding.arrays import as_tensor, check_rows
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.missing import drop_incomplete_rows
-from _grhmc_shared.mixture import sample_from
-from _grhmc_shared.prediction import Prediction
+from _grhmc_shared.prediction import Prediction, figures
+from _grhmc_shared.prediction.mixture import sample_from
 from _grhmc_shared.saved import File, given, load_posterior
 from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 

@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from _grhmc_shared import figures
 from _grhmc_shared.encoding.missing import drop_incomplete_rows
+from _grhmc_shared.prediction import figures
 from torch_grhmc import SamplingWarning
 from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 

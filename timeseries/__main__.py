@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from _grhmc_shared import arguments
+from _grhmc_shared.commands import arguments
 from _grhmc_shared.lazy import run_command
 
 

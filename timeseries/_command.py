@@ -5,7 +5,7 @@ import itertools
 
 import pandas as pd
 
-from _grhmc_shared import command
+from _grhmc_shared.commands import command
 from _grhmc_shared.encoding.levels import is_text
 
 from . import Fit, fit, load, simulate

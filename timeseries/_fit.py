@@ -11,9 +11,8 @@ from torch import Tensor
 from torch.distributions import Normal
 
 import torch_grhmc as grhmc
-from _grhmc_shared import figures
-from _grhmc_shared.mixture import sample_from
-from _grhmc_shared.prediction import Prediction
+from _grhmc_shared.prediction import Prediction, figures
+from _grhmc_shared.prediction.mixture import sample_from
 from _grhmc_shared.saved import File, given, load_posterior
 from torch_grhmc.adapters import SamplerOptions, check_count, lists_options, on_the_host
 

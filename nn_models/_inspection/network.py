@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from _grhmc_shared.mixture import IGNORED
+from _grhmc_shared.prediction.mixture import IGNORED
 from torch_grhmc import TargetError
 from torch_grhmc.adapters import full_precision, padding_rows, users_default
 

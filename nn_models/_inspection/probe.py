@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from _grhmc_shared.mixture import IGNORED
+from _grhmc_shared.prediction.mixture import IGNORED
 
 from .._data import inputs
 from .._data.inputs import Inputs

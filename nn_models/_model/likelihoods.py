@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch import distributions as dist
 from torch.nn import functional
 
-from _grhmc_shared.mixture import IGNORED
+from _grhmc_shared.prediction.mixture import IGNORED
 from torch_grhmc import TargetError
 
 from .._data.scaling import spread_of

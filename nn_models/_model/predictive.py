@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import MixtureSameFamily
 
 import torch_grhmc as grhmc
-from _grhmc_shared.laws import rebuilt
+from _grhmc_shared.prediction.laws import rebuilt
 from torch_grhmc import adapters
 
 from .._data import inputs

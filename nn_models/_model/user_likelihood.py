@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch import distributions as dist
 
-from _grhmc_shared.laws import rebuilt
+from _grhmc_shared.prediction.laws import rebuilt
 from torch_grhmc import TargetError, adapters
 
 from .likelihoods import NAMED, Likelihood, standard_name

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from _grhmc_shared.mixture import log_density_of, means_and_variances
-from _grhmc_shared.summaries import shares_below
+from _grhmc_shared.prediction.mixture import log_density_of, means_and_variances
+from _grhmc_shared.prediction.summaries import shares_below
 
 GOOD_ERROR = 0.05  # of the predictive sd. It costs a Gaussian's log density about 0.001
 _USABLE_ERROR = 0.3  # and this about 0.05

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 import torch_grhmc as grhmc
 from _grhmc_shared.encoding.columns import Columns
-from _grhmc_shared.mixture import log_density_of, means_and_variances, sample_from
 from _grhmc_shared.prediction import Prediction, in_chunks
+from _grhmc_shared.prediction.mixture import log_density_of, means_and_variances, sample_from
+from _grhmc_shared.prediction.scores import Scorecard
 from _grhmc_shared.saved import File
-from _grhmc_shared.scores import Scorecard
 from torch_grhmc.adapters import on_the_host
 
 from .._data import inputs

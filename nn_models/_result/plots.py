@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 import torch_grhmc as grhmc
-from _grhmc_shared import figures
 from _grhmc_shared.encoding.columns import Columns
-from _grhmc_shared.mixture import IGNORED
-from _grhmc_shared.prediction import Prediction
+from _grhmc_shared.prediction import Prediction, figures
+from _grhmc_shared.prediction.mixture import IGNORED
 
 from .._data import inputs
 

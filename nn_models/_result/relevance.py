@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from _grhmc_shared import figures
+from _grhmc_shared.prediction import figures
 
 _MOST_ROWS = 500  # each share is then known to about a tenth of itself
 _MOST_BARS = 30  # which fill a page

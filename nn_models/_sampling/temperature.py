@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torch_grhmc as grhmc
-from _grhmc_shared.mixture import log_predictive
+from _grhmc_shared.prediction.mixture import log_predictive
 
 from .._data.batches import Batch, merged
 from .._model.build import Model

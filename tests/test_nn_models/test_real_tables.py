@@ -21,7 +21,7 @@ import nn_models
 import torch_grhmc as grhmc
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.features import Features
-from _grhmc_shared.table import Table
+from _grhmc_shared.tables.table import Table
 from nn_models._auto import targets
 from nn_models._model.likelihoods import Mixture
 from torch_grhmc import adapters

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from _grhmc_shared.cells import read_number
 from _grhmc_shared.encoding.columns import Columns
-from _grhmc_shared.table import Table
+from _grhmc_shared.tables.cells import read_number
+from _grhmc_shared.tables.table import Table
 
 CLEAN = "größe,kind,y\n1234.5,a,-1\n2.25,b,0.5\n3,a,1000\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

@@ -16,12 +16,12 @@ import torch
 import torch_grhmc as grhmc
 from torch_grhmc.adapters import replacing
 
-from .encoding.columns import Columns
-from .encoding.levels import UNSEEN, fold, is_text, level_numbers
-from .encoding.missing import GapWarning, note
-from .prediction import Prediction
-from .saved import given
-from .table import Table
+from ..encoding.columns import Columns
+from ..encoding.levels import UNSEEN, fold, is_text, level_numbers
+from ..encoding.missing import GapWarning, note
+from ..prediction import Prediction
+from ..saved import given
+from ..tables.table import Table
 
 _SAMPLER_OPTIONS = "seed draws warmup chains target_ess max_seconds checkpoint device".split()
 _MOST_LONE = 10  # levels of one row. With more, rare levels are the column's nature

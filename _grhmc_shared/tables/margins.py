@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Sequence
 
+from ..encoding.levels import fold
 from .cells import MISSING, is_number, looks_like_date, read_number, stands_for_number
-from .encoding.levels import fold
 
 _BASE_UNITS = """m g s l t n pa j w wh v a k hz b mol cal bar psi ppm ppb h hr hrs min sec d day
 days wk yr yrs year years month months in ft mi lb lbs oz mph kph rpm db deg rad c f °c °f ° degc

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch_grhmc import TargetError
 from torch_grhmc.adapters import on_the_host
 
+from ..encoding.arrays import as_tensor
 from . import mixture, summaries
-from .encoding.arrays import as_tensor
 from .scores import Scorecard
 
 _KEPT_NUMBERS = 20_000_000  # over all draws and rows. More are computed again for each question

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..encoding.kinds import missing_marks
+from ..encoding.levels import find_column, fold
 from . import cells
-from .encoding.kinds import missing_marks
-from .encoding.levels import find_column, fold
 from .grid import read_grid
 
 _INDEX_NAMES = re.compile(r"|unnamed: ?0|index|id|row|row ?names|row ?number|#|\.\.\.1|no\.?")
