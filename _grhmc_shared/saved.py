@@ -1,12 +1,36 @@
 """An adapter's result is its posterior, with what else it needs in `posterior.attrs`."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import torch_grhmc as grhmc
 
 File = str | os.PathLike[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """A typed view of `attrs`, with a key for each field. A field that is `Stored` itself has its
+    keys beside the others, and a field with a default need not be there."""
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any]) -> Self:
+        values: dict[str, Any] = {}
+        for field in dataclasses.fields(cls):
+            if isinstance(field.type, type) and issubclass(field.type, Stored):
+                values[field.name] = field.type.from_attrs(attrs)
+            elif field.name in attrs:
+                values[field.name] = attrs[field.name]
+        return cls(**values)
+
+    def attrs(self) -> dict[str, Any]:
+        attrs: dict[str, Any] = {}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            attrs |= value.attrs() if isinstance(value, Stored) else {field.name: value}
+        return attrs
 
 
 def load_posterior(path: File, adapter: str) -> grhmc.Posterior:

@@ -1,10 +1,9 @@
 """Bayesian neural networks: any `nn.Module`, with a likelihood, a prior and predictions."""
 
+import os
 from typing import TYPE_CHECKING
 
 from _grhmc_shared.lazy import lazy_names
-
-from . import _moved  # noqa: F401
 
 if TYPE_CHECKING:
     from _grhmc_shared.prediction import Prediction
@@ -14,6 +13,8 @@ if TYPE_CHECKING:
     from ._result.fit import Fit
     from ._result.loading import load
     from ._two_neuron import TwoNeuron, simulate
+
+__path__.append(os.path.join(__path__[0], "_former"))  # see `_formats`
 
 # The two estimators are public too. They need an extra, which `import *` must not.
 __all__ = ["Fit", "Prediction", "TwoNeuron", "fit", "load", "simulate"]

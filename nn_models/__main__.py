@@ -33,10 +33,11 @@ def _temperature(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"give a number or auto, not '{text}'") from None
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, name: str | None = None) -> int:
     p = arguments.parser(
         "nn_models",
         "Sample a Bayesian ReLU network for a table, or with no FILE a two-neuron network.",
+        name,
     )
     arguments.add_predictor_options(p)
     p.add_argument(

@@ -11,11 +11,10 @@ import torch_grhmc as grhmc
 from _grhmc_shared.commands import command
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.levels import fold, is_text, levels_of, name_of
-from _grhmc_shared.encoding.missing import GapWarning, drop_rows_without_target
+from _grhmc_shared.encoding.missing import GapWarning
 
 from . import Fit, fit, load
-from ._auto.targets import NUMBERS
-from ._data.labels import looks_like_classes
+from ._auto.targets import NUMBERS, labels_for
 from ._demo import run_demo
 from ._inspection.network import perceptron
 from ._model.likelihoods import NAMED
@@ -44,27 +43,26 @@ def _work(job: command.Job) -> None:
         result = load(args.load)
         if result.temperature != 1:
             job.say(f"This fit was sampled at temperature {result.temperature:g}")
-        data = result.posterior.attrs
-        new = job.read_new_rows(job.rows_to_predict(), Columns.from_attrs(data), data["target"])
-        return _predict(job, result, *new, "new rows")
+        return _predict(job, result, *job.read_for(result._record), "new rows")
     if not args.file:
         if args.test:
             raise ValueError("--test needs a FILE to train on, or a fit to --load.")
         return run_demo(job)
-    every_row = job.read_training()
-    x, y = drop_rows_without_target(*every_row)
+    x, y = every_row = job.read_training()
+    usable = job.usable(x, y)
     if y.dtype.kind == "M":
         raise ValueError(f"The target '{y.name}' holds dates. Choose another with --target.")
     is_auto = "auto" in args.hidden
     for_numbers = "heteroscedastic_t" if is_auto else "gaussian"
-    likelihood = args.likelihood or ("categorical" if looks_like_classes(y) else for_numbers)
+    is_classes = bool(labels_for(None, job.terms, usable.y).classes)
+    likelihood = args.likelihood or ("categorical" if is_classes else for_numbers)
     outputs = NAMED[likelihood].outputs_for_each
     if is_auto and not args.likelihood and likelihood == for_numbers:
         likelihood = NUMBERS
     if likelihood in ("categorical", "bernoulli"):
         # In a file, `Yes` and `yes ` are one class.
-        spellings = {fold(level): level for level in levels_of(_as_text(y))}
-        y, count = _as_text(y).map(fold).map(spellings), len(spellings)
+        spellings = {fold(level): level for level in levels_of(_as_text(usable.y))}
+        y, count = _as_text(y).map(fold, na_action="ignore").map(spellings), len(spellings)
         if count > len(y) / 2:
             raise ValueError(
                 f"The target '{y.name}' has {count} classes in {len(y)} rows. Check --target."
@@ -74,13 +72,13 @@ def _work(job: command.Job) -> None:
             f"Classifying into {count} classes"
             + f" (--likelihood {for_numbers} would regress)" * (not args.likelihood)
         )
-    columns = Columns.of(x, fill=True, spreads=not is_auto)
+    columns = Columns.of(usable.x, fill=True, spreads=not is_auto)
     new = job.read_new_rows(args.test, columns, str(y.name)) if args.test else every_row
     net: Any = "auto"
     if not is_auto:
         net = perceptron([len(columns.names), *itertools.chain(*args.hidden), outputs])
     how = {name: getattr(args, name) for name in ("prior", "minibatch", "epochs", "temperature")}
-    result = fit(net, x, y, likelihood, args.prior_scale, **how, **job.options)
+    result = fit(net, x, y, likelihood, args.prior_scale, **how, **job.terms, **job.options)
     job.say(str(result))
     job.report(result.posterior, result.summary(), rows=6)
     _predict(job, result, *new, "test rows" if args.test else "training rows")

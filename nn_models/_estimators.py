@@ -9,9 +9,11 @@ from torch import nn
 
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.frames import as_frame
+from _grhmc_shared.encoding.rows import as_terms, checked
 from torch_grhmc import SamplingWarning
 
 from ._auto.targets import NUMBERS
+from ._data.inputs import Inputs
 from ._fit import fit
 from ._inspection.network import Network, copied, perceptron
 from ._inspection.size import measure
@@ -47,20 +49,21 @@ class _Estimator(BaseEstimator):
         self.chains, self.draws, self.target_ess = chains, draws, target_ess
         self.max_seconds, self.random_state = max_seconds, random_state
 
-    def _sample(self, x: Any, y: Any, likelihood: str, outputs: int) -> None:
-        net = self.hidden
-        if isinstance(net, str):  # "auto"
-            likelihood = NUMBERS if likelihood == "gaussian" else likelihood
-        elif not isinstance(net, nn.Module):
+    def _sample(self, x: Any, y: Any, weights: Any, likelihood: Any, outputs: int) -> None:
+        net, places = self.hidden, None
+        if isinstance(x, np.ndarray):
+            x, y, pooled, places = _pooled(x, y, weights)
+        if not isinstance(net, str | nn.Module):
             width = len(Columns.of(x, fill=True).names) or x.shape[1]
             net = perceptron([width, *np.ravel(net).tolist(), outputs])
         options = {n: getattr(self, n) for n in ("chains", "draws", "target_ess", "max_seconds")}
+        options |= {"weights": weights if places is None else pooled, "prior": self.prior}
         options["seed"] = int(check_random_state(self.random_state).randint(2**31))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SamplingWarning)
-            self.fit_ = fit(
-                net, x, y, likelihood, self.prior_scale, prior=self.prior, progress=False, **options
-            )
+            self.fit_ = fit(net, x, y, likelihood, self.prior_scale, progress=False, **options)
+        if places is not None:
+            self.fit_._unpool(places, weights)
         for warning in caught:
             doubt = issubclass(warning.category, SamplingWarning)
             warnings.warn(
@@ -74,7 +77,7 @@ class _Estimator(BaseEstimator):
 
     def _prediction(self, x: Any) -> Any:
         check_is_fitted(self)
-        if self.fit_.posterior.attrs["levels"]:  # it finds the table's columns by name
+        if self.fit_._record.columns.levels:  # it finds the table's columns by name
             return self.fit_.predict(x)
         return self.fit_.predict(validate_data(self, x, reset=False, **self._checks))
 
@@ -82,6 +85,14 @@ class _Estimator(BaseEstimator):
     def _checks(self) -> dict[str, Any]:
         takes_gaps = isinstance(self.hidden, str)
         return {"dtype": np.float64, "ensure_all_finite": "allow-nan" if takes_gaps else True}
+
+    def _weighty(self, x: Any, y: Any, weights: Any, **of_y: bool) -> tuple[Any, Any, Any]:
+        """The rows whose weight is not zero."""
+        x, y = self._validated(x, y, **of_y)
+        if weights is None:
+            return x, y, None
+        weights = checked(as_terms({"weights": weights}, len(y)), range(len(y)))["weights"].numpy()
+        return x[weights > 0], y[weights > 0], weights[weights > 0]
 
     def _validated(self, x: Any, y: Any, **of_y: bool) -> tuple[Any, Any]:
         """A table of plain numbers is an array, as in all of scikit-learn. Any other stays one."""
@@ -99,6 +110,18 @@ class _Estimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = isinstance(self.hidden, str)
         return tags
+
+
+def _pooled(x: Any, y: Any, weights: Any) -> tuple[Any, Any, Any, Any]:
+    """Each distinct row once and in order, its summed weight, and the place of each given row.
+
+    scikit-learn asks that weights and repeats give the very same predictions, so the same draws.
+    """
+    keys = np.nan_to_num(np.column_stack([x, y]), nan=np.inf)
+    _, first, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    if weights is None and len(first) == len(x):
+        return x, y, None, None
+    return x[first], y[first], np.bincount(places.ravel(), weights), places.ravel()
 
 
 class _NotConvergedWarning(SamplingWarning, ConvergenceWarning):
@@ -134,10 +157,11 @@ class GRHMCRegressor(RegressorMixin, _Estimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior, given a table ``X`` and one or more columns ``y``."""
-        X, y = self._validated(X, y, multi_output=True, y_numeric=True)
-        self._sample(X, y.astype(np.float64), "gaussian", y[0].size)
+        X, y, weights = self._weighty(X, y, sample_weight, multi_output=True, y_numeric=True)
+        likelihood = NUMBERS if isinstance(self.hidden, str) else "gaussian"
+        self._sample(X, y.astype(np.float64), weights, likelihood, y[0].size)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -158,23 +182,23 @@ class GRHMCClassifier(ClassifierMixin, _Estimator):
         [True]
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior, given a table ``X`` and labels ``y``."""
-        X, y = self._validated(X, y)
+        X, y, weights = self._weighty(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("y holds only one class. A classifier needs at least two.")
         classes = outputs = len(self.classes_)
         if isinstance(self.hidden, nn.Module):
-            rows = Columns.of(X, fill=True).encode(X)
+            rows = Inputs(Columns.of(X, fill=True).encode(X))
             outputs = math.prod(measure(Network(copied(self.hidden).eval()), rows, rows).shape)
         if outputs != classes and (outputs, classes) != (1, 2):
             raise ValueError(
                 f"y has {classes} classes, but the module gives {outputs} outputs for each row. "
                 f"Make its last layer {classes} wide."
             )
-        self._sample(X, labels, "categorical" if outputs > 1 else "bernoulli", classes)
+        self._sample(X, labels, weights, "categorical" if outputs > 1 else "bernoulli", classes)
         return self
 
     def predict_proba(self, X: Any) -> Any:

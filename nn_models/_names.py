@@ -1,4 +1,4 @@
-"""The standard choices, which the command lists before it imports torch."""
+"""The standard choices, for `--help` to list without waiting for torch."""
 
 LIKELIHOODS = (
     "gaussian",
@@ -9,5 +9,8 @@ LIKELIHOODS = (
     "categorical",
     "poisson",
     "mixture",
+    "lognormal",
+    "gamma",
+    "negative_binomial",
 )
 PRIORS = ("normal", "fan_in", "laplace", "student_t", "hierarchical", "learned")

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 from _grhmc_shared.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from ._fit import Fit, fit, load
+    from ._fit import fit
     from ._model import SpikeAndSlab, hyperparameters, simulate
     from ._path import ShrinkagePath, shrinkage_path
+    from ._result import Fit, load
 
 __all__ = [
     "Fit",
@@ -22,7 +23,8 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
-        "._fit": "Fit fit load",
+        "._fit": "fit",
+        "._result": "Fit load",
         "._model": "SpikeAndSlab hyperparameters simulate",
         "._path": "ShrinkagePath shrinkage_path",
     },

@@ -1,13 +1,14 @@
 """What the command does, once its flags have been read."""
 
 import argparse
+import warnings
 
 import pandas as pd
 
 from _grhmc_shared.commands import command
 from _grhmc_shared.encoding.columns import Columns
-from _grhmc_shared.encoding.levels import is_text
-from _grhmc_shared.encoding.missing import drop_incomplete_rows, note
+from _grhmc_shared.encoding.levels import is_text, name_of
+from _grhmc_shared.encoding.missing import GapWarning, note
 
 from . import Fit, fit, load, shrinkage_path, simulate
 
@@ -15,37 +16,43 @@ from . import Fit, fit, load, shrinkage_path, simulate
 def _predict(
     job: command.Job, result: Fit, x: pd.DataFrame, y: pd.Series | None, what: str
 ) -> None:
-    complete = x[list(result.posterior.attrs["levels"])].notna().all(axis=1)
+    complete = x[list(result._record.columns.levels)].notna().all(axis=1)
     if what != "training rows":
         note("Gave no prediction for {} with a missing predictor", x.index[~complete])
-    job.report_predictions(result.predict, x, y, what, usable=complete)
+    if result.classes and y is not None and not is_text(y):
+        y = y.map(name_of, na_action="ignore")
+    job.report_predictions(result.predict, x, y, what, result.classes, complete)
 
 
 def _work(job: command.Job) -> None:
     args = job.args
     if args.load:
         result = load(args.load)
-        data = result.posterior.attrs
-        x, y = job.read_new_rows(job.rows_to_predict(), Columns.from_attrs(data), data["target"])
-        return _predict(job, result, x, y, "new rows")
+        return _predict(job, result, *job.read_for(result._record), "new rows")
     if args.file:
         x, y = job.read_training()
     else:
         job.say("Simulated data: y = 1 + 2 x1 - x2 + 0.5 x3 + N(0, 1), with five idle columns")
         x, y = simulate(seed=args.seed)
-    if is_text(y):
-        raise ValueError(f"The target '{y.name}' holds text. Classify with python -m nn_models.")
+    if is_text(y) and args.likelihood != "bernoulli":
+        raise ValueError(
+            f"The target '{y.name}' holds text. For two classes give --likelihood bernoulli, and "
+            "for more, classify with python -m nn_models."
+        )
     x_new, y_new = x, y
-    x, y = drop_incomplete_rows(x, y)
     if args.test:
-        x_new, y_new = job.read_new_rows(args.test, Columns.of(x), str(y.name))
-    result = fit(x, y, args.prior_zero, args.slab_variance, **job.options)
+        columns = Columns.of(job.usable(x, y, complete=True).x)
+        x_new, y_new = job.read_new_rows(args.test, columns, str(y.name))
+    options = {"likelihood": args.likelihood, **job.terms, **job.options}
+    result = fit(x, y, args.prior_zero, args.slab_variance, **options)
     job.report(result.posterior, result.summary())
     what = "test rows" if args.test else "training rows"
     _predict(job, result, x_new, y_new, what)
     job.write_figure("coefficients.png", result.plot)
     if args.path and not result.posterior.stats.stopped.startswith("SIG"):
-        path = shrinkage_path(x, y, slab_variance=args.slab_variance, **job.options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GapWarning)  # that has been said
+            path = shrinkage_path(x, y, slab_variance=args.slab_variance, **options)
         job.write_table("path.csv", path.summary())
         job.write_figure("path.png", path.plot)
 

@@ -1,131 +1,29 @@
-"""Fitting the regression, and its result in the data's units."""
+"""Reads a regression's rows, and samples it."""
 
 import dataclasses
-import functools
 import warnings
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
-import pandas as pd
 import torch
-from torch import Tensor
-from torch.distributions import Normal
+from torch import Tensor, nn
 
 import torch_grhmc as grhmc
 from _grhmc_shared.encoding.arrays import as_tensor, check_rows
 from _grhmc_shared.encoding.columns import Columns
-from _grhmc_shared.encoding.missing import drop_incomplete_rows
-from _grhmc_shared.prediction import Prediction, figures
-from _grhmc_shared.prediction.mixture import sample_from
-from _grhmc_shared.saved import File, given, load_posterior
+from _grhmc_shared.encoding.labels import Labels
+from _grhmc_shared.encoding.rows import read_rows, warn_of_light_weights
+from _grhmc_shared.saved import given
 from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 
-from ._model import SpikeAndSlab
+from ._model import RowByRow, SpikeAndSlab, logistic, normal
+from ._result import Fit, Record, _predictive, as_matrix, standardised  # noqa: F401 (for pickles)
 
 _DEFAULTS = {"max_steps": 400, "kinks": "exact", "metric": "variance"}
 _PROBABILITY_ERROR = 0.0125  # the Monte Carlo error of P(zero) beyond which a run is too short
-_MOST_PREDICTIVE_DRAWS = 4000  # enough for the ends of a 90% interval
-_ROWS_AT_ONCE = 1000  # whose means at those draws take 32 MB
-
-
-class Fit:
-    """A regression's posterior, in the data's units.
-
-    Attributes:
-        coefficients: Draws, of shape (chains, draws, columns).
-        intercept: Draws, of shape (chains, draws).
-        sigma: Draws of the noise scale.
-        prob_zero: For each column, the probability that its coefficient is zero.
-        names: Of the columns.
-        posterior: The sampler's own draws and statistics.
-    """
-
-    def __init__(self, posterior: grhmc.Posterior) -> None:
-        self.posterior = posterior
-        data = posterior.attrs
-        self.names: list[str] = data["names"]
-        self.coefficients = _standardised(posterior).double() * data["y_scale"] / data["x_scale"]
-        self.intercept: Tensor = data["y_mean"] - self.coefficients @ data["x_mean"]
-        self.sigma: Tensor = (posterior["log_variance"].double() / 2).exp() * data["y_scale"]
-        self.prob_zero = (self.coefficients == 0).double().mean((0, 1))
-
-    def summary(self) -> pd.DataFrame:
-        """A row for each column of x, then the intercept and sigma."""
-        draws = {"b": self.coefficients, "intercept": self.intercept, "sigma": self.sigma}
-        table = grhmc.summarize(draws).set_axis([*self.names, "intercept", "sigma"])
-        table.insert(0, "prob_zero", [*self.prob_zero.tolist(), 0.0, 0.0])
-        return table
-
-    @on_the_host()
-    def predict(self, x: Any) -> Prediction:
-        """The predictive distribution of y at new rows."""
-        rows = _matrix(Columns.from_attrs(self.posterior.attrs).encode(x))
-        if rows.shape[1] != len(self.names):
-            raise grhmc.TargetError(
-                f"x has {rows.shape[1]} columns; the fit has {len(self.names)}."
-            )
-        thin = -(-self.sigma.numel() // _MOST_PREDICTIVE_DRAWS)
-        beta, intercept, sigma = (
-            draws[:, ::thin].flatten(0, 1)
-            for draws in (self.coefficients, self.intercept, self.sigma)
-        )
-        # The model is centred, so the doubt about the mean of y is added here.
-        scale = sigma[:, None] * (1 + 1 / self.posterior.attrs["rows"]) ** 0.5
-        each = functools.partial(_predictive, beta, intercept, scale, rows)
-        return Prediction(each, len(rows), _ROWS_AT_ONCE)
-
-    @on_the_host()
-    def plot(self) -> Any:
-        """The standardised coefficients with 95% intervals, and P(zero), of up to 40 columns."""
-        shown = self.prob_zero.argsort()[:40].sort().values
-        draws = _standardised(self.posterior).flatten(0, 1)[:, shown].double()
-        low, middle, high = (draws.quantile(level, dim=0) for level in (0.025, 0.5, 0.975))
-        figure, (left, right) = figures.subplots(
-            1, 2, sharey=True, figsize=(9, 1.3 + 0.27 * len(shown))
-        )
-        places = range(len(shown))
-        left.axvline(0, color="0.6", linewidth=0.8)
-        left.hlines(places, low, high)
-        left.plot(middle, places, "o", markersize=4)
-        left.set_yticks(places, [self.names[n][:40] for n in shown.tolist()])
-        left.set_xlabel("standardised coefficient (median, 95% interval)")
-        left.invert_yaxis()
-        right.barh(places, self.prob_zero[shown], color="0.5")
-        right.set(xlabel="probability of exactly zero", xlim=(0, 1))
-        return figures.keep_text_literal(figure)
-
-    def save(self, path: File) -> None:
-        """Write one file, for :func:`load`. It holds the draws and the data, and no code."""
-        self.posterior.save(path)
-
-    @on_the_host()
-    def to_arviz(self) -> Any:
-        """Up to 2,000 draws a chain, with the pointwise log likelihood and predictive draws."""
-        x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
-        thin = -(-self.sigma.shape[1] // 2000)
-        draws = {n: getattr(self, n)[:, ::thin] for n in ("coefficients", "intercept", "sigma")}
-        mean = draws["coefficients"] @ x.T + draws["intercept"][..., None]
-        each = Normal(mean, draws["sigma"][..., None])
-        return self.posterior.to_arviz(
-            thin,
-            posterior=draws,
-            log_likelihood={"y": each.log_prob(y)},
-            posterior_predictive={"y": sample_from(each, 0)},
-            observed_data={"y": y},
-        )
-
-
-def _predictive(beta: Tensor, intercept: Tensor, scale: Tensor, x: Tensor, rows: slice) -> Normal:
-    return Normal(beta @ x[rows].T + intercept[:, None], scale)
-
-
-def _standardised(posterior: grhmc.Posterior) -> Tensor:
-    return posterior["plus"].relu() - posterior["minus"].relu()
-
-
-def _matrix(x: Tensor) -> Tensor:
-    if x.ndim > 2:
-        raise grhmc.TargetError(f"x must be a table of rows and columns, not {tuple(x.shape)}.")
-    return x.double().reshape(len(x), -1)
+# A coefficient seldom passes between spike and slab, so P(zero) needs many draws: this many over
+# the columns, within a range. A step that reads every row is dearer, and gets a third of them.
+_DRAWS_TIMES_COLUMNS, _FEWEST_DRAWS, _MOST_DRAWS = 320_000, 1000, 24_000
+_ROW_BY_ROW_SHARE = 3
 
 
 @lists_options("draws", "warmup", "max_steps", "kinks", "metric")
@@ -135,15 +33,25 @@ def fit(
     y: Any,
     prior_zero: float = 0.5,
     slab_variance: float = 1.0,
+    *,
+    likelihood: Literal["gaussian", "bernoulli"] | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    censored: Any = None,
     **options: Unpack[SamplerOptions],
 ) -> Fit:
     """Regress y on the columns of x, under a prior that can make a coefficient exactly zero.
 
     Args:
-        x: A tensor, an array or a DataFrame of rows and columns.
-        y: A number for each row.
+        x: A tensor, an array or a table of rows and columns.
+        y: A number for each row, or with ``"bernoulli"`` one of two labels.
         prior_zero: The prior probability that a coefficient is zero.
-        slab_variance: Its prior variance otherwise, with x and y standardised.
+        slab_variance: Its prior variance otherwise, with x and a Gaussian y standardised.
+        likelihood: ``"gaussian"`` (the default), or ``"bernoulli"`` for a logistic regression.
+        weights: How many times each row counts. Like the next two, it is an array or the name of a
+            column of x, which is then no predictor.
+        offset: Added to the linear predictor.
+        censored: 1 or ``True`` where y is a lower bound, -1 where it is an upper one, and else 0.
         **options: Those of :func:`torch_grhmc.sample`.
 
     Example:
@@ -151,50 +59,110 @@ def fit(
         >>> fit.prob_zero.shape == fit.coefficients.shape[2:]
         True
     """
-    x, y = drop_incomplete_rows(x, y)
-    columns = Columns.of(x)
-    columns.note_ignored()
-    columns = dataclasses.replace(columns.without_ignored(), fills={})
-    rows, response = _matrix(columns.encode(x)), as_tensor(y, "y").double()
-    check_rows(len(rows), response)
-    if response.numel() != len(rows) or len(rows) < 3:
-        raise grhmc.TargetError("y must be one number for each row, and there must be three rows.")
-    response = response.reshape(-1)
-    names = columns.names or [f"x{number}" for number in range(rows.shape[1])]
-    for name, column in zip([*names, "y"], [*rows.T, response], strict=True):
-        if column.min() == column.max():
-            raise grhmc.TargetError(f"Column '{name}' is constant. Leave it out of the regression.")
-    (x_scale, x_mean), (y_scale, y_mean) = torch.std_mean(rows, 0), torch.std_mean(response)
-    model = SpikeAndSlab(
-        (rows - x_mean) / x_scale, (response - y_mean) / y_scale, prior_zero, slab_variance
-    )
+    record = _read(x, y, likelihood, {"weights": weights, "offset": offset, "censored": censored})
+    model, args = _model_of(record, prior_zero, slab_variance)
 
     def monitor(posterior: grhmc.Posterior) -> dict[str, Tensor]:
-        coefficients = zip(names, _standardised(posterior).unbind(-1), strict=True)
-        return {f"'{name}'": c for name, c in coefficients} | {"sigma": posterior["log_variance"]}
+        coefficients = zip(record.names, standardised(posterior).unbind(-1), strict=True)
+        noise = {} if record.classes else {"sigma": posterior["log_variance"]}
+        return {f"'{name}'": draws for name, draws in coefficients} | noise
 
-    # A coefficient seldom passes between spike and slab, so P(zero) needs many draws.
-    draws = max(1000, min(24_000, 320_000 // rows.shape[1]))
+    draws = min(_MOST_DRAWS, _DRAWS_TIMES_COLUMNS // len(record.names))
+    draws = max(_FEWEST_DRAWS, draws // _ROW_BY_ROW_SHARE if args else draws)
     chosen: dict[str, Any] = _DEFAULTS | {"draws": draws, "monitor": monitor} | given(options)
     if isinstance(chosen["draws"], int):  # and the scales need a warm-up that sees it pass
         chosen.setdefault("warmup", min(max(400, chosen["draws"] // 8), 3000))
-    posterior = grhmc.sample(model, **chosen)
-    posterior.attrs.update(
-        adapter="regression",
-        **columns.attrs(),
-        names=names,
-        rows=len(rows),
-        x=rows,
-        y=response,
-        target=str(getattr(y, "name", None) or "y"),
-        x_mean=x_mean,
-        x_scale=x_scale,
-        y_mean=y_mean,
-        y_scale=y_scale,
-    )
+    posterior = grhmc.sample(model, *args, **chosen)
+    posterior.attrs.update(record.attrs())
     result = Fit(posterior)
     _check_length(result)
     return result
+
+
+def _read(x: Any, y: Any, likelihood: str | None, terms: dict[str, Any]) -> Record:
+    if likelihood not in (None, "gaussian", "bernoulli"):
+        raise ValueError(
+            f"likelihood must be 'gaussian' or 'bernoulli', not {likelihood!r}. nn_models has more."
+        )
+    rows = read_rows(x, y, terms, complete=True).weighty()
+    warn_of_light_weights(rows.terms)
+    columns = Columns.of(rows.x)
+    columns.note_ignored()
+    columns = dataclasses.replace(columns.without_ignored(), fills={})
+    x, (y, classes) = as_matrix(columns.encode(rows.x)), _outcome(rows, likelihood)
+    check_rows(len(x), y)
+    if any(part.numel() != len(x) for part in (y, *rows.terms.values())) or len(x) < 3:
+        raise grhmc.TargetError("y must be one number for each row, and there must be three rows.")
+    y, names = y.reshape(-1), columns.names or [f"x{number}" for number in range(x.shape[1])]
+    for name, column in zip([*names, "y"], [*x.T, y], strict=True):
+        if column.min() == column.max():
+            raise grhmc.TargetError(f"Column '{name}' is constant. Leave it out of the regression.")
+    weights = rows.terms.get("weights")
+    x_scale, x_mean = _sd_and_mean(x, weights)
+    y_scale, y_mean = _sd_and_mean(y - rows.terms.get("offset", 0.0), weights)
+    return Record(
+        columns=columns,
+        names=names,
+        target=str(getattr(rows.y, "name", None) or "y"),
+        classes=classes,
+        x=x,
+        y=y,
+        terms=dict(rows.terms),
+        term_columns=rows.term_columns,
+        rows=len(x) if weights is None else float(weights.sum()),
+        x_mean=x_mean,
+        x_scale=x_scale,
+        y_mean=torch.zeros_like(y_mean) if classes else y_mean,
+        y_scale=torch.ones_like(y_scale) if classes else y_scale,
+    )
+
+
+def _outcome(rows: Any, likelihood: str | None) -> tuple[Tensor, list[str]]:
+    """y as numbers, and its classes if it is to have any."""
+    if likelihood != "bernoulli":
+        y = as_tensor(rows.y, "y").double()
+        if likelihood is None and len(y.unique()) == 2:
+            warnings.warn(
+                "y has only two values, but is fitted as Gaussian. Give likelihood='bernoulli' "
+                "for a logistic regression, or likelihood='gaussian' if this is meant.",
+                stacklevel=6,
+            )
+        return y, []
+    if "censored" in rows.terms:
+        raise grhmc.TargetError("Classes have no order, so they cannot be censored.")
+    labels = Labels.of(rows.y, numbers_are_names=True)
+    y = labels.read(rows.y).double().flatten()
+    if len(labels.classes) != 2 or y.isnan().any():
+        common = y.nan_to_num(0.0).long().bincount().argsort(descending=True)[:2]
+        odd = (~torch.isin(y, common)).nonzero().flatten()[:1].tolist() if labels.classes else []
+        raise grhmc.TargetError(
+            f"A Bernoulli y needs two values, but has {labels.classes[:10]}"
+            + "".join(f"; row {rows.names[row]} holds neither of the commonest" for row in odd)
+            + ". For more classes, use nn_models."
+        )
+    return y, labels.classes
+
+
+def _sd_and_mean(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Those of the rows repeated, if the weights are whole numbers."""
+    if weights is None:
+        return torch.std_mean(values, 0)
+    mean = weights @ values / weights.sum()
+    variance = weights @ (values - mean).square() / (weights.sum() - weights.min().clamp(max=1))
+    return variance.sqrt(), mean
+
+
+def _model_of(record: Record, *prior: float) -> tuple[nn.Module, tuple[Any, ...]]:
+    """With its arguments."""
+    x, y = (record.x - record.x_mean) / record.x_scale, (record.y - record.y_mean) / record.y_scale
+    terms = dict(record.terms)
+    if "offset" in terms:
+        terms["offset"] = terms["offset"] / record.y_scale
+    if record.classes or "censored" in terms:
+        return RowByRow(logistic if record.classes else normal, x.shape[1], *prior), (x, y, terms)
+    prior_zero, slab_variance = prior
+    y = y - terms.get("offset", 0.0)
+    return SpikeAndSlab(x, y, prior_zero, slab_variance, terms.get("weights")), ()
 
 
 def _check_length(result: Fit) -> None:
@@ -209,8 +177,3 @@ def _check_length(result: Fit) -> None:
             grhmc.SamplingWarning,
             stacklevel=3,
         )
-
-
-def load(path: File) -> Fit:
-    """Read the file at ``path``, which :meth:`Fit.save` wrote. No code in it is ever run."""
-    return Fit(load_posterior(path, "regression"))

@@ -1,11 +1,20 @@
 """The model of Tran and Kleppe (2025), section 6.1."""
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
+from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor, nn
+from torch.distributions import Bernoulli, Normal
+
+from _grhmc_shared.encoding.rows import Terms
+from _grhmc_shared.prediction.tails import with_censoring
+
+Law = Callable[[Tensor, Any], Any]
+INTERCEPT_SCALE = 10.0  # its prior sd, where it is sampled: wide, in log odds or in sds of y
 
 
 def hyperparameters(prior_zero: float, slab_variance: float) -> tuple[float, float]:
@@ -31,12 +40,21 @@ class SpikeAndSlab(nn.Module):
     factor: Tensor
     constants: Tensor
 
-    def __init__(self, x: Tensor, y: Tensor, prior_zero: float = 0.5, slab_variance: float = 1.0):
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor,
+        prior_zero: float = 0.5,
+        slab_variance: float = 1.0,
+        weights: Tensor | None = None,
+    ) -> None:
         super().__init__()
+        weights = torch.ones_like(y) if weights is None else weights
+        rows = torch.column_stack([x, y]) * weights.sqrt()[:, None]
         # |x beta - y| = |R (beta, -1)|, where R has no more rows than columns.
-        self.register_buffer("factor", torch.linalg.qr(torch.column_stack([x, y]), mode="r").R)
+        self.register_buffer("factor", torch.linalg.qr(rows, mode="r").R)
         # In a buffer, so that another prior or another number of rows reuses the compiled step.
-        constants = [*hyperparameters(prior_zero, slab_variance), len(y)]
+        constants = [*hyperparameters(prior_zero, slab_variance), float(weights.sum())]
         self.register_buffer("constants", x.new_tensor(constants))
         self.plus = nn.Parameter(x.new_zeros(x.shape[1]))
         self.minus = nn.Parameter(x.new_zeros(x.shape[1]))
@@ -49,6 +67,41 @@ class SpikeAndSlab(nn.Module):
         likelihood = rows * self.log_variance + squares * torch.exp(-self.log_variance)
         prior = ((self.plus - mu).square() + (self.minus - mu).square()).sum() / rho**2
         return -(likelihood + prior + self.log_variance**2) / 2
+
+
+class RowByRow(nn.Module):
+    """The same prior, for a likelihood that has no shortcut: a logistic one, or one with censored
+    rows. The intercept is then sampled too. `law` gives y's distribution from the linear predictor
+    and the noise scale."""
+
+    constants: Tensor
+
+    def __init__(self, law: Law, columns: int, prior_zero: float, slab_variance: float) -> None:
+        super().__init__()
+        self._law = law
+        constants = hyperparameters(prior_zero, slab_variance)
+        self.register_buffer("constants", torch.tensor(constants, dtype=torch.float64))
+        self.plus, self.minus = (nn.Parameter(self.constants.new_zeros(columns)) for _ in range(2))
+        self.intercept = nn.Parameter(self.constants.new_zeros(()))
+        self.log_variance = nn.Parameter(self.constants.new_zeros(()), law is not logistic)
+
+    def forward(self, x: Tensor, y: Tensor, terms: Terms) -> Tensor:
+        mu, rho = self.constants
+        linear = x @ (self.plus.relu() - self.minus.relu()) + self.intercept
+        each = self._law(linear + terms.get("offset", 0.0), (self.log_variance / 2).exp())
+        codes = terms.get("censored", torch.zeros_like(y))
+        values = with_censoring(lambda: each.log_prob(y), each, y, codes)
+        prior = ((self.plus - mu).square() + (self.minus - mu).square()).sum() / rho**2
+        prior = prior + self.log_variance**2 + (self.intercept / INTERCEPT_SCALE) ** 2
+        return (values * terms.get("weights", 1.0)).sum() - prior / 2
+
+
+def normal(mean: Tensor, sigma: Any) -> Normal:
+    return Normal(mean, sigma, validate_args=False)
+
+
+def logistic(logits: Tensor, _: Any) -> Bernoulli:
+    return Bernoulli(logits=logits, validate_args=False)
 
 
 def simulate(rows: int = 200, columns: int = 8, seed: int = 0) -> tuple[pd.DataFrame, pd.Series]:

@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from _grhmc_shared.encoding.missing import drop_incomplete_rows
 from _grhmc_shared.prediction import figures
 from torch_grhmc import SamplingWarning
 from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
@@ -63,6 +62,11 @@ def shrinkage_path(
     y: Any,
     priors: Iterable[float] = _PRIORS,
     slab_variance: float = 1.0,
+    *,
+    likelihood: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    censored: Any = None,
     **options: Unpack[SamplerOptions],
 ) -> ShrinkagePath:
     """Fit the regression once for each prior probability of zero.
@@ -71,7 +75,11 @@ def shrinkage_path(
         x: As for :func:`fit`.
         y: A number for each row.
         priors: The values of ``prior_zero``.
-        slab_variance: As for :func:`fit`.
+        slab_variance: As for :func:`fit`, like the next four.
+        likelihood: ``"gaussian"`` or ``"bernoulli"``.
+        weights: How many times each row counts.
+        offset: Added to the linear predictor.
+        censored: The codes.
         **options: Those of :func:`torch_grhmc.sample`. The fits share ``max_seconds``, and
             ``checkpoint`` is the stem of one file for each.
 
@@ -80,13 +88,13 @@ def shrinkage_path(
         >>> len(path.prob_zero)
         2
     """
-    x, y = drop_incomplete_rows(x, y)
     priors = [float(prior) for prior in priors]
     for prior in priors or [0.0]:
         hyperparameters(prior, slab_variance)
     budget, stem = options.pop("max_seconds", None), options.pop("checkpoint", None)
-    shared: dict[str, Any] = {"draws": 4000, **options}
-    rows, doubts = [], dict[float, list[str]]()
+    shared: dict[str, Any] = {"draws": 4000, "likelihood": likelihood, **options}
+    shared |= {"weights": weights, "offset": offset, "censored": censored}
+    rows, doubts = list[list[Tensor]](), dict[float, list[str]]()
     for prior in priors:
         own: dict[str, Any] = {
             "max_seconds": budget and budget / len(priors),
@@ -98,7 +106,7 @@ def shrinkage_path(
         for warning in caught:
             if warning.category is SamplingWarning:
                 doubts[prior] = [*doubts.get(prior, ()), str(warning.message)]
-            else:
+            elif not rows:  # each fit would say the same of the table
                 warnings.warn(warning.message, stacklevel=2)
         ordered = result.coefficients.flatten(0, 1).sort(0).values
         rows.append(

@@ -8,8 +8,8 @@ from _grhmc_shared.commands import arguments
 from _grhmc_shared.lazy import run_command
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    p = arguments.parser("timeseries", "Regime-switching volatility with leverage.")
+def main(argv: Sequence[str] | None = None, name: str | None = None) -> int:
+    p = arguments.parser("timeseries", "Regime-switching volatility with leverage.", name)
     explanation = "the column holds prices, not returns (default: if it is always positive)"
     p.add_argument("--prices", action=argparse.BooleanOptionalAction, help=explanation)
     p.add_argument(

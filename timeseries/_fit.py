@@ -1,5 +1,6 @@
 """Fitting the volatility model, and its result in the data's units."""
 
+import dataclasses
 import functools
 import math
 import warnings
@@ -13,7 +14,7 @@ from torch.distributions import Normal
 import torch_grhmc as grhmc
 from _grhmc_shared.prediction import Prediction, figures
 from _grhmc_shared.prediction.mixture import sample_from
-from _grhmc_shared.saved import File, given, load_posterior
+from _grhmc_shared.saved import File, Stored, given, load_posterior
 from torch_grhmc.adapters import SamplerOptions, check_count, lists_options, on_the_host
 
 from ._forecast import days_after, draw_fan, forecast
@@ -22,6 +23,17 @@ from ._series import read_series
 
 # Regimes move slowly: few, long chains.
 _DEFAULTS = {"metric": "variance", "chains": 4, "warmup": 200}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Record(Stored):
+    """What a fit keeps beside its draws."""
+
+    adapter: str = "timeseries"
+    returns: Tensor
+    dates: Tensor | None
+    name: str
+    factor: float  # from the returns to percent
 
 
 class Fit:
@@ -38,18 +50,22 @@ class Fit:
 
     def __init__(self, posterior: grhmc.Posterior) -> None:
         self.posterior = posterior
-        data = posterior.attrs
-        self.returns: Tensor = data["returns"]
-        self.dates = None if data["dates"] is None else pd.to_datetime(data["dates"].numpy())
+        record = self._record
+        self.returns = record.returns
+        self.dates = None if record.dates is None else pd.to_datetime(record.dates.numpy())
         self.rho = correlation(posterior["leverage"].double())
-        sigmas = posterior["log_sigma"].double().exp() / data["factor"]
+        sigmas = posterior["log_sigma"].double().exp() / record.factor
         self.sigma_low, self.sigma_high = sigmas.unbind(-1)
+
+    @property
+    def _record(self) -> Record:
+        return Record.from_attrs(self.posterior.attrs)
 
     @functools.cached_property
     @on_the_host()
     def latent(self) -> Tensor:
         """The walk Z, (chains, draws, T)."""
-        model = Volatility(self.returns * self.posterior.attrs["factor"])
+        model = Volatility(self.returns * self._record.factor)
         walk = model.walk(self.posterior["path"].double(), self.posterior["leverage"].double())
         return walk[..., : len(self.returns)] * (1 - self.rho[..., None] ** 2).sqrt()
 
@@ -97,7 +113,7 @@ class Fit:
         table = self.regimes()
         figure, (top, middle, bottom) = figures.subplots(3, 1, sharex=True, figsize=(9, 7))
         top.plot(table.index, table["return"], linewidth=0.6, color="0.2")
-        top.set_ylabel(self.posterior.attrs["name"][:40])
+        top.set_ylabel(self._record.name[:40])
         if steps:
             draw_fan(top, self.forecast(steps), days_after(table.index, steps))
         middle.fill_between(
@@ -178,7 +194,7 @@ def fit(
     draws = min(max(1000, 3 * len(series.returns)), 2000)
     defaults: dict[str, Any] = _DEFAULTS | {"draws": draws, "monitor": monitor}
     posterior = grhmc.sample(model, **defaults | given(options))
-    posterior.attrs.update(adapter="timeseries", factor=factor, **series._asdict())
+    posterior.attrs.update(Record(factor=factor, **series._asdict()).attrs())
     return Fit(posterior)
 
 

@@ -1,16 +1,33 @@
 """The flags that the three commands share. Nothing here imports torch or pandas."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 
-class _Parser(argparse.ArgumentParser):
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+        from importlib import metadata  # noqa: PLC0415
+
+        try:
+            version = metadata.version("torch-grhmc")
+        except metadata.PackageNotFoundError:  # it runs from a checkout
+            from torch_grhmc import __version__ as version  # noqa: PLC0415
+        print(f"torch-grhmc {version}")
+        parser.exit()
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message} (see --help)\n")
 
 
-def parser(package: str, description: str) -> argparse.ArgumentParser:
-    p = _Parser(prog=f"python -m {package}", description=description)
+def parser(package: str, description: str, name: str | None) -> argparse.ArgumentParser:
+    """`name` is that of the installed command, if it was called so."""
+    p = Parser(prog=name or f"python -m {package}", description=description)
     p.add_argument(
         "file",
         nargs="?",
@@ -50,6 +67,12 @@ def parser(package: str, description: str) -> argparse.ArgumentParser:
 def add_predictor_options(p: argparse.ArgumentParser) -> None:
     p.add_argument("--test", metavar="FILE", help="rows to predict; scored if they have the target")
     p.add_argument("--drop", metavar="COLUMN", action="append", default=[], help="leave it out")
+    terms = p.add_argument_group("columns that are no inputs")
+    terms.add_argument("--weights", metavar="COLUMN", help="how many times each row counts")
+    terms.add_argument("--offset", metavar="COLUMN", help="such as the logarithm of an exposure")
+    terms.add_argument(
+        "--censored", metavar="COLUMN", help="1 if the target is a lower bound, -1 an upper, else 0"
+    )
     p.add_argument(
         "--load", metavar="FIT", help="predict FILE from a saved fit.pt, without sampling"
     )

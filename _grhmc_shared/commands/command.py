@@ -19,6 +19,7 @@ from torch_grhmc.adapters import replacing
 from ..encoding.columns import Columns
 from ..encoding.levels import UNSEEN, fold, is_text, level_numbers
 from ..encoding.missing import GapWarning, note
+from ..encoding.rows import TERMS, Rows, as_terms, checked, read_rows
 from ..prediction import Prediction
 from ..saved import given
 from ..tables.table import Table
@@ -40,6 +41,7 @@ class Job:
         self.leads = os.environ.get("RANK", "0") == "0"
         self.out = Path(args.out)
         self.written: list[str] = []
+        self.terms: dict[str, Any] = {}  # the column of each
         self.options = given({name: getattr(args, name) for name in _SAMPLER_OPTIONS})
         if args.dtype:
             self.options["dtype"] = getattr(torch, args.dtype)
@@ -73,18 +75,30 @@ class Job:
         unused = {target, *map(table.find, self.args.drop)}
         if not set(table.names) - unused:
             raise ValueError(f"{table.path} has no column besides the target '{target}'.")
+        given = {term: getattr(self.args, term) for term in TERMS}
+        self.terms = {term: table.find(name) for term, name in given.items() if name}
+        if target in self.terms.values():
+            raise ValueError(f"'{target}' cannot be the target too. Name that with --target.")
+        unused -= set(self.terms.values())
         x, y = table.frame(n for n in table.names if n not in unused), table.column(target)
         if y.nunique() == 1:
             raise ValueError(
                 f"The target '{target}' is constant ('{y.dropna().iloc[0]}' in every row)."
             )
-        self.say(f"{table.path.name}: {len(x)} rows, {x.shape[1]} predictors of '{target}'")
+        count = x.shape[1] - len(set(self.terms.values()))
+        self.say(f"{table.path.name}: {len(x)} rows, {count} predictors of '{target}'")
         for name, column in x.items():
             _warn_of_lone_level(str(name), column.dropna())
         return x, y
 
+    def usable(self, x: pd.DataFrame, y: pd.Series, complete: bool = False) -> Rows:
+        """The rows that a fit will use. It tells of those left out itself."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GapWarning)
+            return read_rows(x, y, self.terms, complete).weighty()
+
     def read_new_rows(
-        self, path: str, columns: Columns, target: str, text_target: bool = False
+        self, path: str, columns: Columns, target: str
     ) -> tuple[pd.DataFrame, pd.Series | None]:
         table = self.read(path)
         used = columns.without_ignored().levels.items()
@@ -92,12 +106,33 @@ class Job:
             {n: table.column(n, bool(levels), may_be_empty=True) for n, levels in used}
         )
         columns.encode(x.dropna() if len(x.dropna()) else x)  # a fault shows before the run
-        return x, table.column(target, text_target) if table.has_values(target) else None
+        for term, name in self.terms.items():
+            if term == "offset" or table.has_values(name):
+                x[name] = table.column(name)
+        y = table.column(target) if table.has_values(target) else None
+        self._terms_of(x, None if y is None else y.notna())
+        return x, y
 
-    def rows_to_predict(self) -> str:
+    def _terms_of(self, x: pd.DataFrame, scored: Any) -> dict[str, Any]:
+        """Checks the offset of each row, and returns the other terms of the `scored` ones."""
+        if "offset" in self.terms:
+            checked(as_terms({"offset": x[self.terms["offset"]]}, len(x)), x.index)
+        if scored is None or not scored.any():
+            return {}
+        x = x[scored]
+        given = {term: x[name] for term, name in self.terms.items() if name in x}
+        given.pop("offset", None)
+        return checked(as_terms(given, len(x)), x.index)
+
+    def read_for(self, record: Any) -> tuple[pd.DataFrame, pd.Series | None]:
+        """The rows that a saved fit with that record is to predict."""
         if not (self.args.file or self.args.test):
             raise ValueError("--load predicts the rows of FILE; give the file too.")
-        return str(self.args.test or self.args.file)
+        for term in TERMS:
+            if getattr(self.args, term) not in (None, record.term_columns.get(term)):
+                raise ValueError(f"A saved fit knows its own columns. Leave out --{term}.")
+        self.terms = record.term_columns
+        return self.read_new_rows(self.args.test or self.args.file, record.columns, record.target)
 
     def _create(self, name: str) -> Path:
         self.out.mkdir(parents=True, exist_ok=True)
@@ -146,6 +181,8 @@ class Job:
     ) -> None:
         """The file has a line for every row. Those that are not `usable` have no prediction."""
         usable = pd.Series(usable, x.index)
+        if "offset" in self.terms:  # a row that was left out of the fit need have none
+            usable &= x[self.terms["offset"]].notna()
         if not usable.any():
             raise ValueError(f"Each of the {what} has a missing predictor. Fill some in.")
         prediction, rows = predict(x[usable]), x.index[usable]
@@ -172,7 +209,7 @@ class Job:
             warnings.simplefilter("ignore", GapWarning)  # that has been said
             prediction = prediction if scored.equals(usable) else predict(x[scored])
         names = {"rmse": "RMSE", "crps": "CRPS", "coverage": "90% coverage"}
-        scores = prediction.scores(y[scored]).items()
+        scores = prediction.scores(y[scored], **self._terms_of(x[usable], scored[usable])).items()
         listed = ", ".join(f"{names.get(n, n.replace('_', ' '))} {v:.4g}" for n, v in scores)
         self.say(f"On {scored.sum()} {what}: {listed}")
 

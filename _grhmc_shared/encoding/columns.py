@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_grhmc import TargetError, adapters
 
+from ..saved import Stored
 from .arrays import as_tensor
 from .frames import as_frame
 from .indicators import Indicators
@@ -29,7 +30,7 @@ _COPIES = 4  # of the spread table in float64, while it is fitted
 
 
 @dataclasses.dataclass(frozen=True)
-class Columns:
+class Columns(Stored):
     """`levels` has each column, with its levels if it is text. It is empty for an array.
 
     `fills` has what stands in for a missing value of each column. The `flagged` columns had some in
@@ -45,35 +46,40 @@ class Columns:
 
     @classmethod
     def of(
-        cls, x: Any, fill: bool = False, spreads: bool = True, as_format_3: bool = False
+        cls,
+        x: Any,
+        fill: bool = False,
+        spreads: bool = True,
+        reads_text: bool = True,
+        counted: Any = slice(None),
     ) -> "Columns":
-        """With `fill`, the training rows may have missing values. `as_format_3` takes every text
-        as a category, as the checkpoint of such a run expects."""
+        """With `fill`, the training rows may have missing values, whose fills come from the
+        `counted` rows. Without `reads_text`, a text is a category even if it spells a date."""
         if (x := as_frame(x)) is None:
             return cls({}, spreads=spreads)
         if x.columns.duplicated().any() or not len(x.columns):
             raise TargetError("x needs at least one column, and a different name for each.")
         found = cls({}, spreads=spreads)
-        reads_text = () if as_format_3 else ("date",) if spreads else ("date", "number")
+        kinds = () if not reads_text else ("date",) if spreads else ("date", "number")
         for name, column in x.items():
             if not fill and column.notna().any():
                 _check_filled(column)
-            found._add(name, column, kind_of(column, reads_text))
+            found._add(name, column, kind_of(column, kinds), counted)
         if len(found.ignored) == len(found.levels):
             raise TargetError("Every column of x is constant or empty, so none can explain y.")
         found._check_memory(len(x))
         return found
 
-    def _add(self, name: str, whole: pd.Series, kind: str) -> None:
+    def _add(self, name: str, whole: pd.Series, kind: str, counted: Any) -> None:
         if kind != "text":
             whole = pd.Series(numbers_of(whole, kind), whole.index)
         column = (whole if self.spreads else blanked(whole)).dropna()
         levels = levels_of(column) if kind == "text" else []
         distinct = len(levels) if kind == "text" else column.nunique()
         self.kinds[name], self.levels[name] = kind, levels
-        self.fills[name] = str(column.map(fold).mode()[0]) if levels else 0.0
-        if distinct and not levels:
-            self.fills[name] = float(column.mean())
+        self.fills[name] = 0.0
+        if distinct and len(usual := whole.iloc[counted].dropna()):
+            self.fills[name] = str(usual.map(fold).mode()[0]) if levels else float(usual.mean())
         reason = "is empty" if not distinct else ""
         if distinct == 1 and len(column) == len(whole):
             reason = "is constant"
@@ -101,13 +107,6 @@ class Columns:
                 f"would take {needed / 1e9:,.0f} GB. Leave it out (--drop), or use "
                 'nn_models.fit("auto"), which looks levels up.'
             )
-
-    @classmethod
-    def from_attrs(cls, attrs: Any) -> "Columns":
-        return cls(**{f.name: attrs[f.name] for f in dataclasses.fields(cls) if f.name in attrs})
-
-    def attrs(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
 
     def without_ignored(self) -> "Columns":
         levels = {name: own for name, own in self.levels.items() if name not in self.ignored}

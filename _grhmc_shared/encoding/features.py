@@ -13,7 +13,6 @@ The inputs of one `group` share a scale of the prior, so levels are pooled, and 
 
 import itertools
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -93,12 +92,20 @@ class Features(nn.Module):
         table[:, -1] = means * (table[:, 0] != _KINDS.index("lookup"))
         return cls(table)
 
-    def attrs(self) -> dict[str, Any]:
-        return {"features": torch.tensor(self.table, dtype=torch.float64, device="cpu")}
+    def stored(self) -> Tensor:
+        return torch.tensor(self.table, dtype=torch.float64, device="cpu")
 
-    @classmethod
-    def from_attrs(cls, attrs: Mapping[str, Any]) -> "Features":
-        return cls(attrs["features"])
+    def names(self, columns: Columns) -> list[str]:
+        """Of each input but the lookups. They all differ."""
+        names = []
+        for at, (number, source, _, start, *_) in enumerate(self.table[: self.width]):
+            name = (list(columns.levels) or [f"x{int(source)}"] * (int(source) + 1))[int(source)]
+            if (kind := _KINDS[int(number)]) == "level":
+                name += f"={[*columns.levels[name], '(missing)', '(new)'][int(start)]}"
+            elif kind != "value":
+                name += " is missing" if kind == "gap" else f" ({kind} {at})"
+            names.append(name)
+        return names
 
     @property
     def width(self) -> int:

@@ -62,7 +62,7 @@ def kind_of(column: pd.Series, reads_text: tuple[str, ...]) -> str:
     return "text"
 
 
-def numbers_of(column: pd.Series, kind: str) -> np.ndarray:
+def numbers_of(column: pd.Series, kind: str, allows_infinity: bool = False) -> np.ndarray:
     """NaN where a value is missing. `kind` is empty for a fit that did not record it."""
     found = kind_of(column, ("date",) if kind in ("", "date") else ("number",))
     kind = kind or ("number" if found == "text" else found)
@@ -81,7 +81,8 @@ def numbers_of(column: pd.Series, kind: str) -> np.ndarray:
         truths = given.map(lambda value: {"true": 1, "false": 0}.get(fold(value), value))
         values = pd.to_numeric(truths, errors="coerce")
     result: np.ndarray = values.to_numpy(float, na_value=np.nan)
-    if (wrong := given.notna().to_numpy() & ~np.isfinite(result)).any():
+    unread = np.isnan(result) if allows_infinity else ~np.isfinite(result)
+    if (wrong := given.notna().to_numpy() & unread).any():
         row = int(wrong.argmax())
         raise TargetError(
             f"Row {column.index[row]}, column '{column.name}': '{column.iloc[row]}' is not a "

@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
+from .tails import NODES, log_tail
+
 Function = Callable[[Tensor], Tensor]
 # Student's t is tabulated against asinh(t), and interpolated by cubics to about 1e-7.
 _CELLS = 512
 _REACH = 24.0  # of asinh(t). Beyond it, even a Cauchy law has only 1e-11
+_MOST_SUMMED = 200  # counts, which cost as much as one integral
 _MOST_TABLES = 20_000  # 330 MB
 _GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))  # on (0, 1)
 
@@ -29,6 +32,8 @@ def cdf_of(each: Any) -> Function | None:
         return lambda y: (
             torch.special.gammaincc((y.floor() + 1).clamp(min=0.5), each.rate) * (y >= 0)
         )
+    if isinstance(each, dist.NegativeBinomial):
+        return functools.partial(_negative_binomial_cdf, each)
     if not isinstance(each, dist.Distribution) or each.event_shape:
         return None
     each = copy.copy(each)
@@ -39,6 +44,20 @@ def cdf_of(each: Any) -> Function | None:
         return None
     # Below its support, a law's formula gives NaN or less than zero.
     return lambda y: each.cdf(y).nan_to_num(0.0).clamp(0.0, 1.0)
+
+
+def _negative_binomial_cdf(each: dist.NegativeBinomial, y: Tensor) -> Tensor:
+    """Small counts are summed, which is far quicker than the integral."""
+    size, chance, y = each.total_count, each.probs, y.floor().expand(each.batch_shape[1:])
+    mass = (size * torch.nn.functional.logsigmoid(-each.logits)).exp()
+    total, large = torch.zeros_like(mass), y > _MOST_SUMMED
+    for count in range(int(y.masked_fill(large, -1).max()) + 1):
+        total.addcmul_(mass, (y >= count).to(mass))
+        mass = mass * chance * ((size + count) / (count + 1))
+    if large.any():
+        rest = rebuilt(each, lambda _, values: values[:, large])
+        total[:, large] = log_tail(rest, y[large], -1, 3 * NODES // 2).exp()
+    return total.clamp(max=1.0)
 
 
 def _student_cdf(each: dist.StudentT) -> Function | None:

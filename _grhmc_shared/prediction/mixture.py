@@ -11,6 +11,10 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
+from torch_grhmc import TargetError
+
+from .tails import NODES, with_censoring
+
 IGNORED = -100  # as in torch's cross_entropy
 
 
@@ -22,18 +26,34 @@ def known_cells(each: Any, y: Tensor) -> Tensor:
     return ~y.isnan() & (y != IGNORED) if is_classes(each) else ~y.isnan()
 
 
-def log_density_of(each: Any, y: Tensor) -> Tensor:
+def by_cell(term: Tensor, y: Tensor) -> Tensor:
+    """A term, which has a value for each row or for each element of y, in the shape of y."""
+    if term.numel() not in (len(y), y.numel()):
+        raise TargetError(
+            f"An offset or a code of censoring has {term[0].numel()} values for each row, but y "
+            f"has {y[0].numel()}. Give one for each row, or one for each element of y."
+        )
+    return term.reshape(len(y), -1).expand(-1, y[0].numel()).reshape(y.shape)
+
+
+def log_density_of(each: Any, y: Tensor, censored: Tensor | None = None) -> Tensor:
     """(draws, rows), summed over each row's elements."""
-    known = known_cells(each, y)
-    if known.all() or not isinstance(each, dist.Distribution):
+    known, is_torchs = known_cells(each, y), isinstance(each, dist.Distribution)
+    y = y.where(known, 0.0) if is_torchs else y
+    if censored is None:
         values = each.log_prob(y)
     else:
-        values = each.log_prob(y.where(known, 0.0)).where(known, 0.0)
+        codes = by_cell(censored, y)
+        values = with_censoring(lambda: each.log_prob(y), each, y, codes, 2 * NODES)
+    if isinstance(each, dist.LogNormal | dist.Gamma):
+        certain = torch.zeros_like(known) if censored is None else codes > 0
+        values = values.where(y > 0, certain.double().log())
+    values = values.where(known, 0.0) if is_torchs and not known.all() else values
     return values.reshape(*values.shape[:2], -1).sum(2)  # type: ignore[no-any-return]
 
 
-def log_predictive(each: Any, y: Tensor) -> Tensor:
-    values = log_density_of(each, y)
+def log_predictive(each: Any, y: Tensor, censored: Tensor | None = None) -> Tensor:
+    values = log_density_of(each, y, censored)
     return values.logsumexp(0) - math.log(len(values))
 
 

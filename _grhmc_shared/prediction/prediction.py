@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from torch_grhmc import TargetError
 from torch_grhmc.adapters import on_the_host
 
 from ..encoding.arrays import as_tensor
+from ..encoding.rows import Terms, as_terms, checked
 from . import mixture, summaries
 from .scores import Scorecard
 
@@ -30,6 +31,19 @@ def _entropy(probabilities: Tensor) -> Tensor:
 
 def in_chunks(distribution: Callable[[slice], Any], rows: int, at_once: int) -> Iterator[Any]:
     return (distribution(slice(first, first + at_once)) for first in range(0, rows, at_once))
+
+
+def paired(parts: Iterable[Any], y: Tensor, terms: Terms) -> Iterator[tuple[Any, Tensor, Terms]]:
+    """Each of some distributions, with the y and the terms of its own rows."""
+    first = 0
+    for each in parts:
+        count, *cells = each.batch_shape[1:]
+        y = y.reshape(len(y), *cells) if y[0].numel() == math.prod(cells) else y
+        if y.ndim != 1 + len(cells):
+            raise TargetError(f"A row of y has shape {tuple(y.shape[1:])}, not {tuple(cells)}.")
+        rows, first = slice(first, first + count), first + count
+        own = {name: values[rows] for name, values in terms.items()}
+        yield each, y[rows, *map(slice, cells)].double(), own
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
@@ -123,17 +137,14 @@ class Prediction:
     def _map(self, function: Callable[[Any], Tensor]) -> Tensor:
         return _joined([function(each) for each in self._each()])
 
-    def _with_y(self, y: Any) -> Iterator[tuple[Any, Tensor]]:
+    def _with_y(self, y: Any, **given: Any) -> Iterator[tuple[Any, Tensor, Terms]]:
         values = self._read_y(y)
         if len(values) != self._y_shape[0] or values.numel() != math.prod(self._y_shape):
             raise TargetError(
                 f"y has shape {tuple(values.shape)}, but {self._y_shape} was predicted."
             )
-        values, first = values.reshape(self._y_shape).double(), 0
-        for each in self._each():
-            rows, *cells = each.batch_shape[1:]
-            yield each, values[first : first + rows, *map(slice, cells)]
-            first += rows
+        terms = checked(as_terms(given, len(values)), range(len(values)))
+        return paired(self._each(), values.reshape(self._y_shape), terms)
 
     @on_the_host()
     def sample(self, seed: int = 0) -> Tensor:
@@ -210,33 +221,45 @@ class Prediction:
         if isinstance(y, numbers.Real) or getattr(y, "ndim", 1) == 0:
             y = torch.full(self._y_shape, float(y), dtype=torch.float64)
         pairs = self._with_y(y)
-        return _joined([function(each, at).where(~at.isnan(), math.nan) for each, at in pairs])
+        return _joined([function(each, at).where(~at.isnan(), math.nan) for each, at, _ in pairs])
 
     @on_the_host()
-    def log_density(self, y: Any) -> Tensor:
-        """The log predictive density of each row of ``y``. Higher is better."""
-        return torch.cat([mixture.log_predictive(*pair) for pair in self._with_y(y)])
+    def log_density(self, y: Any, censored: Any = None) -> Tensor:
+        """The log predictive density of each row of ``y``. Higher is better.
+
+        Where ``censored`` is 1 or -1, it is the log probability of at least ``y``, or at most.
+        """
+        parts = self._with_y(y, censored=censored)
+        return torch.cat([mixture.log_predictive(e, v, t.get("censored")) for e, v, t in parts])
 
     @on_the_host()
-    def _scorecard(self, y: Any, with_crps: bool = True) -> Scorecard:
+    def _scorecard(self, y: Any, with_crps: bool, **terms: Any) -> Scorecard:
         card = Scorecard(with_crps)
-        for each, observed in self._with_y(y):
-            card.add(each, observed)
+        for part in self._with_y(y, **terms):
+            card.add(*part)
         return card
 
-    def calibration(self, y: Any) -> tuple[Tensor, Tensor, Tensor]:
+    def calibration(
+        self, y: Any, weights: Any = None, censored: Any = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Stated probabilities, the frequencies that were observed, and the weight of each pair.
 
         For numbers these are of central intervals. For classes they are of the likeliest class
         being right, in ten bins of confidence.
         """
-        return self._scorecard(y, with_crps=False).calibration()
+        return self._scorecard(y, False, weights=weights, censored=censored).calibration()
 
-    def scores(self, y: Any) -> dict[str, float]:
+    def scores(self, y: Any, weights: Any = None, censored: Any = None) -> dict[str, float]:
         """How well ``y`` was predicted. Its missing values and ignored labels are left out.
+
+        Args:
+            y: The observed values.
+            weights: How many times each row counts.
+            censored: 1 where y is a lower bound, and -1 where it is an upper one. Such a row has
+                no error, so ``rmse`` and ``crps`` are of the other rows.
 
         Returns:
             ``rmse``, ``crps`` and ``coverage`` (of 90% intervals), or for classes ``accuracy``; the
             mean ``log_density``; and ``calibration_error``, the mean gap in :meth:`calibration`.
         """
-        return self._scorecard(y).scores()
+        return self._scorecard(y, True, weights=weights, censored=censored).scores()

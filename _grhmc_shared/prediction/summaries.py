@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from .laws import Function, cdf_of, rebuilt
 from .mixture import is_classes, sample_from
@@ -18,7 +19,8 @@ from .mixture import is_classes, sample_from
 _SAMPLES = 8000  # of a law that has no distribution function
 _MOST_STEPS = 200  # of a search, enough to halve any range of float64 down to its rounding
 _TOLERANCE = 1e-7  # of a quantile's level, relative to the nearer tail
-_CRPS_DRAWS = 400  # evenly spaced. The rest would change it by a fraction of a percent
+# Evenly spaced, by whether y is a count. The rest would change a mean by a fraction of a percent.
+_CRPS_DRAWS = {False: 400, True: 100}
 _CRPS_NODES = 24  # of Gauss and Legendre, on each side of y
 _CRPS_REACH = 100.0  # typical spreads, beyond which the tails add nothing
 _CRPS_COUNTS = 96  # the most whole numbers that are summed over; a wider law is summed in strides
@@ -50,13 +52,22 @@ def quantiles(each: Any, levels: tuple[float, ...]) -> Tensor:
     if (cdf := _mixed_cdf(each)) is None:
         ordered = _samples(each).sort(0).values
         return torch.stack([ordered[int(p * len(ordered))] for p in levels], -1)
-    start = _middle_and_spread(each)
-    return torch.stack([_solve(each, cdf, level, *start) for level in levels], -1)
+    middle, spread = _middle_and_spread(each)
+    if not _is_positive(each):
+        counts = each.support.is_discrete
+        return torch.stack([_solve(cdf, counts, p, middle, spread) for p in levels], -1)
+    start = middle.log(), (spread / middle).log1p()
+    logs = [_solve(lambda u: cdf(u.exp()), False, p, *start) for p in levels]
+    return torch.stack(logs, -1).exp()
 
 
-def _solve(each: Any, cdf: Function, level: float, middle: Tensor, spread: Tensor) -> Tensor:
+def _is_positive(each: Any) -> bool:
+    return each.support in (constraints.positive, constraints.nonnegative)
+
+
+def _solve(cdf: Function, counts: bool, level: float, middle: Tensor, spread: Tensor) -> Tensor:
     """By secants in the normal score of the level, kept within what is known to hold the root."""
-    counts, goal = each.support.is_discrete, NormalDist().inv_cdf(level)
+    goal = NormalDist().inv_cdf(level)
     x, slope = middle + goal * spread, 1 / spread
     low, high = torch.full_like(x, -math.inf), torch.full_like(x, math.inf)
     last: tuple[Tensor, Tensor] | None = None
@@ -98,18 +109,20 @@ def crps(each: Any, y: Tensor) -> Tensor:
         ordered = _samples(each).sort(0).values
         ranks = torch.arange(len(ordered), dtype=ordered.dtype).view(-1, *[1] * y.ndim)
         return ((ordered - y).abs() - ordered * ((2 * ranks + 1) / len(ordered) - 1)).mean(0)
-    thin = math.ceil(each.batch_shape[0] / _CRPS_DRAWS)
+    thin = math.ceil(each.batch_shape[0] / _CRPS_DRAWS[each.support.is_discrete])
     each = rebuilt(each, lambda _, values: values[::thin]) if thin > 1 else each
     cdf, (middle, spread) = _mixed_cdf(each), _middle_and_spread(each)
     assert cdf is not None
     if each.support.is_discrete:
-        return _crps_of_counts(cdf, y, middle, spread)
+        return _crps_of_counts(each, cdf, y, middle, spread)
     # In u = asinh((x - middle) / spread) the tails are short. Beyond them the integrand is 0 or 1.
     reach = math.asinh(_CRPS_REACH)
-    split = ((y - middle) / spread).asinh().clamp(-reach, reach)
+    bottom = torch.full_like(middle, -reach)
+    bottom = bottom.maximum((-middle / spread).asinh()) if _is_positive(each) else bottom
+    split = ((y - middle) / spread).asinh().maximum(bottom).clamp(max=reach)
     total = (y - middle - spread * split.sinh()).abs()
     for node, weight in zip(*np.polynomial.legendre.leggauss(_CRPS_NODES), strict=True):
-        for end, step in ((-reach, 0.0), (reach, 1.0)):
+        for end, step in ((bottom, 0.0), (torch.tensor(reach), 1.0)):
             along = (node + 1) / 2  # squared, so that the nodes crowd towards y
             u = split + (end - split) * along**2
             length = weight * along * (end - split).abs() * spread * u.cosh()
@@ -117,15 +130,17 @@ def crps(each: Any, y: Tensor) -> Tensor:
     return total
 
 
-def _crps_of_counts(cdf: Function, y: Tensor, middle: Tensor, spread: Tensor) -> Tensor:
+def _crps_of_counts(each: Any, cdf: Function, y: Tensor, middle: Tensor, spread: Tensor) -> Tensor:
     first = (middle - _COUNTS_REACH * spread).floor().clamp(min=0)
     stride = ((middle + _COUNTS_REACH * spread - first) / _CRPS_COUNTS).ceil().clamp(min=1)
     total = (first - y).clamp(min=0) + (y - first - _CRPS_COUNTS * stride).clamp(min=0)
+    share, narrow = cdf(first - 1), stride == 1
     for number in range(_CRPS_COUNTS):
         start = first + number * stride
-        share, under = (
-            cdf(start + ((stride - 1) / 2).floor()),
-            (y - start).clamp(min=0).minimum(stride),
-        )
+        share = share + each.log_prob(start).exp().mean(0)
+        if not narrow.all():
+            centres = start + ((stride - 1) / 2).floor()
+            share = share.where(narrow, cdf(centres.masked_fill(narrow, -1)))
+        under = (y - start).clamp(min=0).minimum(stride)
         total += under * share.square() + (stride - under) * (1 - share).square()
     return total

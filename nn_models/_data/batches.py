@@ -2,15 +2,14 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from _grhmc_shared.encoding.rows import NO_TERMS, Terms
 from torch_grhmc import TargetError
 
-from . import inputs
 from .inputs import Inputs
 
 Item = int | str | None  # which item of a batch is y; None leaves it to the usual rule
@@ -23,16 +22,45 @@ class Batch(NamedTuple):
     x: Inputs
     y: Tensor
     features: tuple[Tensor, ...] = ()
+    terms: Terms = NO_TERMS
+
+    @classmethod
+    def _of(cls, whole: Inputs) -> "Batch":
+        x, *rest = whole.value
+        return cls(Inputs(x), *rest)
+
+    @property
+    def _whole(self) -> Inputs:
+        return Inputs((self.x.value, self.y, self.features, dict(self.terms)))
+
+    @classmethod
+    def joined(cls, batches: Sequence["Batch"]) -> "Batch":
+        return cls._of(Inputs.joined([batch._whole for batch in batches]))
+
+    @property
+    def form(self) -> str:
+        return self._whole.form
+
+    @property
+    def numel(self) -> int:
+        return self._whole.numel
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
+        return self._of(self._whole.map(function))
+
+    def for_tracing(self) -> dict[str, Any]:
+        """In float64. The keys then name a fault in the data."""
+        return dict(zip(self._fields, self._whole.widened().value, strict=True))
 
     @property
     def rows(self) -> int:
         return len(self.y)
 
     def take(self, rows: Any) -> "Batch":
-        return Batch(*inputs.take(tuple(self), rows))
+        return self.map(lambda part: part[rows])
 
     def like(self, weight: Tensor) -> "Batch":
-        return Batch(*inputs.like(tuple(self), weight))
+        return self._of(self._whole.like(weight))
 
     def pieces(self, rows: int) -> list["Batch"]:
         if rows >= self.rows:
@@ -40,23 +68,10 @@ class Batch(NamedTuple):
         return [self.take(slice(first, first + rows)) for first in range(0, self.rows, rows)]
 
 
-def form_of(x: Any) -> str:
-    """The same for batches that could be joined."""
-    return repr(inputs.mapped(lambda part: (part.shape[1:], part.dtype), x))
-
-
-def joined(parts: Sequence[Any]) -> Any:
-    """Inputs of one form, end to end."""
-    if len(parts) == 1:
-        return parts[0]
-    columns = iter(zip(*map(inputs.tensors, parts), strict=True))
-    return inputs.mapped(lambda _: torch.cat(next(columns)), parts[0])
-
-
 def merged(batches: Iterable[Batch]) -> list[Batch]:
     """Neighbours of one form as one batch. No row is padded, and none changes its place."""
-    runs = itertools.groupby(batches, lambda batch: form_of(tuple(batch)))
-    return [Batch(*joined([tuple(batch) for batch in run])) for _, run in runs]
+    runs = itertools.groupby(batches, lambda batch: batch.form)
+    return [Batch.joined(list(run)) for _, run in runs]
 
 
 def split_items(batch: Any, item: Item) -> tuple[Any, Any]:

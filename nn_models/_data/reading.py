@@ -1,9 +1,10 @@
 """The training data, from tensors, tables or a loader."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -13,13 +14,12 @@ from torch import Tensor
 from _grhmc_shared.encoding.arrays import as_tensor, check_rows
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.frames import as_pandas
-from _grhmc_shared.encoding.missing import drop_rows_without_target
+from _grhmc_shared.encoding.labels import Labels
+from _grhmc_shared.encoding.rows import Rows, counted, read_rows, warn_of_light_weights
 from torch_grhmc import TargetError
 
-from . import inputs
 from .batches import Batch, Item, check_has_y, split_items
-from .inputs import Inputs
-from .labels import Labels
+from .inputs import Inputs, are_several, read_several
 from .loaders import Loader, chance_of, is_loader
 
 _SAMPLE_ROWS = 2048  # by which a loader is judged: enough for means and scales to within 2%
@@ -40,6 +40,19 @@ class Data:
     item: Item = None
     loader: Loader | None = None
     keep: Callable[[float], bool] | None = None  # chooses a loader's rows by their `chance_of`
+    outputs: list[str] = dataclasses.field(default_factory=list)  # the names of y's columns
+    term_columns: dict[str, str] = dataclasses.field(default_factory=dict)  # see `Rows`
+    names: Any = None  # of the rows, for messages
+
+    def term(self, name: str) -> Tensor | None:
+        """Of all the rows."""
+        has_it = name in self.batches[0].terms
+        return torch.cat([batch.terms[name] for batch in self.batches]) if has_it else None
+
+    @functools.cached_property
+    def total(self) -> float:
+        """The rows, each counted by its weight."""
+        return self.count if (weights := self.term("weights")) is None else float(weights.sum())
 
     @property
     def is_whole(self) -> bool:
@@ -47,7 +60,9 @@ class Data:
 
     @property
     def numbers_in_a_row(self) -> float:
-        return sum(map(_numbers, self.batches)) / sum(batch.rows for batch in self.batches)
+        return sum(batch.numel for batch in self.batches) / sum(
+            batch.rows for batch in self.batches
+        )
 
     def read(self, raw: Any) -> Batch:
         x, y = split_items(raw, self.item)
@@ -59,7 +74,7 @@ class Data:
             return self.loader is None
         first = [self.loader.order[0]]
         one, two = (self.read(next(self.loader.in_order_of(first))).x for _ in range(2))
-        return all(map(torch.equal, inputs.tensors(one), inputs.tensors(two)))
+        return one.equals(two)
 
     def whole(self) -> "Data":
         if self.is_whole or self.loader is None:
@@ -75,7 +90,7 @@ class Data:
         keep = self.keep
         for batch in map(self.read, self.loader.epoch(seed, keep)):
             if keep and self.loader.order is None:
-                rows = inputs.tensors(batch.x)[0].contiguous().reshape(batch.rows, -1)
+                rows = batch.x.tensors[0].contiguous().reshape(batch.rows, -1)
                 chances = (chance_of(row.tobytes()) for row in rows.view(torch.uint8).numpy())
                 batch = batch.take(torch.tensor(list(map(keep, chances)), device="cpu"))
             if batch.rows:
@@ -84,9 +99,17 @@ class Data:
     def without_indicators(self) -> "Data":
         """Of missing values, for a network that has no inputs for them."""
         (batch,) = self.batches
-        x = inputs.tensors(batch.x)[0][:, : -len(self.columns.flagged)]
+        x = batch.x.map(lambda table: table[:, : -len(self.columns.flagged)])
         columns = dataclasses.replace(self.columns, flagged=[])
         return dataclasses.replace(self, batches=[batch._replace(x=x)], columns=columns)
+
+    def weighty(self) -> "Data":
+        """Without the rows whose weight is zero."""
+        if (weights := self.term("weights")) is None or weights.all():
+            return self
+        batches = [batch.take(batch.terms["weights"] > 0) for batch in self.batches]
+        batches, names = [b for b in batches if b.rows], self.names[(weights > 0).numpy()]
+        return dataclasses.replace(self, batches=batches, count=len(names), names=names)
 
     def without_unused_classes(self) -> "Data":
         """For a network that has outputs only for the declared classes that occur."""
@@ -108,52 +131,75 @@ def ran_dry() -> TargetError:
 
 
 def read_batch_x(x: Any) -> Inputs:
-    several = inputs.are_several(x, None) and not isinstance(x, list)
-    return inputs.read_several(x) if several else as_tensor(x, "x", widen=False)
+    several = are_several(x, None) and not isinstance(x, list)
+    return read_several(x) if several else Inputs(as_tensor(x, "x", widen=False))
 
 
-def read_data(x: Any, y: Any, label_rule: LabelRule, **reading: bool) -> Data:
+def read_data(
+    x: Any, y: Any, label_rule: LabelRule, terms: Mapping[str, Any] | None = None, **reading: bool
+) -> Data:
     """`y` may name an item of the batches of `x`. `reading` is for `Columns.of`."""
-    x = as_pandas(x)
-    item = y if isinstance(y, int | str) else None
+    x, item = as_pandas(x), y if isinstance(y, int | str) else None
+    is_held, parts = y is None or item is not None, list[Inputs]()
     if is_loader(x):
-        loader = Loader(x)
-        if y is None or item is not None:
-            return _survey(loader, item, label_rule)
-        return _beside(loader, y, label_rule)
-    if inputs.are_several(x, None) and not isinstance(x, list | tuple):
+        if is_held and not terms:
+            return _survey(Loader(x), item, label_rule)
+        parts, held = _in_order(Loader(x), item, is_held)
+        y = _all_of(held) if is_held else y
+    elif isinstance(x, Mapping):
         x, held = split_items(x, item)
-        y = held if y is None or item is not None else y
+        y = held if is_held else y
     if y is None or isinstance(y, int | str):
         raise TargetError("Give y, or a Dataset or DataLoader of pairs (x, y).")
-    x, y = drop_rows_without_target(x, y)
-    labels = label_rule(y)
-    observed = labels.read(y)
-    several = inputs.are_several(x, len(observed))
-    columns = Columns({}) if several else Columns.of(x, fill=True, **reading)
-    columns.note_ignored()
-    rows = inputs.read_several(x) if several else columns.encode(x, widen=False)
-    target = str(getattr(y, "name", None) or "y")
-    return Data([_paired(rows, observed)], len(observed), labels, columns, target, item)
+    rows = read_rows(x, y, terms or {})
+    warn_of_light_weights(rows.terms)
+    # A network's rows may interact, so those of its own tensors are left out only later.
+    if isinstance(rows.x, pd.DataFrame) or not reading.get("spreads", True):
+        rows = rows.weighty()
+    columns = Columns({})
+    if not parts and are_several(rows.x, len(rows.names)):
+        parts = [read_several(rows.x)]
+    elif not parts:
+        columns = Columns.of(rows.x, True, counted=counted(rows.terms.get("weights")), **reading)
+        columns.note_ignored()
+        parts = [Inputs(columns.encode(rows.x, widen=False))]
+    return dataclasses.replace(_of_parts(parts, rows, label_rule), columns=columns, item=item)
+
+
+def _of_parts(parts: list[Inputs], rows: Rows, label_rule: LabelRule) -> Data:
+    labels = label_rule(rows.y)
+    y, counts = labels.read(rows.y), [part.rows for part in parts]
+    check_rows(sum(counts), y)
+    batches = []
+    for x, end in zip(parts, itertools.accumulate(counts), strict=True):
+        own = slice(end - x.rows, end)
+        batches.append(Batch(x, y[own], (), {name: v[own] for name, v in rows.terms.items()}))
+    return Data(
+        batches,
+        len(y),
+        labels,
+        target=str(getattr(rows.y, "name", None) or "y") if isinstance(rows.y, pd.Series) else "y",
+        outputs=list(map(str, getattr(rows.y, "columns", ()))),
+        term_columns=rows.term_columns,
+        names=rows.names,
+    )
 
 
 def _paired(x: Inputs, y: Tensor) -> Batch:
-    check_rows(inputs.count(x), y)
+    check_rows(x.rows, y)
     return Batch(x, y)
 
 
-def _numbers(batch: Any) -> int:
-    return sum(part.numel() for part in inputs.tensors(tuple(batch)))
-
-
-def _beside(loader: Loader, y: Any, label_rule: LabelRule) -> Data:
-    """The loader's rows, with a y that was given apart."""
-    labels = label_rule(y)
-    observed = labels.read(y)
-    parts = [read_batch_x(split_items(raw, None)[0]) for raw in loader.in_order(by_row=True)]
-    counts = list(map(inputs.count, parts))
-    check_rows(sum(counts), observed)
-    return Data(list(map(Batch, parts, observed.split(counts))), len(observed), labels)
+def _in_order(loader: Loader, item: Item, with_y: bool) -> tuple[list[Inputs], list[Any]]:
+    """All the loader's rows, to stand beside something that was given apart."""
+    parts, held = list[Inputs](), []
+    for raw in loader.in_order(by_row=True):
+        if with_y and not parts:
+            check_has_y(raw, item)
+        x, y = split_items(raw, item)
+        parts.append(read_batch_x(x))
+        held.append(y)
+    return parts, held
 
 
 def _survey(loader: Loader, item: Item, label_rule: LabelRule) -> Data:
@@ -174,7 +220,7 @@ def _survey(loader: Loader, item: Item, label_rule: LabelRule) -> Data:
         texts.update(y if isinstance(y[0], str) else ())
         if number % every == 0:
             kept.append((read_batch_x(x), y))
-            numbers += _numbers(kept[-1][:1])
+            numbers += kept[-1][0].numel
         if numbers > _SAMPLE_NUMBERS and len(kept) > 1:
             if count is not None and order is None and not texts:
                 break  # its length is known, so no pass is needed

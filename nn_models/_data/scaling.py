@@ -57,6 +57,9 @@ class Scaling:
         size = torch.where(centred, self.scale, self.scale.hypot(self.center))
         return Scaling(torch.where(centred, self.center, 0.0), torch.where(scaled, size, 1.0))
 
+    def undo(self, values: Tensor) -> Tensor:
+        return values * self.scale + self.center
+
     def apply(self, values: Any) -> Any:
         if not (isinstance(values, Tensor) and values.is_floating_point()) or self.is_none:
             return values

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torch_grhmc import TargetError, adapters
 
-from .._data import inputs
 from .._data.inputs import Inputs
 from .network import Network
 from .probe import ROWS, restored
@@ -38,7 +37,7 @@ def check_against(original: nn.Module, network: Network, batches: Sequence[Input
         size = float(weight.detach().float().square().mean().sqrt().nan_to_num()) or 1.0
         noise = torch.randn(weight.shape, generator=generator, device="cpu")
         moved[name] = weight.detach() + (_MOVE * size * noise).to(weight)
-    few = [network.arguments(x, (), slice(ROWS))[0] for x in batches]
+    few = [network.few(x, ROWS) for x in batches]
     with adapters.borrowed(original), torch.no_grad():
         for name, weight in original.named_parameters():
             weight.data.copy_(moved.get(name, weight))
@@ -47,8 +46,7 @@ def check_against(original: nn.Module, network: Network, batches: Sequence[Input
     with restored(network.sampled().values()):
         for name, weight in network.sampled().items():
             weight.copy_(moved[name])
-        features = [network.front.evaluate(x) for x in few]
-        found = [network.run(*pair) for pair in zip(few, features, strict=True)]
+        found = [network.run(x) for x in few]
         if not all(map(agree, found, expected, [tolerance(network)] * len(few))):
             raise TargetError(
                 "A copy of the network does not give what the original gives with the same "
@@ -56,10 +54,9 @@ def check_against(original: nn.Module, network: Network, batches: Sequence[Input
                 "net.forward = torch.compile(net.forward)) still calls the original's layers. "
                 "Make it a method or a submodule, and compile with torch.compile(net)."
             )
-        unused = _unused(network, few[0], features[0])
+        unused = _unused(network, few[0])
         for x in batches if unused else ():
-            more = network.arguments(x, (), slice(_ROWS_FOR_USE))[0]
-            unused &= _unused(network, more, network.front.evaluate(more))
+            unused &= _unused(network, network.few(x, _ROWS_FOR_USE))
     if unused:
         warnings.warn(
             f"The output does not depend on {sorted(unused)[:6]}, so these are drawn from their "
@@ -68,10 +65,10 @@ def check_against(original: nn.Module, network: Network, batches: Sequence[Input
         )
 
 
-def _unused(network: Network, x: Inputs, features: Sequence[Tensor]) -> set[str]:
+def _unused(network: Network, x: Inputs) -> set[str]:
     weights = network.sampled()
     with torch.enable_grad():
-        output = network.run(inputs.mapped(Tensor.detach, x), features)
+        output = network.run(x.map(Tensor.detach))
     reached, nodes = set(), [output.grad_fn]
     seen = set(nodes)
     while nodes:  # a walk, since a backward pass would cost more and might not be possible

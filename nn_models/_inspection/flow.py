@@ -14,7 +14,6 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_grhmc.adapters import DispatchMode
 
-from .._data import inputs
 from .._data.inputs import Inputs
 from .network import Network
 from .watching import name_of
@@ -235,16 +234,16 @@ def _together(marks: list[_Mark]) -> _Mark:
 def follow(network: Network, x: Inputs) -> Flow:
     """`x` has a few rows. Only if it is one tensor of real numbers are its columns followed."""
     follower = _Follower()
-    x = inputs.like(inputs.mapped(torch.clone, x), next(network.parameters()))
+    x = x.map(torch.clone).like(next(network.parameters()))
     for name, weight in network.sampled().items():
         follower.mark(weight, _Mark("weight", names=frozenset([name])))
-    for part in inputs.tensors(x):
+    for part in x.tensors:
         follower.mark(part, _OTHER)
-    is_table = isinstance(x, Tensor) and x.is_floating_point()
-    shape = x.shape[1:] if is_table else torch.Size()
-    if is_table:
-        columns = torch.arange(shape.numel(), device=x.device).view(shape)
-        follower.mark(x, _Mark("data", columns.expand(x.shape)))
+    shape = torch.Size()
+    if (reals := x.reals) is not None:
+        shape = reals.shape[1:]
+        columns = torch.arange(shape.numel(), device=reals.device).view(shape)
+        follower.mark(reals, _Mark("data", columns.expand(reals.shape)))
     with torch.no_grad(), follower:
         output = follower.of(network.raw_output(x))
     follower.spoil(output)

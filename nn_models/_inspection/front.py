@@ -14,7 +14,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten
 
-from .._data import inputs
 from .._data.inputs import Inputs
 
 _TRIAL_ROWS = (3, 5)  # two counts tell an axis of rows from one that has their length by chance
@@ -73,7 +72,7 @@ class FrozenFront:
         self.rows = 0
         self.recorded: dict[_StandIn, Any] = {}
         self._kept: list[tuple[_StandIn, int]] = []
-        self._run: Callable[[Inputs, Any], Tensor] | None = None
+        self._run: Callable[[Any, Any], Tensor] | None = None
         self._weight = torch.empty(0)
 
     @contextlib.contextmanager
@@ -87,8 +86,8 @@ class FrozenFront:
     def evaluate(self, x: Inputs, rows_at_once: int | None = None) -> list[Tensor]:
         """The features of all rows of `x`, on the CPU."""
         size, parts = rows_at_once or _ROWS_AT_ONCE, []
-        for first in range(0, inputs.count(x) if self._kept else 0, size):
-            self._record(inputs.take(x, slice(first, first + size)))
+        for first in range(0, x.rows if self._kept else 0, size):
+            self._record(x.take(slice(first, first + size)))
             parts.append([self.recorded[module][0][at].cpu() for module, at in self._kept])
         self.recorded = {}
         return [torch.cat(column) for column in zip(*parts, strict=True)]
@@ -104,15 +103,14 @@ class FrozenFront:
 
     def _record(self, x: Inputs) -> Tensor:
         assert self._run is not None
-        wanted = any(part.requires_grad for part in inputs.tensors(x))
-        with torch.set_grad_enabled(wanted and torch.is_grad_enabled()):
-            return self._run(inputs.like(x, self._weight), None)
+        with torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
+            return self._run(x.like(self._weight).value, None)
 
-    def separate(self, net: nn.Module, run: Callable[[Inputs, Any], Tensor], x: Inputs) -> None:
+    def separate(self, net: nn.Module, run: Callable[[Any, Any], Tensor], x: Inputs) -> None:
         """Put in the stand-ins, if they then give the network's output. `run` calls the network."""
         self._run, self._weight = run, next(net.parameters()).detach().new_empty(0)
-        few, more = (inputs.take(x, torch.arange(n) % inputs.count(x)) for n in _TRIAL_ROWS)
-        originals = _unreached(net, lambda: run(inputs.like(few, self._weight), ()))
+        few, more = (x.take(torch.arange(n) % x.rows) for n in _TRIAL_ROWS)
+        originals = _unreached(net, lambda: run(few.like(self._weight).value, ()))
         for name, original in originals.items():
             net.set_submodule(name, _StandIn(original, self))
         try:
@@ -142,7 +140,7 @@ class FrozenFront:
             self._keep(kept)
             given = [features[key] * (math.nan if key == spoilt else 1) for key in kept]
             with torch.no_grad():
-                found = self._run(inputs.like(more, self._weight), given)  # type: ignore[misc]
+                found = self._run(more.like(self._weight).value, given)  # type: ignore[misc]
             return found.shape == expected.shape and torch.allclose(found, expected, 1e-4, 1e-5)
 
         needed = list(self._kept)

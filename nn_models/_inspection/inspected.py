@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_grhmc import TargetError, adapters
 
-from .._data.batches import form_of, merged
+from .._data.batches import merged
 from .._data.inputs import Inputs
 from .._data.reading import Data
 from .agreement import check_against
@@ -54,10 +54,11 @@ def inspect_network(
         if parameters is not None:
             choose_parameters(network.net, parameters, size.last_layer)
             size = measure_again(network, x)
-        flow = follow(network, network.arguments(x, (), slice(ROWS))[0])
+        flow = follow(network, network.few(x, ROWS))
         frozen = separate_front(network, size, x, data.count)
-        by_form = {form_of(batch.x): conformed(batch.x, x) for batch in reversed(data.batches)}
+        by_form = {batch.x.form: batch.x.conformed(x) for batch in reversed(data.batches)}
         check_against(net, network, list(by_form.values())[:ROWS])
+    data = data if network.rows_interact else data.weighty()
     return Inspected(network, size, flow, frozen, data, x)
 
 
@@ -65,27 +66,18 @@ def _measured(network: Network, data: Data) -> tuple[Inputs, Size]:
     """Rows of several batches are tried together, which shows whether batches may be joined."""
     first = _as_input(network.net, data.batches[0].x)
     together = max(merged(data.batches[:_BATCHES_TRIED]), key=lambda batch: batch.rows)
-    size = measure(network, conformed(together.x, first), first)
+    size = measure(network, together.x.conformed(first), first)
     return first, size
 
 
 def _as_input(net: nn.Module, x: Inputs) -> Inputs:
     tokens = any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in net.modules())
-    if tokens or not isinstance(x, Tensor):
+    if tokens or (single := x.single) is None:
         return x
     first = next((layer for layer in net.modules() if list(layer.parameters(False))), None)
-    column = x.ndim == 1 and getattr(first, "in_features", None) == 1
-    x = x[:, None] if column and isinstance(net, nn.Sequential | nn.Linear) else x
-    return conformed(x, x.new_empty((0, *x.shape[1:]), dtype=torch.float32))
-
-
-def conformed(x: Inputs, example: Inputs) -> Any:
-    """A single tensor gets real numbers and an axis of columns, if `example` has them."""
-    if not (isinstance(x, Tensor) and isinstance(example, Tensor)):
-        return x
-    if example.is_floating_point() and not x.is_floating_point():
-        x = x.float() if x.itemsize <= 2 else x.double()
-    return x[:, None] if x.ndim == 1 and example.shape[1:] == (1,) else x
+    column = single.ndim == 1 and getattr(first, "in_features", None) == 1
+    shape = (1,) if column and isinstance(net, nn.Sequential | nn.Linear) else single.shape[1:]
+    return x.conformed(Inputs(torch.empty(0, *shape, dtype=torch.float32)))
 
 
 def separate_front(network: Network, size: Size, x: Inputs, rows: int) -> dict[str, Tensor]:

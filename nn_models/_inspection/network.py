@@ -5,7 +5,7 @@ import dataclasses
 import fnmatch
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,6 @@ from _grhmc_shared.prediction.mixture import IGNORED
 from torch_grhmc import TargetError
 from torch_grhmc.adapters import full_precision, padding_rows, users_default
 
-from .._data import inputs
 from .._data.inputs import Inputs
 from .front import FrozenFront, without_stand_ins
 
@@ -22,7 +21,19 @@ _TINY = 1e-30  # keeps finite the logarithm of a probability that rounds to zero
 _ALL = slice(None)
 
 Features = Sequence[Tensor] | None  # None runs the frozen front itself
-Arguments = tuple[Inputs, Sequence[Tensor], slice]
+
+
+class Arguments(NamedTuple):
+    """For a network to give the outputs of the `kept` rows."""
+
+    x: Inputs
+    features: Sequence[Tensor]
+    kept: slice
+
+    def like(self, weight: Tensor) -> tuple[Any, ...]:
+        """As `Network.forward` takes them. They are copies, since it may write into its input."""
+        given = Inputs((self.x.value, tuple(self.features))).map(torch.clone)
+        return (*given.like(weight).value, self.kept)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,20 +77,21 @@ class Network(nn.Module):
     def choose_output(self) -> Callable[[Any], Tensor]:
         return self._choose[0]
 
-    def forward(self, x: Inputs, features: Features = (), kept: slice = _ALL) -> Tensor:
-        output = self.raw_output(x, features)
+    def forward(self, x: Any, features: Features = (), kept: slice = _ALL) -> Tensor:
+        """`x` is the value of some `Inputs`, since a trace follows only tensors."""
+        output = self.raw_output(Inputs(x), features)
         if not output.ndim:
             return output
         return self.reading.apply(output if kept == _ALL else output[kept])
 
     def raw_output(self, x: Inputs, features: Features = ()) -> Tensor:
-        first = inputs.tensors(x)[0]
+        first = x.tensors[0]
         with (
             self.front.replaying(features, len(first)),
             full_precision(first.device),
             users_default(first.device),
         ):
-            output = self.choose_output(inputs.call(self.net, x))
+            output = self.choose_output(x.call(self.net))
         if not isinstance(output, Tensor):
             raise TargetError(
                 f"The network gives a {type(output).__name__}, not a tensor. Choose its part with "
@@ -88,17 +100,21 @@ class Network(nn.Module):
         return output
 
     def arguments(self, x: Inputs, features: Sequence[Tensor], rows: slice) -> Arguments:
-        """For `forward` to give the output for `rows` alone."""
         if self.rows_interact:
-            return x, tuple(features), rows
-        return inputs.take(x, rows), inputs.take(tuple(features), rows), _ALL
+            return Arguments(x, tuple(features), rows)
+        return Arguments(x.take(rows), tuple(part[rows] for part in features), _ALL)
 
-    def run(self, x: Inputs, features: Sequence[Tensor] = (), kept: slice = _ALL) -> Tensor:
-        """On copies in the network's own precision, since `forward` may make tensors of that."""
-        given = inputs.mapped(torch.clone, (x, tuple(features)))
-        weight = next(self.parameters())
+    def few(self, x: Inputs, rows: int) -> Inputs:
+        """The first rows, if they can be had alone."""
+        return self.arguments(x, (), slice(rows)).x
+
+    def run(
+        self, x: Inputs, features: Sequence[Tensor] | None = None, kept: slice = _ALL
+    ) -> Tensor:
+        """In the network's own precision, since `forward` may make tensors of that."""
+        features = self.front.evaluate(x) if features is None else features
         with torch.random.fork_rng(devices=[]):
-            return self(*inputs.like(given, weight), kept)  # type: ignore[no-any-return]
+            return self(*Arguments(x, features, kept).like(next(self.parameters())))  # type: ignore[no-any-return]
 
     def sampled(self) -> dict[str, nn.Parameter]:
         return {name: p for name, p in self.net.named_parameters() if p.requires_grad}

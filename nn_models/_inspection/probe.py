@@ -12,7 +12,6 @@ from torch.utils._pytree import tree_leaves
 
 from _grhmc_shared.prediction.mixture import IGNORED
 
-from .._data import inputs
 from .._data.inputs import Inputs
 from .network import Network
 
@@ -38,8 +37,8 @@ def _noise(weights: list[Any], generator: torch.Generator) -> list[Tensor]:
 
 def rows_interact(network: Network, x: Inputs) -> bool:
     """Whether the outputs for some rows change when the rows are given in two parts."""
-    spread = inputs.take(x, torch.linspace(0, inputs.count(x) - 1, 2 * ROWS).long())
-    halves = [inputs.take(spread, rows) for rows in (slice(ROWS), slice(ROWS, None))]
+    spread = x.take(torch.linspace(0, x.rows - 1, 2 * ROWS).long())
+    halves = [spread.take(rows) for rows in (slice(ROWS), slice(ROWS, None))]
     zeros = [weight for weight in network.sampled().values() if not weight.any()]
     with restored(zeros):  # a layer that starts at zero would hide all that comes before it
         noises = _noise(zeros, torch.Generator().manual_seed(0))
@@ -74,14 +73,14 @@ def outputs_at_random_weights(network: Network, x: Inputs) -> Tensor:
 def predicts_next_token(network: Network, x: Inputs, y: Tensor) -> bool:
     """Whether y repeats the tokens of x, and the network's own loss shifts such labels by a place,
     as a causal language model's does."""
-    counted, parts = y != IGNORED, inputs.tensors(x)
+    counted, parts = y != IGNORED, x.tensors
     if y.ndim != 2 or not any(p.shape == y.shape and (p == y)[counted].all() for p in parts):
         return False
     weight, rows = next(network.parameters()), counted.sum(1).argsort(descending=True)[:ROWS]
-    few, labels = inputs.take(x, rows), y[rows].long().to(weight.device)
+    few, labels = x.take(rows), y[rows].long().to(weight.device)
     with torch.no_grad():
         try:
-            output = inputs.call(network.net, inputs.like(few, weight), labels=labels)
+            output = few.like(weight).call(network.net, labels=labels)
             logits = network.run(few).float().mT
             plain = functional.cross_entropy(logits, labels)
             shifted = functional.cross_entropy(logits[..., :-1], labels[:, 1:])
@@ -113,7 +112,8 @@ def columns_used_as_codes(network: Network, table: Tensor) -> Tensor:
 
     def decisions(row: Tensor) -> list[Tensor]:
         with _Decisions() as mode, torch.enable_grad():
-            network.run(row.expand(len(table) if network.rows_interact else ROWS, *row.shape))
+            count = len(table) if network.rows_interact else ROWS
+            network.run(Inputs(row.expand(count, *row.shape)))
         return mode.made
 
     base, used = decisions(low), torch.zeros(low.numel(), dtype=torch.bool)

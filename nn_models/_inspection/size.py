@@ -9,7 +9,6 @@ from torch.overrides import TorchFunctionMode
 
 from torch_grhmc import TargetError, adapters
 
-from .._data import inputs
 from .._data.inputs import Inputs
 from .network import Network, own_parameters
 from .probe import ROWS, rows_interact
@@ -67,12 +66,12 @@ class _Tally(TorchFunctionMode):
 
 def measure(network: Network, x: Inputs, batch: Inputs) -> Size:
     """Also sets `network.rows_interact`. `batch` is one that the user would give the network."""
-    may_try_whole = sum(part.numel() for part in inputs.tensors(batch)) <= _MOST_TRIED_WHOLE
+    may_try_whole = batch.numel <= _MOST_TRIED_WHOLE
     on_cpu = next(network.parameters()).is_cpu
     with contextlib.nullcontext() if on_cpu else IndexGuard():
         if on_cpu or not (may_try_whole and _needs_all_rows_on_the_cpu(network, batch)):
             try:
-                size = _measure(network, inputs.take(x, slice(ROWS)), batch)
+                size = _measure(network, x.take(slice(ROWS)), batch)
             except TargetError:
                 if not may_try_whole:
                     raise
@@ -86,7 +85,7 @@ def measure(network: Network, x: Inputs, batch: Inputs) -> Size:
 
 def measure_again(network: Network, batch: Inputs) -> Size:
     """After a change of which weights are sampled."""
-    return _measure(network, network.arguments(batch, (), slice(ROWS))[0], batch)
+    return _measure(network, network.few(batch, ROWS), batch)
 
 
 def _needs_all_rows_on_the_cpu(network: Network, batch: Inputs) -> bool:
@@ -102,11 +101,11 @@ def _needs_all_rows_on_the_cpu(network: Network, batch: Inputs) -> bool:
         return True
 
     with adapters.borrowed(network, device=torch.device("cpu")):
-        return not runs(inputs.take(batch, slice(ROWS))) and runs(batch)
+        return not runs(batch.take(slice(ROWS))) and runs(batch)
 
 
 def _measure(network: Network, some: Inputs, x: Inputs) -> Size:
-    rows, tally, net = inputs.count(some), _Tally(network.net), network.net
+    rows, tally, net = some.rows, _Tally(network.net), network.net
     makers = [m.parametrizations for m in net.modules() if hasattr(m, "parametrizations")]
     inner = {part for maker in makers for part in maker.modules()}  # type: ignore[union-attr]
     try:
@@ -120,7 +119,7 @@ def _measure(network: Network, some: Inputs, x: Inputs) -> Size:
     except (RuntimeError, IndexError, TypeError, ValueError, KeyError, AssertionError) as error:
         cause = str(error).partition("\n")[0].rstrip(".")
         raise TargetError(
-            f"The network cannot take x, of {inputs.describe(x)}: {cause}. {_remedy(x)}"
+            f"The network cannot take x, of {x}: {cause}. {_remedy(x.value)}"
         ) from error
     if isinstance(net, torch.jit.ScriptModule):  # it takes no hooks, so it counts as one layer
         tally.after_layer(net, (), output)
@@ -137,7 +136,7 @@ def _measure(network: Network, some: Inputs, x: Inputs) -> Size:
     )
 
 
-def _remedy(x: Inputs) -> str:
+def _remedy(x: Any) -> str:
     if isinstance(x, tuple):
         return f"It was given {len(x)} arguments: all the items of a batch but y, the last."
     if not isinstance(x, dict):

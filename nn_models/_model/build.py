@@ -9,19 +9,23 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from _grhmc_shared.encoding.rows import Terms, counted
+from _grhmc_shared.prediction.mixture import by_cell
 from torch_grhmc import TargetError, adapters
 
-from .._data.batches import Batch, form_of, merged
+from .._data.batches import Batch, merged
+from .._data.inputs import Inputs
 from .._data.reading import Data
 from .._data.scaling import Scaling, wild_row
+from .._formats import Rules
 from .._inspection import probe
-from .._inspection.inspected import Inspected, conformed
+from .._inspection.inspected import Inspected
 from .._inspection.network import Network, OutputMeaning
-from .likelihoods import Bernoulli, Categorical, Likelihood
+from .likelihoods import Categorical, Labelled, Likelihood, Located, LogLink
 from .meaning import find_meaning
 from .priors import Prior
 from .target import needs_all_rows, weights_of
-from .units import AS_IT_IS, Units, units_of_x, units_of_y
+from .units import AS_IT_IS, Units, units_of_logarithm, units_of_x, units_of_y
 from .user_likelihood import UserLikelihood, make_likelihood
 
 _TRIAL_ROWS = 8  # for the user's own likelihood
@@ -39,8 +43,7 @@ class Choices:
     prior_mean: str
     start: str
     standardize: bool | None
-    # False to resume a checkpoint of format 2, whose units were chosen without the proof.
-    proven_units: bool = True
+    rules: Rules = Rules()  # noqa: RUF009
     # For the network that "auto" has built: x is ready, and its inputs are in these groups.
     groups: Tensor | None = None
 
@@ -78,20 +81,21 @@ class Model:
 
     def scaled(self, batch: Batch) -> Batch:
         """One of `batches` as the network and the likelihood take it, but for its features."""
-        y = self.y_units.scaling.apply(self.likelihood.read(batch.y))
-        return Batch(self.x_units.scaling.apply(batch.x), y, batch.features)
+        y, terms = self.likelihood.scaled(
+            self.likelihood.read(batch.y), batch.terms, self.y_units.scaling
+        )
+        return Batch(batch.x.scaled(self.x_units.scaling), y, batch.features, terms)
 
     def prepared(self, batch: Batch, rows_at_once: int | None = None) -> Batch:
-        x, y, features = self.scaled(batch)
-        return Batch(x, y, features or tuple(self.network.front.evaluate(x, rows_at_once)))
+        batch = self.scaled(batch)
+        features = batch.features or self.network.front.evaluate(batch.x, rows_at_once)
+        return batch._replace(features=tuple(features))
 
     def compact(self, batch: Batch, dtype: torch.dtype) -> Batch:
         """Prepared, and in that precision. Many rows are never held in float64 on the way."""
-        x, scaling = batch.x, self.x_units.scaling
-        if isinstance(x, Tensor) and not scaling.is_none:
-            x = torch.cat([scaling.apply(part).to(dtype) for part in x.split(_SCALED_AT_ONCE)])
-        _, y, features = self.scaled(batch._replace(x=()))
-        return Batch(x, y, features).like(torch.empty(0, dtype=dtype))
+        like = torch.empty(0, dtype=dtype)
+        pieces = [batch] if self.x_units.scaling.is_none else batch.pieces(_SCALED_AT_ONCE)
+        return Batch.joined([self.scaled(piece).like(like) for piece in pieces])
 
     def with_features(self, rows_at_once: int | None) -> "Model":
         """So that a frozen front runs once, however many runs follow."""
@@ -103,30 +107,41 @@ class Model:
         ]
         return dataclasses.replace(self, batches=batches)
 
-    def predictive_attrs(self) -> dict[str, Any]:
-        """What `Predictive` needs in a posterior's `attrs`."""
-        return {
-            "y": self.batches[0].y,
-            "y_scaling": vars(self.y_units.scaling),
-            "output_shape": list(self.found.size.shape),
-        }
-
     def conformed(self, batch: Batch) -> Batch:
         """One from the loader, as `batches` are."""
         return _conformed(self.found, batch)
 
 
 def _conformed(found: Inspected, batch: Batch) -> Batch:
-    return Batch(conformed(batch.x, found.example), found.network.reading.aligned(batch.y))
+    x, y = batch.x.conformed(found.example), found.network.reading.aligned(batch.y)
+    return batch._replace(x=x, y=y)
+
+
+def terms_for(likelihood: Likelihood, terms: Terms, y: Tensor, outputs: int) -> Terms:
+    """With a column for each of y, or for an offset to logits one for each of the `outputs`."""
+    found = dict(terms)
+    if "censored" in terms and isinstance(likelihood, Labelled):
+        raise TargetError("Classes have no order, so they cannot be censored. Leave censored out.")
+    for name in terms.keys() - {"weights"}:
+        values = terms[name].reshape(len(y), -1)
+        if not isinstance(likelihood, Categorical):
+            found[name] = by_cell(values, y).reshape(len(y), -1)
+        elif values.shape[1] != outputs:
+            raise TargetError(
+                f"One offset for all of a row's logits changes nothing. Give {outputs} for each "
+                "row, or for two classes use likelihood='bernoulli'."
+            )
+    return found
 
 
 def build_model(found: Inspected, data: Data, choices: Choices) -> Model:
     network, first = found.network, data.batches[0]
     even = len({batch.y.shape[1:] for batch in data.batches}) == 1
-    likelihood = make_likelihood(choices.likelihood, first.y[0].numel() if even else 1)
+    chosen = "gaussian" if choices.likelihood is None else choices.likelihood
+    likelihood = make_likelihood(chosen, first.y[0].numel() if even else 1)
     if not weights_of(network, likelihood):
         raise TargetError("The network has nothing to sample: all its parameters are frozen.")
-    if data.labels.classes and likelihood.continuous:
+    if data.labels.classes and isinstance(likelihood, Located | LogLink):
         raise TargetError(
             f"y holds classes, such as '{data.labels.classes[0]}'. Use likelihood='categorical'."
         )
@@ -140,46 +155,72 @@ def build_model(found: Inspected, data: Data, choices: Choices) -> Model:
             shifted = probe.predicts_next_token(network, found.example, first.y)
             network.reading = OutputMeaning(next_token=shifted)
         if choices.groups is None:
-            x_units = units_of_x(found, _table(found, data), asked, choices.proven_units)
+            x_units = units_of_x(found, _table(found, data), asked, choices.rules.proves_units)
         else:
             x_units, asked = Units(Scaling.none(), "as robust scores, ramps and levels"), True
-        example = x_units.scaling.apply(found.example)
+        example = found.example.scaled(x_units.scaling)
         if not isinstance(likelihood, UserLikelihood):
             trials = probe.outputs_at_random_weights(network, example)
             network.reading = find_meaning(likelihood, network, found.size, first.y, trials)
             data = _with_fitting_classes(likelihood, data)
         batches = [_conformed(found, batch) for batch in data.batches]
         batches = batches if network.rows_interact else merged(batches)
+        outputs = math.prod(found.size.shape)
+        batches = [b._replace(terms=terms_for(likelihood, b.terms, b.y, outputs)) for b in batches]
         if isinstance(likelihood, UserLikelihood):
             _check_own(likelihood, network, x_units, batches, data)
 
-    read = [likelihood.read(batch.y) for batch in batches]
-    likelihood.has_gaps = not data.is_whole or any(bool(y.isnan().any()) for y in read)
     y_units = AS_IT_IS
-    if likelihood.continuous:
-        y = torch.cat([y.reshape(-1, likelihood.width) for y in read])
-        y_units = units_of_y(found, y, network.reading.apply(trials), asked, choices.proven_units)
-        _warn_of_wild_value(y)
-        cells = data.count * len(y) / sum(batch.rows for batch in batches)
-        likelihood.adapt_to(y_units.scaling.apply(y), cells)
+    if not isinstance(likelihood, UserLikelihood):
+        trials = network.reading.apply(trials)
+        y_units = _adapt(likelihood, found, data, batches, trials, asked, choices.rules)
     prior = _prior(found, likelihood, choices)
     if choices.standardize is None:
         _warn_of_units(prior, x_units, y_units)
     return Model(found, likelihood, prior, x_units, y_units, data, batches, choices)
 
 
+def _adapt(
+    likelihood: Likelihood,
+    found: Inspected,
+    data: Data,
+    batches: list[Batch],
+    trials: Tensor,
+    asked: bool | None,
+    rules: Rules,
+) -> Units:
+    """Check y, suit the likelihood to it, and find its units."""
+    names = data.names if len(batches) == 1 else None
+    read = [batch._replace(y=likelihood.read(batch.y, names)) for batch in batches]
+    likelihood.has_gaps = not data.is_whole or any(bool(b.y.isnan().any()) for b in read)
+    if isinstance(likelihood, Labelled):
+        return AS_IT_IS
+
+    def cells(term: str, usual: float) -> Tensor:
+        parts = [by_cell(b.terms.get(term, torch.full((b.rows,), usual)), b.y) for b in read]
+        return torch.cat([part.reshape(-1, likelihood.width) for part in parts])
+
+    y, offset = torch.cat([b.y.reshape(-1, likelihood.width) for b in read]), cells("offset", 0.0)
+    rows = counted(cells("weights", 1.0)[:, 0] if "weights" in read[0].terms else None)
+    if isinstance(likelihood, LogLink):
+        level = likelihood.usual_level(y[rows], offset[rows].double().exp())
+        return units_of_logarithm(found, level, trials, asked)
+    _warn_of_wild_value(y - offset, names)
+    units = units_of_y(found, (y - offset)[rows], trials, asked, rules.proves_units)
+    count = data.total * len(y) / sum(batch.rows for batch in batches)
+    likelihood.adapt_to(units.scaling.apply((y - offset)[rows]), count)
+    return units
+
+
 def _table(found: Inspected, data: Data) -> Tensor | None:
-    example = found.example
-    if not (isinstance(example, Tensor) and example.is_floating_point()):
+    parts = [batch.x.conformed(found.example) for batch in data.batches]
+    if found.example.reals is None or len({part.form for part in parts}) > 1:
         return None
-    parts = [conformed(batch.x, example) for batch in data.batches]
-    if len(set(map(form_of, parts))) > 1:
-        return None
-    return parts[0] if len(parts) == 1 else torch.cat(parts)  # type: ignore[no-any-return]
+    return Inputs.joined(parts).single
 
 
 def _with_fitting_classes(likelihood: Likelihood, data: Data) -> Data:
-    outputs = 2 if isinstance(likelihood, Bernoulli) else getattr(likelihood, "classes", math.inf)
+    outputs = likelihood.classes if isinstance(likelihood, Labelled) else math.inf
     if len(data.labels.classes) > outputs and data.is_whole:
         data = data.without_unused_classes()
     if len(classes := data.labels.classes) > outputs:
@@ -198,12 +239,12 @@ def _check_own(
 
     def outputs(rows: slice) -> Tensor:
         x, _, kept = network.arguments(largest.x, (), rows)
-        x = units.scaling.apply(x)
-        output = network.run(x, network.front.evaluate(x), kept).cpu().double()
+        output = network.run(x.scaled(units.scaling), kept=kept).cpu().double()
         return output.reshape(-1, *output.shape[1:])
 
     with torch.no_grad():
         own.check_form(outputs, own.read(largest.y), _TRIAL_ROWS)
+        own.check_terms(outputs, own.read(largest.y), largest.terms, _TRIAL_ROWS)
     if own.holds_rows and largest.rows < data.count and not network.rows_interact:
         raise TargetError(
             "The likelihood needs all the training rows together. Pass them as tensors, or put "
@@ -216,27 +257,26 @@ def _prior(found: Inspected, likelihood: Likelihood, choices: Choices) -> Prior:
         layers = found.network.net.named_modules()
         return {f"{name}.weight".lstrip(".") for name, part in layers if isinstance(part, kinds)}
 
+    first_layers = weights_in(nn.Linear) & set(found.flow.first_layers)
     return Prior(
         choices.prior,
         choices.prior_scale,
         weights_of(found.network, likelihood),
         centred=choices.prior_mean == "trained",
-        first_layers=weights_in(nn.Linear) & set(found.flow.first_layers)
-        if choices.groups is None
-        else {"0.weight"},
+        first_layers=first_layers if choices.groups is None else {"0.weight"},
         groups=choices.groups,
         lookups=weights_in(nn.Embedding | nn.EmbeddingBag),
     )
 
 
-def _warn_of_wild_value(y: Tensor) -> None:
+def _warn_of_wild_value(y: Tensor, names: Any) -> None:
     for column in y.T[:_MOST_CHECKED_OUTPUTS]:
         if (row := wild_row(column)) is not None:
             warnings.warn(
-                f"y is {float(column[row]):g} in row {row} (counting from 0), an outlier so far "
-                "from the rest that it spoils their predictions. Correct it or leave it out, or if "
-                "it is true, fit the logarithm of y.",
-                stacklevel=4,
+                f"y in row {row if names is None or len(names) != len(y) else names[row]} is an "
+                "outlier, so far from the rest that it spoils their predictions. Correct it or "
+                "leave it out, or if it is true, use likelihood='lognormal'.",
+                stacklevel=5,
             )
             return
 

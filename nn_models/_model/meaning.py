@@ -12,7 +12,7 @@ from torch_grhmc import TargetError
 
 from .._inspection.network import Network, OutputMeaning
 from .._inspection.size import Size
-from .likelihoods import Bernoulli, Categorical, Heteroscedastic, Likelihood, Poisson
+from .likelihoods import Bernoulli, Categorical, Heteroscedastic, Likelihood
 
 ROUNDING = 1e-4  # of a float32 network's probabilities, summed over many classes
 
@@ -100,7 +100,7 @@ def _kind(likelihood: Likelihood, trials: Tensor, rounding: float) -> str:
             "for the scales are already positive, as a variance or a standard deviation",
             "Leave out that step, or give likelihood=lambda out: Normal(mean, scale).",
         )
-    return "rates" if isinstance(likelihood, Poisson) and low >= 0 else "logits"
+    return "rates" if likelihood.has_log_link and low >= 0 else "logits"
 
 
 def find_meaning(

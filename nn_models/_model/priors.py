@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Laplace, Normal, StudentT
 
 from torch_grhmc import adapters
 from torch_grhmc.adapters import INPUT_SPREAD
@@ -18,6 +18,7 @@ from .likelihoods import standard_name
 
 Values = Mapping[str, Tensor]
 _DEGREES_OF_FREEDOM = 4  # heavy tails, and still a variance
+_STORED = ("choices", "base", "places", "first_log_scales", "groups")
 _NORMAL = ("normal", "fan_in", "hierarchical", "learned")
 
 
@@ -88,6 +89,46 @@ class Prior(nn.Module):
             own = weights[name].shape[1] if groups is None else int(groups.max()) + 1
             self.columns[name] = slice(count, count := count + own)
         self.log_input_scale = nn.Parameter(torch.zeros(count))
+
+    def stored(self) -> dict[str, Any] | None:
+        """The arguments of `restored`, unless a choice is an object of the user's."""
+        if not all(isinstance(choice, str) for choice in self.choices.values()):
+            return None
+        columns = {name: [own.start, own.stop] for name, own in self.columns.items()}
+        plain = {name: getattr(self, name) for name in _STORED}
+        return plain | {"columns": columns, "centres": self.centres}
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> "Prior":
+        prior = cls({}, 1.0, {})
+        vars(prior).update(stored, columns={n: slice(*c) for n, c in stored["columns"].items()})
+        return prior
+
+    def sample(self, shapes: Mapping[str, torch.Size], count: int) -> dict[str, Tensor]:
+        """Of the weights, and of the sampled scales under `prior.`, by the global generator."""
+        inputs = max((columns.stop for columns in self.columns.values()), default=0)
+        scales = {
+            "log_scale": torch.randn(count, len(self.first_log_scales)),
+            "log_input_scale": INPUT_SPREAD * torch.randn(count, inputs),
+        }
+        draws = {f"prior.{name}": values for name, values in scales.items() if values.numel()}
+        for name, choice in self.choices.items():
+            size = torch.Size([count, *shapes[name]])
+            if isinstance(choice, Distribution):
+                each = choice.expand(size[: len(size) - len(choice.event_shape)])
+                offset = each.sample().cpu()
+            else:
+                laws = {"laplace": Laplace(0.0, 1.0), "student_t": StudentT(_DEGREES_OF_FREEDOM)}
+                offset = self.base[name] * laws.get(choice, Normal(0.0, 1.0)).sample(size)
+            if name in self.places:
+                factor = self.log_factor(name, scales).exp()
+                offset *= (
+                    factor[:, None]
+                    if name in self.columns
+                    else factor.view(-1, *[1] * len(size[1:]))
+                )
+            draws[name] = offset + self.centres[name] if self.centres else offset
+        return draws
 
     def with_fixed_scales(self, widening: float) -> "Prior":
         """Each sampled scale stays at that many times its first value."""

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from .._data.batches import Batch
+from .._data.inputs import Inputs
 from .._inspection.network import Network
 from .likelihoods import Likelihood
 from .priors import Prior
 from .user_likelihood import UserLikelihood
 
-Rows = Sequence[Mapping[str, Any]]  # batches as dicts, whose keys then name a fault in the data
+Rows = Sequence[Mapping[str, Any]]  # see `Batch.for_tracing`
 
 
 def needs_all_rows(network: Network, likelihood: Likelihood) -> bool:
@@ -70,13 +71,14 @@ class NetworkTarget(nn.Module):
         stretched, log_volume = self.stretched(own)
         shown = stretched | self.padded(own | stretched)
         total = torch.zeros((), device=rows[0]["y"].device)
-        for piece in (piece for batch in rows for piece in self.pieces(Batch(**batch))):
-            arguments = piece.x, piece.features
+        batches = [Batch(**{**batch, "x": Inputs(batch["x"])}) for batch in rows]
+        for piece in (piece for batch in batches for piece in self.pieces(batch)):
+            arguments = piece.x.value, piece.features
             if shown:
                 output = torch.func.functional_call(self.network, shown, arguments)
             else:
                 output = self.network(*arguments)
-            total = total + self.likelihood(output, piece.y).sum()
+            total = total + self.likelihood(output, piece.y, piece.terms).sum()
         return total / self.temperature + self.log_prior(stretched) + log_volume  # type: ignore[no-any-return]
 
     def padded(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -132,16 +134,17 @@ class Replica(nn.Module):
         The sums are kept in `dtype`."""
         parameters = list(self.sampled.values())
         sums: list[Tensor] = []
-        for x, y, features in pieces:
-            value = weight * self.likelihood.total(self._network[0](x, features), y)
+        for x, y, features, terms in pieces:
+            value = weight * self.likelihood.total(self._network[0](x.value, features), y, terms)
             slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
             found = [part.detach().to_dense().to(dtype=dtype) for part in (value, *slopes)]
             sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
         return sums or [parameters[0].new_zeros(()), *map(torch.zeros_like, parameters)]
 
     def by_row(self, batch: Batch) -> Tensor:
-        """The log likelihoods."""
-        values = self.likelihood(self._network[0](batch.x, batch.features), batch.y)
+        """The log likelihoods, with no weights."""
+        terms = {name: values for name, values in batch.terms.items() if name != "weights"}
+        values = self.likelihood(self._network[0](batch.x.value, batch.features), batch.y, terms)
         return values.reshape(batch.rows, -1).sum(1)  # type: ignore[no-any-return]
 
     @torch.no_grad()

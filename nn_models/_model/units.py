@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from _grhmc_shared.encoding.rows import counted
 from torch_grhmc import TargetError
 
 from .._data.scaling import Scaling, spread_of
@@ -26,8 +27,8 @@ AS_IT_IS = Units(Scaling.none(), "as it is")
 
 
 def units_of_x(found: Inspected, x: Tensor | None, asked: bool | None, proven: bool) -> Units:
-    """`x` is None unless it is one tensor of real numbers. Without `proven`, a column is scaled as
-    it was when checkpoints had format 2."""
+    """`x` is None unless it is one tensor of real numbers. Without `proven`, a column is scaled
+    whatever it meets, unless it is a code."""
     net = found.network.net
     # In a network with these, the columns of a flat x are pixels or times, and share one scale.
     sequences = any(isinstance(m, nn.modules.conv._ConvNd | nn.RNNBase) for m in net.modules())
@@ -41,21 +42,22 @@ def units_of_x(found: Inspected, x: Tensor | None, asked: bool | None, proven: b
         reason = "which the network uses as codes"
     if not scaled.any():
         return Units(Scaling.none(), "as it is, since it meets more than sampled affine layers")
+    scaling = Scaling.of(x[counted(found.data.term("weights"))])
     if centred.all():
-        return Units(Scaling.of(x), "standardised")
+        return Units(scaling, "standardised")
     words = "standardised" if centred.equal(scaled) else "scaled but not all centred (no bias)"
     if not scaled.all():
         left = (~scaled).flatten().nonzero().flatten().tolist()
         words += f", but for columns {left[:_LISTED]}, {reason}"
-    return Units(Scaling.of(x).limited(centred, scaled), words)
+    return Units(scaling.limited(centred, scaled), words)
 
 
 def units_of_y(
     found: Inspected, y: Tensor, trials: Tensor, asked: bool | None, proven: bool
 ) -> Units:
-    """For a continuous y (rows, width). `trials` are outputs at random weights, in y's order."""
-    means = trials.reshape(len(trials), -1)[:, : y.shape[1]]
-    low, high = means.nan_to_num(math.inf).amin(0), means.nan_to_num(-math.inf).amax(0)
+    """For y (rows, width) of a law with a place and a scale. `trials` are outputs at random
+    weights, in y's order."""
+    low, high = _range_of(trials, y.shape[1])
     free = (low < -_FREE) & (high > _FREE)
     positive = (low.abs() < ROUNDING) & (high > _FREE)
     output = found.flow.output if proven else "affine"
@@ -76,6 +78,25 @@ def units_of_y(
     low, high = low.where(low >= -_FREE, -math.inf), high.where(high <= _FREE, math.inf)
     _check_reach(units.scaling.apply(y), low, high, asked)
     return units
+
+
+def units_of_logarithm(
+    found: Inspected, level: Tensor, trials: Tensor, asked: bool | None
+) -> Units:
+    """`level` is added to the outputs if the last layer could undo that, by its bias or, where
+    they are read as positive means, by its scale."""
+    low, high = _range_of(trials, len(level))
+    undoes = found.flow.output == "affine" and bool(((low < -_FREE) & (high > _FREE)).all())
+    undoes |= found.flow.output == "positive" and found.network.reading.kind == "rates"
+    if not level.any() or not (undoes if asked is None else asked):
+        return AS_IT_IS
+    level = level if _has_a_unit_for_each(found, len(level), True) else level.mean()
+    return Units(Scaling(level, Scaling.none().scale), "relative to its usual size")
+
+
+def _range_of(trials: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    means = trials.reshape(len(trials), -1)[:, :width]
+    return means.nan_to_num(math.inf).amin(0), means.nan_to_num(-math.inf).amax(0)
 
 
 def _has_a_unit_for_each(found: Inspected, columns: int, proven: bool) -> bool:

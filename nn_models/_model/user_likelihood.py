@@ -10,7 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch import distributions as dist
 
+from _grhmc_shared.encoding.rows import Terms
 from _grhmc_shared.prediction.laws import rebuilt
+from _grhmc_shared.prediction.tails import log_tail
 from torch_grhmc import TargetError, adapters
 
 from .likelihoods import NAMED, Likelihood, standard_name
@@ -30,7 +32,10 @@ _REBUILT = (
     dist.Exponential,
     dist.Weibull,
     dist.Poisson,
+    dist.NegativeBinomial,
 )
+_MOST_OUTPUTS = 100  # beyond one for each column of y, that are tried
+_TRIED_ROWS = 6
 _HOST = torch.device("cpu")
 
 
@@ -53,10 +58,19 @@ class UserLikelihood(Likelihood):
     def check_outputs(self, outputs: int, columns: int) -> None:
         """Its result is checked instead."""
 
-    def read(self, y: Tensor) -> Tensor:
+    def read(self, y: Tensor, names: Any = None) -> Tensor:
         return y.double() if y.is_floating_point() else y
 
-    def forward(self, output: Tensor, y: Tensor) -> Tensor:
+    def law(self, output: Tensor, y: Tensor) -> Any:
+        if self.takes_y:
+            raise TargetError(
+                "censored needs a likelihood that returns a torch distribution. Write it as "
+                "likelihood=lambda out: Weibull(...), or make the codes a column of y."
+            )
+        with adapters.OnDevice(output.device):
+            return self.function(output.reshape(y.shape) if output.numel() == y.numel() else output)
+
+    def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         long = [[n for n in v.shape[1:] if n > 1] for v in (output, y)]
         if output.numel() == y.numel() and min(map(len, long)) > 1 and long[0] != long[1]:
             raise TargetError(
@@ -96,6 +110,55 @@ class UserLikelihood(Likelihood):
             raise TargetError(
                 f"The likelihood grows as the outputs leave y, so it is a loss. Negate it. {_FORM}"
             )
+
+    def check_terms(
+        self, outputs: Callable[[slice], Tensor], y: Tensor, terms: Terms, most: int
+    ) -> None:
+        if not terms:
+            return
+        own, rows = copy.deepcopy(self).cpu().double(), slice(None if self.holds_rows else most)
+        if own(outputs(rows), y[rows]).shape[:1] != y[rows].shape[:1] and terms.keys() != {
+            "offset"
+        }:
+            raise TargetError(f"weights and censored need each row's own value. {_FORM}")
+        if "censored" in terms:
+            log_tail(own.law(outputs(rows), y[rows]), y[rows], 1)
+
+
+def outputs_taken(function: Callable[..., Any], y: Tensor) -> int:
+    """The fewest for each row with which `function` gives each row a value from its own alone."""
+    own = make_likelihood(function, 1).cpu().double()
+    assert isinstance(own, UserLikelihood)
+    columns, flat = y[0].numel(), y.reshape(len(y), -1)
+    few = own.read(y[[*range(min(len(y), _TRIED_ROWS)), int(flat.nan_to_num().amax(1).argmax())]])
+    generator, fitting, cause = torch.Generator().manual_seed(0), [], ""
+    for count in range(columns, columns + _MOST_OUTPUTS):
+        output = 0.1 + 0.8 * torch.rand(len(few), count, generator=generator, dtype=torch.float64)
+        others = torch.cat([1 - output[:-1], output[-1:]])
+        try:
+            with torch.no_grad():
+                first, second = (own(values, few) for values in (output, others))
+        except (*_FAILURES, TypeError) as error:
+            cause = cause or str(error).partition("\n")[0].rstrip(".")
+            continue
+        fitting.append(count)
+        if first.ndim and first[-1].allclose(second[-1], equal_nan=True):
+            return count
+    if columns in fitting or (len(y) > len(few) and _takes(own, y, columns)):
+        return columns  # its rows need each other, as in a partial likelihood
+    raise TargetError(
+        f"fit('auto') found no number of outputs, up to {columns + _MOST_OUTPUTS - 1}, that the "
+        f"likelihood takes ({cause or 'its rows depend on each other'}). It gets a tensor (rows, "
+        "outputs), so index that as out[:, 0], or give a network of your own."
+    )
+
+
+def _takes(own: UserLikelihood, y: Tensor, outputs: int) -> bool:
+    try:
+        own(torch.full((len(y), outputs), 0.5, dtype=torch.float64), own.read(y))
+    except (*_FAILURES, TypeError):
+        return False
+    return True
 
 
 def _named_failure(own: UserLikelihood, output: Tensor, y: Tensor) -> Tensor:

@@ -1,15 +1,19 @@
 """How far a fit's predictions are from those of an endless run, and what to tell the user."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from _grhmc_shared.prediction.mixture import log_density_of, means_and_variances
+from _grhmc_shared.encoding.rows import Terms
+from _grhmc_shared.prediction.mixture import by_cell, log_density_of, means_and_variances
 from _grhmc_shared.prediction.summaries import shares_below
 
+# Some training rows: distributions with the batch shape (all chains' draws, rows, ...), their y
+# and their terms.
+Parts = Sequence[tuple[Any, Tensor, Terms]]
 GOOD_ERROR = 0.05  # of the predictive sd. It costs a Gaussian's log density about 0.001
 _USABLE_ERROR = 0.3  # and this about 0.05
 _LONE_PARTS = 4  # of a single chain, which then stand in for chains
@@ -20,10 +24,10 @@ _LEAST_COVERAGE = 0.7  # of training rows, which a fair fit covers better than n
 _NOISELESS = 0.01  # of y's standard deviation
 
 
-def monte_carlo_error(distributions: Iterable[Any], chains: int) -> float:
-    """The root mean square over rows. Each has the batch shape (all chains' draws, rows, ...)."""
+def monte_carlo_error(rows: Parts, chains: int) -> float:
+    """The root mean square over the rows."""
     parts, shares = chains if chains > 1 else _LONE_PARTS, []
-    for each in distributions:
+    for each, *_ in rows:
         means, variances = means_and_variances(each)
         if len(means) < parts:
             return math.nan
@@ -34,16 +38,21 @@ def monte_carlo_error(distributions: Iterable[Any], chains: int) -> float:
     return float(torch.cat(shares).nanmean().sqrt())
 
 
-def unfitted(pairs: list[tuple[Any, Tensor]], chains: int, continuous: bool, remedy: str) -> str:
-    """Empty unless the run has yet to fit its own rows. `pairs` have some of those, as
-    distributions and y."""
-    pairs = [(each, y.double().reshape(each.batch_shape[1:])) for each, y in pairs]
-    coverage = math.nan
-    if continuous:
-        shares = torch.cat([shares_below(each, y)[1][~y.isnan()] for each, y in pairs])
-        coverage = float(((shares - 0.5).abs() < 0.45).double().mean())
+def _coverage(rows: Parts) -> float:
+    """Of the 90% intervals. A bound counts as inside unless it rules them out."""
+    inside = []
+    for each, y, terms in rows:
+        share, codes = shares_below(each, y)[1], by_cell(terms.get("censored", 0 * y), y)
+        inside.append((((share > 0.05) | (codes > 0)) & ((share < 0.95) | (codes < 0)))[~y.isnan()])
+    return float(torch.cat(inside).double().mean())
+
+
+def unfitted(rows: Parts, chains: int, continuous: bool, remedy: str) -> str:
+    """Empty unless the run has yet to fit its own rows."""
+    coverage = _coverage(rows) if continuous else math.nan
     try:
-        by_row = torch.cat([log_density_of(*pair) / pair[1][0].numel() for pair in pairs], 1)
+        levels = [log_density_of(e, y, t.get("censored")) / y[0].numel() for e, y, t in rows]
+        by_row = torch.cat(levels, 1)
     except ValueError:  # the user's likelihood gives only a sum
         return ""
     log_likelihoods = by_row.unflatten(0, (chains, -1))

@@ -1,8 +1,8 @@
 """A fitted network: predictions, convergence, figures and files."""
 
+import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,23 +11,26 @@ import torch
 from torch import Tensor, nn
 
 import torch_grhmc as grhmc
-from _grhmc_shared.encoding.columns import Columns
-from _grhmc_shared.prediction import Prediction, in_chunks
-from _grhmc_shared.prediction.mixture import log_density_of, means_and_variances, sample_from
+from _grhmc_shared.encoding.rows import TERMS, Terms, as_terms, checked, counted
+from _grhmc_shared.prediction.mixture import means_and_variances
+from _grhmc_shared.prediction.prediction import Prediction, in_chunks, paired
 from _grhmc_shared.prediction.scores import Scorecard
 from _grhmc_shared.saved import File
 from torch_grhmc.adapters import on_the_host
 
-from .._data import inputs
+from .._data.batches import Batch
 from .._data.inputs import Inputs
 from .._data.loaders import is_loader
+from .._formats import present_attrs
 from .._inspection.network import Arguments, Network
-from .._model.likelihoods import Bernoulli, Categorical, Likelihood
-from .._model.predictive import Predictive
+from .._model.likelihoods import Categorical, Labelled, Likelihood
+from .._model.priors import Prior
 from .._model.target import needs_all_rows
-from . import convergence, plots, serving
+from . import arviz, convergence, plots, serving
 from .new_rows import RowReader
-from .record import digest_of, x_scaling_of
+from .predictive import Predictive
+from .prior_draws import prior_draws
+from .record import Record, digest_of
 from .relevance import relevance
 from .smaller import in_float32, made_up_rows, thinned
 
@@ -36,6 +39,8 @@ _ERROR_ROWS = 100  # with four chains, the Monte Carlo error is then known to ab
 _ERROR_DRAWS = 1000  # independent ones would leave an error of 3% at the very most
 _RELEVANCE_DRAWS = 100  # the same draws serve each column, so their error mostly cancels
 _BOTORCH_DRAWS = 128  # as many as its Monte Carlo acquisitions commonly take
+_PRIOR_DRAWS = 1000  # enough for the ends of a 90% interval
+_NORM_ROWS = 256  # from which a draw of the prior gets its BatchNorm statistics
 _CHECKED_ROWS = 4  # another network differs at nearly every row
 
 
@@ -54,6 +59,8 @@ class Fit:
         ['calibration_error', 'coverage', 'crps', 'log_density', 'rmse']
     """
 
+    _prior: Prior | None = None  # unless it has to be made from the record
+
     def __init__(
         self,
         posterior: grhmc.Posterior,
@@ -65,20 +72,41 @@ class Fit:
         self.posterior = posterior
         self._network, self._likelihood, self._frozen = network, likelihood, frozen
         self._training_features = features
-        self._x_scaling = x_scaling_of(posterior.attrs)
         self._monitored: dict[str, Tensor] = {}
-        self.classes: list[str] = posterior.attrs["classes"]
+        self.classes: list[str] = self._record.classes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_record"}
+
+    @functools.cached_property
+    def _record(self) -> Record:
+        return Record.from_attrs(present_attrs(self.posterior.attrs))
+
+    def _keep(self, **fields: Any) -> None:
+        self._record = dataclasses.replace(self._record, **fields)
+        self.posterior.attrs.update(fields)
+
+    def _with(self, posterior: grhmc.Posterior) -> "Fit":
+        """The same model, with other draws."""
+        posterior.attrs = dict(self.posterior.attrs)
+        fit = Fit(posterior, self._network, self._likelihood, self._frozen, self._training_features)
+        fit._prior = self._prior
+        return fit
 
     @property
     def _predictive(self) -> Predictive:
-        return Predictive(self.posterior, self._network, self._likelihood)
+        return Predictive(self.posterior, self._network, self._likelihood, self._record)
 
     @property
     def _reader(self) -> RowReader:
-        return RowReader(self.posterior.attrs, self._network)
+        return RowReader(self._record, self._network)
+
+    @property
+    def _is_whole(self) -> bool:
+        return needs_all_rows(self._network, self._likelihood)
 
     def __repr__(self) -> str:
-        data, stats = self.posterior.attrs, self.posterior.stats
+        stats = self.posterior.stats
         chains, draws = stats.log_density.shape
         how = " from mini-batches" * (stats.integrator == "minibatch")
         how += f" at temperature {self.temperature:g}" * (self.temperature != 1)
@@ -86,21 +114,18 @@ class Fit:
         error = "unknown" if math.isnan(self.monte_carlo_error) else error
         run = f"{chains} chains x {draws} draws{how}"
         lines = [f"Fit({run}; the Monte Carlo error of the predictions is {error})"]
-        if data.get("too_wide"):
+        if self._record.too_wide:
             lines.append('N(0, 1) weights are large for so wide a network; try prior="learned"')
         return "\n".join([*lines, self._describe_data()])
 
     def _describe_data(self) -> str:
-        data, reading = self.posterior.attrs, self._network.reading
+        record, reading = self._record, self._network.reading
         kind = self._likelihood.outputs_are if reading.kind == "logits" else reading.kind
-        x_words, y_words = (
-            data.get(f"{v}_words", "as it is" if scaling.is_none else "standardised")
-            for v, scaling in (("x", self._x_scaling), ("y", self._predictive.y_scaling))
-        )
-        y_words = f"as {len(self.classes)} classes" if data.get("by_value") else y_words
+        y_words = f"as {len(self.classes)} classes" if record.by_value else record.y_words
+        terms = f", with {' and '.join(record.terms)}".replace("censored", "censoring")
         return (
-            f"{data.get('rows', len(data['y'])):,} rows; x {x_words}; y {y_words}; outputs read "
-            f"as {kind}"
+            f"{record.rows:,} rows{terms * bool(record.terms)}; x {record.x_words}; y {y_words}; "
+            f"likelihood {record.likelihood or 'your own'}; outputs read as {kind}"
             + " of the next token" * reading.next_token
             + "; the rows interact, so they are never split" * self._network.rows_interact
         )
@@ -117,41 +142,41 @@ class Fit:
         It comes from the spread between chains, at 100 training rows. Under 0.05 a longer run
         would hardly change them. With one chain it is a lower bound.
         """
-        data = self.posterior.attrs
-        if "monte_carlo_error" not in data:
-            data["monte_carlo_error"] = self._find_error()
-        return float(data["monte_carlo_error"])
+        if self._record.monte_carlo_error is None:
+            self._judge()
+        return float(self._record.monte_carlo_error)  # type: ignore[arg-type]
 
-    def _at_some_rows(self) -> Iterator[tuple[Any, Tensor]]:
-        """Distributions of evenly spaced training rows, with their y."""
-        predictive, y = self._predictive, self.posterior.attrs["y"]
-        step = 1 if self._likelihood.holds_rows else math.ceil(len(y) / _ERROR_ROWS)
-        span, thin = step * predictive.rows_at_once, predictive.thin(_ERROR_DRAWS)
-        for rows in (slice(at, at + span, step) for at in range(0, len(y), span)):
-            yield predictive.distribution(self._training_rows(rows), thin), y[rows]
-
-    @on_the_host()
-    def _find_error(self) -> float:
-        distributions = (each for each, _ in self._at_some_rows())
-        return convergence.monte_carlo_error(distributions, len(self.posterior.stats.log_density))
+    def _at_training_rows(self, step: int, thin: int) -> Iterator[tuple[Any, Tensor, Terms]]:
+        """The distributions of every `step`-th, some at a time, with their y and their terms."""
+        predictive, training = self._predictive, self._record.training
+        span = step * predictive.rows_at_once
+        for rows in (slice(at, at + span, step) for at in range(0, training.rows, span)):
+            terms = {name: values[rows] for name, values in training.terms.items()}
+            each = predictive.distribution(self._training_rows(rows), thin, terms.get("offset"))
+            yield each, training.y[rows].double().reshape(each.batch_shape[1:]), terms
 
     @on_the_host()
-    def _judge(self, remedy: str) -> str:
-        """Finds the Monte Carlo error, and whether the run is still on its way to a fit."""
-        pairs, chains = list(self._at_some_rows()), len(self.posterior.stats.log_density)
-        error = convergence.monte_carlo_error((each for each, _ in pairs), chains)
-        self.posterior.attrs["monte_carlo_error"] = error
-        return convergence.unfitted(pairs, chains, self._likelihood.continuous, remedy)
+    def _judge(self) -> list[tuple[Any, Tensor, Terms]]:
+        """Finds the Monte Carlo error. Returns the rows behind it."""
+        step = 1 if self._likelihood.holds_rows else math.ceil(len(self._record.y) / _ERROR_ROWS)
+        parts = list(self._at_training_rows(step, self._predictive.thin(_ERROR_DRAWS)))
+        chains = len(self.posterior.stats.log_density)
+        self._keep(monte_carlo_error=convergence.monte_carlo_error(parts, chains))
+        return parts
+
+    def _noise(self) -> dict[str, Tensor]:
+        found = self._likelihood.monitored(self._predictive.parameters(1), self._record.y_units)
+        return {name: values.squeeze(2) for name, values in found.items()}
 
     @property
     def sigma(self) -> Tensor:
-        """The noise scale in the units of y: (chains, draws), and by output if several."""
-        if "likelihood.log_sigma" not in self.posterior:
+        """The noise scale in the units of y, or for a lognormal y of its logarithm:
+        (chains, draws), and by output if several."""
+        if "sigma" not in (noise := self._noise()):
             raise AttributeError(
                 "This likelihood has no single noise scale; see Prediction.noise_std."
             )
-        scaled = self.posterior["likelihood.log_sigma"].double().exp()
-        return (scaled * self._predictive.y_scaling.scale).squeeze(2)
+        return noise["sigma"]
 
     def monitored(self) -> dict[str, Tensor]:
         """The draws that ``summary`` describes. Weights are not: chains differ in their order."""
@@ -163,16 +188,13 @@ class Fit:
     def _find_monitored(self) -> dict[str, Tensor]:
         outputs = self._predictive.outputs(self._spread_rows(_MONITORED_ROWS), thin=1)
         if isinstance(self._likelihood, Categorical):
-            labels = self.posterior.attrs["y"][0].numel()
+            labels = self._record.y[0].numel()
             outputs = outputs.reshape(*outputs.shape[:3], labels, -1)[..., 0, :]
             likeliest = outputs.softmax(-1).mean((0, 1)).argmax(-1, keepdim=True)
             outputs = outputs.log_softmax(-1).take_along_dim(likeliest[None, None], -1)
-        values = {"sigma": self.sigma} if "likelihood.log_sigma" in self.posterior else {}
-        if "likelihood.log_extra_df" in self.posterior:
-            values["df"] = 2 + self.posterior["likelihood.log_extra_df"].exp().squeeze(2)
-        center, scale = (v.reshape(-1)[0] for v in vars(self._predictive.y_scaling).values())
+        center, scale = (v.reshape(-1)[0] for v in self._record.y_scaling.values())
         first = outputs.reshape(*outputs.shape[:3], -1)[..., 0]
-        return values | {"prediction": first * scale + center}
+        return self._noise() | {"prediction": first * scale + center}
 
     def summary(self) -> pd.DataFrame:
         """Means, R-hat and ESS of the noise scale, the log density and 20 rows' outputs."""
@@ -183,55 +205,101 @@ class Fit:
         )
 
     @on_the_host()
-    def predict(self, x: Any) -> Prediction:
+    def predict(self, x: Any, offset: Any = None) -> Prediction:
         """The predictive distribution, from up to 2,000 evenly spaced draws.
 
         Args:
             x: Rows as ``fit`` took them. A loader is read a batch at a time. If a tensor requires
                 a gradient, then ``mean``, ``std`` and ``model_std`` are differentiable in it.
+            offset: If the fit had one, and x lacks its column: an array, a number or a name.
         """
+        x, terms = self._reader.terms(x, offset=offset)
         if is_loader(x):
-            return Prediction._of_parts(functools.partial(self._streamed, x), self._read_y)
-        return Prediction._of_parts(self._parts(self._reader.x(x)), self._read_y)
+            parts = functools.partial(self._streamed, x, terms["offset"])
+            return Prediction._of_parts(parts, self._read_y)
+        rows = self._reader.x(x)
+        offset = self._reader.offset(terms["offset"], rows.rows)
+        return Prediction._of_parts(self._parts(rows, offset), self._read_y)
 
-    def _predict_read(self, x: Inputs) -> Prediction:
-        """For rows and a y that have been read already."""
-        return Prediction._of_parts(self._parts(x), lambda y: y)
+    def prior_predict(self, x: Any, offset: Any = None) -> Prediction:
+        """What the prior alone predicts, in the data's units. The arguments are ``predict``'s."""
+        return self._before_the_data(_PRIOR_DRAWS).predict(x, offset)
 
-    def _parts(self, x: Inputs, thin: int | None = None) -> Any:
+    @on_the_host()
+    def _before_the_data(self, draws: int) -> "Fit":
+        prior = self._prior or (self._record.prior and Prior.restored(self._record.prior))
+        if not prior:
+            raise ValueError(
+                "This fit's file does not hold its prior, which is an object of your own or of an "
+                "older release. Fit again; a short run will do."
+            )
+        rows, model = self._spread_rows(_NORM_ROWS), (self._network, self._likelihood)
+        return self._with(prior_draws(self.posterior, prior, *model, rows, draws))
+
+    def _parts(self, x: Inputs, offset: Tensor | None, thin: int | None = None) -> Any:
         """A function that gives the rows' distributions, some at a time."""
-        known = self.posterior.attrs["x"]
-        if self._likelihood.holds_rows and not _are_equal(x, known):
+        if self._likelihood.holds_rows and not x.equals(self._record.training.x):
             raise grhmc.TargetError(
                 "The likelihood holds a value for each training row, so it cannot predict other "
                 "rows. Make that value a column of x, or of y."
             )
-        rows, predictive = self._x_scaling.apply(x), self._predictive
-        features = self._network.front.evaluate(rows)
-        at = functools.partial(self._distribution_at, rows, features, thin or predictive.thin())
-        return functools.partial(in_chunks, at, inputs.count(x), predictive.rows_at_once)
+        rows, predictive = x.scaled(self._record.x_units), self._predictive
+        given = rows.value, self._network.front.evaluate(rows), thin or predictive.thin()
+        at = functools.partial(self._distribution_at, *given, offset=offset)
+        return functools.partial(in_chunks, at, x.rows, predictive.rows_at_once)
 
-    def _streamed(self, source: Any) -> Iterator[Any]:
-        reader = self._reader
-        for x, _ in reader.stream(source, self._predictive.rows_at_once, reader.item(None), False):
-            yield from self._parts(x)()
+    def _streamed(self, source: Any, offset: Any = None) -> Iterator[Any]:
+        for batch in self._stream(source, self._reader.item(None), False, {"offset": offset}):
+            yield from self._parts(batch.x, batch.terms.get("offset"))()
+
+    def _stream(self, source: Any, item: Any, with_y: bool, given: Any) -> Iterator[Batch]:
+        """With terms, all the loader's rows are read at once, in the order of its dataset."""
+        reader, at_once = self._reader, self._predictive.rows_at_once
+        if all(value is None for value in given.values()):
+            yield from reader.stream(source, at_once, item, with_y, by_row=not with_y)
+            return
+        batches, first = list(reader.stream(source, at_once, item, with_y, by_row=True)), 0
+        terms = self._read_terms(given, sum(batch.rows for batch in batches))
+        for batch in batches:
+            rows, first = slice(first, first + batch.rows), first + batch.rows
+            yield batch._replace(terms={name: values[rows] for name, values in terms.items()})
+
+    def _read_terms(self, given: dict[str, Any], rows: int) -> Terms:
+        terms = checked(as_terms(given, rows), range(rows))
+        offset = self._reader.offset(terms.get("offset"), rows)
+        return terms if offset is None else terms | {"offset": offset}
 
     @on_the_host()
-    def score(self, x: Any, y: Any = None) -> dict[str, float]:
-        """As ``predict(x).scores(y)``.
+    def score(
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        censored: Any = None,
+    ) -> dict[str, float]:
+        """As ``predict(x, offset).scores(y, weights, censored)``.
 
         Args:
             x: Rows, or a ``Dataset`` or ``DataLoader`` of pairs (x, y), which is read once.
             y: The targets, or with a loader the place or key of the item that holds them.
+            weights: As for :func:`fit`, like the next two. Each that the fit took from a column
+                is taken from that column of x too.
+            offset: On the scale of the link.
+            censored: The codes.
         """
         reader = self._reader
+        x, terms = reader.terms(x, weights=weights, offset=offset, censored=censored)
         if not (is_loader(x) and isinstance(y, int | str | None)):
             x, y = reader.pair(x, y)
-            return self.predict(x).scores(y)
+            return self.predict(x, terms.pop("offset")).scores(y, **terms)
         card = Scorecard()
-        for rows, observed in reader.stream(x, self._predictive.rows_at_once, reader.item(y), True):
-            for pair in self._predict_read(rows)._with_y(observed):
-                card.add(*pair)
+        for batch in self._stream(x, reader.item(y), True, terms):
+            for each, y, own in paired(
+                self._parts(batch.x, batch.terms.get("offset"))(), batch.y, batch.terms
+            ):
+                card.add(each, y, own)
         return card.scores()
 
     @on_the_host()
@@ -244,49 +312,62 @@ class Fit:
             one, or to more where columns interact or stand in for each other.
         """
         self._need_rows("relevance()")
-        x, thin = self.posterior.attrs["x"], self._predictive.thin(_RELEVANCE_DRAWS)
-        whole = needs_all_rows(self._network, self._likelihood)
-        if not isinstance(x, Tensor) or x.ndim != 2 or whole:
+        record, thin = self._record, self._predictive.thin(_RELEVANCE_DRAWS)
+        if (x := record.training.x.single) is None or x.ndim != 2 or self._is_whole:
             raise ValueError("relevance() needs x to be one table, of rows that stand alone.")
+        usual = record.terms["offset"].median(0).values if "offset" in record.terms else None
 
         def means(rows: Tensor) -> Tensor:
-            parts = self._parts(rows, thin)()
+            offset = None if usual is None else usual.expand(len(rows), -1)
+            parts = self._parts(Inputs(rows), offset, thin)()
             return torch.cat([means_and_variances(each)[0].mean(0) for each in parts])
 
-        named = Columns.from_attrs(self.posterior.attrs).places
-        return relevance(means, x, named or {column: [column] for column in range(x.shape[1])})
+        numbered: dict[Any, list[int]] = {column: [column] for column in range(x.shape[1])}
+        places = record.columns.places or numbered
+        return relevance(means, x[counted(record.terms.get("weights"))], places)
 
     @on_the_host()
-    def plot(self, x: Any = None, y: Any = None) -> Any:
+    def plot(self, x: Any = None, y: Any = None, **terms: Any) -> Any:
         """A matplotlib figure of predictions, calibration and traces.
 
         Args:
             x: Rows as for :meth:`score`. The default is the training rows.
             y: Their targets.
+            **terms: Their ``weights``, ``offset`` and ``censored``.
         """
-        reader = self._reader
         if x is None:
             self._need_rows("A figure of the training rows")
-            x, y = self.posterior.attrs["x"], self.posterior.attrs["y"]
-        elif is_loader(x):
-            own = isinstance(y, int | str | None)
-            x, held = next(reader.stream(x, plots.MOST_ROWS, reader.item(y), own))
-            y = held if own else reader.y(y)[: inputs.count(x)]
-        else:
-            x, y = reader.pair(x, y)
-            x, y = reader.x(x), reader.y(y)
-        whole = needs_all_rows(self._network, self._likelihood)
+        rows = self._record.training if x is None else self._rows_to_plot(x, y, terms)
+
+        def predict(x: Inputs, offset: Tensor | None) -> Prediction:
+            return Prediction._of_parts(self._parts(x, offset), lambda y: y)
+
         traces = self._monitored or self._find_monitored()
-        overview = plots.Overview(self._predict_read, traces, self.posterior, whole)
-        return overview.draw(inputs.mapped(Tensor.detach, x), y)
+        traces = traces | {"log_density": self.posterior.stats.log_density}
+        return plots.Overview(predict, traces, self._record, self._is_whole).draw(rows)
+
+    def _rows_to_plot(self, x: Any, y: Any, terms: dict[str, Any]) -> Batch:
+        reader = self._reader
+        x, terms = reader.terms(x, **dict.fromkeys(TERMS) | terms)
+        if not is_loader(x):
+            x, y = reader.pair(x, y)
+            x = reader.x(x).map(Tensor.detach)
+            return Batch(x, reader.y(y), (), self._read_terms(terms, x.rows))
+        own = isinstance(y, int | str | None)
+        batch = next(self._stream(x, reader.item(y), own, terms))
+        return batch if own else batch._replace(y=reader.y(y)[: batch.rows])
 
     @on_the_host()
-    def encode(self, x: Any) -> Any:
+    def encode(self, x: Any, offset: Any = None) -> Any:
         """The input of :meth:`to_module`: for a table, a float64 tensor with a column for each of
         the training table's. A category is its place among the levels, or -1 if it is new, a date
-        is a count of days since 1970, and a missing value is NaN. Other rows become tensors."""
-        rows, columns = self._reader.x(x), Columns.from_attrs(self.posterior.attrs)
-        return columns.codes(x) if columns.levels and columns.spreads else rows
+        is a count of days since 1970, and a missing value is NaN. An offset comes last. Other rows
+        become tensors."""
+        x, terms = self._reader.terms(x, offset=offset)
+        rows, columns = self._reader.x(x), self._record.columns
+        codes = columns.codes(x) if columns.levels and columns.spreads else rows.value
+        offset = self._reader.offset(terms["offset"], rows.rows)
+        return codes if offset is None or rows.table is None else torch.cat([codes, offset], 1)
 
     @on_the_host()
     def to_module(self, draws: int = 32) -> nn.Module:
@@ -308,7 +389,7 @@ class Fit:
         Args:
             draws: How many it holds; by default up to 128.
         """
-        if isinstance(self._likelihood, Categorical | Bernoulli):
+        if isinstance(self._likelihood, Labelled):
             raise ValueError(
                 "BoTorch optimises a number, and this fit predicts classes. Fit a numeric y, or "
                 "use predict(x).means, which has each draw's probabilities."
@@ -319,10 +400,7 @@ class Fit:
         return FitModel(serving.Served(self._with_draws(draws or most), torch.float64))
 
     def _with_draws(self, count: int) -> "Fit":
-        posterior = thinned(self.posterior, count)
-        return Fit(
-            posterior, self._network, self._likelihood, self._frozen, self._training_features
-        )
+        return self._with(thinned(self.posterior, count))
 
     @on_the_host()
     def save(self, path: File, draws: int | None = None, data: bool = True) -> None:
@@ -338,38 +416,41 @@ class Fit:
         """
         fit = self
         if draws is not None or not data:
-            fit = self._with_draws(
-                self.posterior.stats.log_density.numel() if draws is None else draws
-            )
-            fit._shrink(single=draws is not None, keeps_rows=data)
-        attrs = fit.posterior.attrs
-        if attrs.get("keeps_frozen", True):
-            attrs["frozen"] = {name: value.cpu().clone() for name, value in self._frozen.items()}
+            every = self.posterior.stats.log_density.numel()
+            fit = self._with_draws(every if draws is None else draws)
+            fit = fit if draws is None else fit._with(in_float32(fit.posterior))
+            fit._shrink(keeps_rows=data)
+        if fit._record.keeps_frozen:
+            fit._keep(frozen={name: value.cpu().clone() for name, value in self._frozen.items()})
         else:
-            attrs["frozen_digest"] = digest_of(self._frozen)
+            fit._keep(frozen_digest=digest_of(self._frozen))
         fit.posterior.save(path)
 
-    def _shrink(self, single: bool, keeps_rows: bool) -> None:
-        """Of a copy that `_with_draws` has made."""
-        attrs = self.posterior.attrs
-        if single:
-            self.posterior = in_float32(self.posterior)
-        if attrs.get("has_rows", True):
-            attrs["monte_carlo_error"] = self._find_error()
+    def _shrink(self, keeps_rows: bool) -> None:
+        """Of a copy with fewer draws."""
+        if self._record.has_rows:
+            self._judge()
         if not keeps_rows:
-            if needs_all_rows(self._network, self._likelihood):
+            if self._is_whole:
                 raise ValueError(
                     "This model needs its training rows to predict. Leave out data=False."
                 )
-            attrs.update(
-                made_up_rows(attrs), has_rows=False, rows=attrs.get("rows", len(attrs["y"]))
+            self._keep(
+                **made_up_rows(self._record.training), has_rows=False, rows=self._record.rows
             )
             self._training_features = None
-        attrs["check"] = self._check_outputs()
-        attrs.setdefault("check_tolerance", 0.0)
+        self._keep(check=self._check_outputs())
+
+    def _unpool(self, places: Any, weights: Any) -> None:
+        """Keep the rows as they were given, at those `places` among the ones that were fitted."""
+        x, y, *_ = self._record.training.take(places)
+        terms = as_terms({"weights": weights}, len(y))
+        self._keep(x=x.value, y=y, terms=terms, rows=len(y))
+        self._training_features, self._monitored = None, {}
+        self._keep(check=self._check_outputs())
 
     def _need_rows(self, what: str) -> None:
-        if not self.posterior.attrs.get("has_rows", True):
+        if not self._record.has_rows:
             raise ValueError(
                 f"{what} needs the training rows, and this fit was saved with data=False. Use "
                 "the whole fit, or score and plot rows of your own with score(x, y) and plot(x, y)."
@@ -377,39 +458,10 @@ class Fit:
 
     @on_the_host()
     def to_arviz(self) -> Any:
-        """The draws for ArviZ, with the training rows' log likelihoods and predictive draws.
-
-        Those serve its ``loo``, ``compare`` and ``plot_ppc``.
-        """
+        """The draws and the prior's for ArviZ, with the training rows' log likelihoods and
+        predictive draws. Those serve its ``loo``, ``compare`` and ``plot_ppc``."""
         self._need_rows("Leave-one-out in ArviZ")
-        data, predictive = self.posterior.attrs, self._predictive
-        y, leading = data["y"], self.posterior.stats.log_density.shape
-        if len(y) < data.get("rows", 0):
-            warnings.warn(
-                f"ArviZ gets {len(y):,} of the {data['rows']:,} training rows, since the rest were "
-                "streamed or have other shapes.",
-                stacklevel=3,
-            )
-        pointwise, replicated = [], []
-        for first in range(0, len(y), predictive.rows_at_once):
-            rows = slice(first, first + predictive.rows_at_once)
-            each = predictive.distribution(self._training_rows(rows), 1)
-            pointwise.append(log_density_of(each, y[rows].double().reshape(each.batch_shape[1:])))
-            if not getattr(self._likelihood, "takes_y", False):
-                replicated.append(sample_from(each, first).reshape(-1, *y[rows].shape))
-        if self.temperature != 1:
-            pointwise = []
-            warnings.warn(
-                f"The log likelihoods are left out: at temperature {self.temperature:g}, ArviZ's "
-                "leave-one-out would be wrong. Score held-out rows, or fit at temperature=1.",
-                stacklevel=3,
-            )
-        groups = {"log_likelihood": pointwise, "posterior_predictive": replicated}
-        return self.posterior.to_arviz(
-            posterior={**self.monitored(), **self.posterior},
-            observed_data={"y": y},
-            **{n: {"y": torch.cat(p, 1).unflatten(0, leading)} for n, p in groups.items() if p},  # type: ignore[arg-type]
-        )
+        return arviz.to_arviz(self)
 
     def _check_outputs(self) -> Tensor:
         """Of each chain's first draw, by which `load` knows the network again."""
@@ -417,23 +469,22 @@ class Fit:
         return self._predictive.one_by_one(self._spread_rows(_CHECKED_ROWS), thin)
 
     def _spread_rows(self, count: int) -> Arguments:
-        step = math.ceil(len(self.posterior.attrs["y"]) / count)
-        return self._training_rows(slice(None, None, step))
+        return self._training_rows(slice(None, None, math.ceil(len(self._record.y) / count)))
 
     def _training_rows(self, rows: slice) -> Arguments:
-        known = self._training_features
-        x, features, kept = self._network.arguments(self.posterior.attrs["x"], known or (), rows)
-        x = self._x_scaling.apply(inputs.widened(x))
-        return x, features or self._network.front.evaluate(x), kept
+        record, known = self._record, self._training_features
+        x, features, kept = self._network.arguments(record.training.x, known or (), rows)
+        x = x.widened().scaled(record.x_units)
+        return Arguments(x, features or self._network.front.evaluate(x), kept)
 
     # A pickled Prediction calls the next two by name.
     def _read_y(self, y: Any) -> Tensor:
         return self._reader.y(y)
 
-    def _distribution_at(self, x: Inputs, features: Sequence[Tensor], thin: int, at: slice) -> Any:
-        return self._predictive.distribution(self._network.arguments(x, features, at), thin)
-
-
-def _are_equal(x: Inputs, other: Inputs) -> bool:
-    pairs = zip(inputs.tensors(x), inputs.tensors(other), strict=True)
-    return all(torch.equal(a, b.to(a)) for a, b in pairs)
+    def _distribution_at(
+        self, x: Any, features: Sequence[Tensor], thin: int, at: slice, offset: Tensor | None = None
+    ) -> Any:
+        arguments = self._network.arguments(Inputs(x), features, at)
+        return self._predictive.distribution(
+            arguments, thin, None if offset is None else offset[at]
+        )

@@ -11,13 +11,14 @@ from torch_grhmc import adapters
 from torch_grhmc.adapters import on_the_host
 
 from .._auto.network import LookupNetwork
+from .._formats import present_attrs
 from .._inspection.agreement import agree, tolerance
 from .._inspection.inspected import separate_front
 from .._inspection.network import Network, OutputMeaning, copied
 from .._inspection.size import measure
 from .._model.user_likelihood import make_likelihood
 from .fit import Fit
-from .record import REBUILT, digest_of, x_scaling_of
+from .record import REBUILT, Record, digest_of
 
 _LEAST_TOLERANCE = 1e-3  # another machine's kernels round differently, layer after layer
 
@@ -41,26 +42,21 @@ def load(
         True
     """
     posterior = load_posterior(path, "nn_models")
-    data = posterior.attrs
-    if net is None and (
-        (data["layers"] or data.get("lookup_network")) is None or "frozen_digest" in data
-    ):
+    record = Record.from_attrs(present_attrs(posterior.attrs))
+    digest = record.frozen_digest
+    if net is None and (not (record.layers or record.lookup_network) or digest is not None):
         raise ValueError(f"{path} holds no code. Build the network and call load(path, net).")
-    if likelihood is None and data["likelihood"] is None:
+    if likelihood is None and record.likelihood is None:
         raise ValueError(
             f"{path} holds no code. Pass your likelihood to load(path, likelihood=...)."
         )
-    if output is None and data.get("chooses_output"):
+    if output is None and record.chooses_output:
         raise ValueError(f"{path} holds no code. Pass your function to load(path, output=...).")
-    with torch.random.fork_rng(devices=[]):
-        built: nn.Module = nn.Sequential(*(REBUILT[n](*a) for n, *a in data["layers"] or ()))
-    if data.get("lookup_network"):
-        built = LookupNetwork(*data["lookup_network"])
-    network = Network(_restored(built if net is None else copied(net), posterior, path), output)
-    x = x_scaling_of(data).apply(data["x"])
+    net = _rebuilt(record) if net is None else copied(net)
+    network = Network(_restored(net, posterior, record, path), output)
+    x = record.training.x.scaled(record.x_units)
     with adapters.uncompiled():
-        frozen = separate_front(network, measure(network, x, x), x, len(data["y"]))
-    digest = data.get("frozen_digest")
+        frozen = separate_front(network, measure(network, x, x), x, len(record.y))
     if digest is not None and not (
         len(frozen) == len(digest) and torch.allclose(digest_of(frozen), digest, 1e-4)
     ):
@@ -68,17 +64,15 @@ def load(
             f"The network's frozen weights are not those of the fit, and {path} does not hold "
             "them. Load them into the network first."
         )
-    network.reading = OutputMeaning(**data.get("reading", {}))
-    model = make_likelihood(
-        data["likelihood"] or likelihood, data.get("width", data["y"][0].numel())
-    )
-    for name, value in data.get("likelihood_buffers", {}).items():
+    network.reading = OutputMeaning(**record.reading)
+    model = make_likelihood(record.likelihood or likelihood, record.width)
+    for name, value in record.likelihood_buffers.items():
         model.register_buffer(name, value)
-    model.holds_rows = data.get("holds_rows", False)
+    model.holds_rows = record.holds_rows
     fit = Fit(posterior, network, model, frozen)
-    if "check" in data:
-        allowed = max(tolerance(network), data["check_tolerance"], _LEAST_TOLERANCE)
-        if not agree(fit._check_outputs(), data["check"], allowed):
+    if record.check is not None:
+        allowed = max(tolerance(network), record.check_tolerance, _LEAST_TOLERANCE)
+        if not agree(fit._check_outputs(), record.check, allowed):
             raise ValueError(
                 f"The network does not match {path}: with the same weights it gives other outputs. "
                 "Build it as it was, with the same activations, settings and random constants."
@@ -86,9 +80,16 @@ def load(
     return fit
 
 
-def _restored(net: nn.Module, posterior: grhmc.Posterior, path: File) -> nn.Module:
+def _rebuilt(record: Record) -> nn.Module:
+    if record.lookup_network:
+        return LookupNetwork(*record.lookup_network)
+    with torch.random.fork_rng(devices=[]):
+        return nn.Sequential(*(REBUILT[name](*sizes) for name, *sizes in record.layers or ()))
+
+
+def _restored(net: nn.Module, posterior: grhmc.Posterior, record: Record, path: File) -> nn.Module:
     saved = {n.removeprefix("net."): v[0, 0] for n, v in posterior.items() if n.startswith("net.")}
-    frozen = posterior.attrs.get("frozen")
+    frozen = record.frozen
     if frozen and any(value.dtype == torch.float64 for value in frozen.values()):
         net.double()
     try:
@@ -97,7 +98,7 @@ def _restored(net: nn.Module, posterior: grhmc.Posterior, path: File) -> nn.Modu
         problem = " ".join(str(error).split())
     else:
         lacking = [n for n, _ in net.named_parameters() if n in found.missing_keys]
-        odd = found.unexpected_keys + lacking * ("frozen_digest" not in posterior.attrs)
+        odd = found.unexpected_keys + lacking * (record.frozen_digest is None)
         problem = f"only one of them has {odd[:4]}" if odd else ""
     if problem:
         raise ValueError(f"The network does not match {path}: {problem}")

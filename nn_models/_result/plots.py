@@ -8,38 +8,40 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import torch_grhmc as grhmc
-from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.prediction import Prediction, figures
 from _grhmc_shared.prediction.mixture import IGNORED
 
-from .._data import inputs
+from .._data.batches import Batch
+from .._data.inputs import Inputs
+from .record import Record
 
-MOST_ROWS = 1000  # more would only blot the figure
+_MOST_ROWS = 1000  # more would only blot the figure
 
 
 @dataclasses.dataclass
 class Overview:
-    predict: Callable[[Any], Prediction]
+    predict: Callable[[Inputs, Tensor | None], Prediction]  # from rows and their offset
     monitored: dict[str, Tensor]
-    posterior: grhmc.Posterior
+    record: Record
     rows_interact: bool  # so that the network can take no other rows than all of x
 
-    def draw(self, x: inputs.Inputs, y: Tensor) -> Any:
-        rows = slice(None, None, 1 if self.rows_interact else math.ceil(len(y) / MOST_ROWS))
-        x, y, data = inputs.take(x, rows), y[rows], self.posterior.attrs
-        prediction = self.predict(x)
+    def draw(self, rows: Batch) -> Any:
+        step = 1 if self.rows_interact else math.ceil(rows.rows / _MOST_ROWS)
+        x, y, _, given = rows.take(slice(None, None, step))
+        terms, record = dict(given), self.record
+        prediction = self.predict(x, offset := terms.pop("offset", None))
         figure, (top, bottom) = figures.subplots(2, 3, figsize=(13, 7.5))
         if prediction.is_classes:
-            _draw_confusion(top[0], prediction, y, data["classes"])
+            _draw_confusion(top[0], prediction, y, record.classes)
         else:
-            figures.draw_predictions(top[0], prediction, y, data["target"][:40])
-        is_table = isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point()
-        if is_table and not self.rows_interact and not prediction.is_classes:
-            self._draw_band(top[1], x, y, prediction)
+            figures.draw_predictions(
+                top[0], prediction, y, record.target[:40], terms.get("censored")
+            )
+        if x.table is not None and not self.rows_interact and not prediction.is_classes:
+            self._draw_band(top[1], x.table, y, prediction, offset)
         else:
             _draw_doubt(top[1], prediction)
-        figures.draw_calibration(top[2], prediction, y)
+        figures.draw_calibration(top[2], prediction, y, **terms)
         self._draw_traces(bottom)
         return figures.keep_text_literal(figure)
 
@@ -47,14 +49,16 @@ class Overview:
         outputs, sigma = self.monitored["prediction"], self.monitored.get("sigma")
         traces = [
             ("last row's output", outputs[..., -1]) if sigma is None else ("sigma", sigma),
-            ("log density", self.posterior.stats.log_density),
+            ("log density", self.monitored["log_density"]),
             ("first row's output", outputs),
         ]
         for axes, (title, draws) in zip(row, traces, strict=True):
             axes.plot(draws.reshape(*draws.shape[:2], -1)[:8, :, 0].T, linewidth=0.6, alpha=0.8)
             axes.set(title=f"Trace: {title}", xlabel="draw (one colour for each chain)")
 
-    def _draw_band(self, axes: Any, x: Tensor, y: Tensor, prediction: Prediction) -> None:
+    def _draw_band(
+        self, axes: Any, x: Tensor, y: Tensor, prediction: Prediction, offset: Tensor | None
+    ) -> None:
         """Along the column that matters most, with the others at their medians."""
         mean = prediction.mean.reshape(len(x), -1)[:, 0]
         filled = x.where(~x.isnan(), x.nanmedian(0).values)
@@ -66,7 +70,8 @@ class Overview:
             values = torch.linspace(float(values[0]), float(values[-1]), 100)
         grid = filled.median(0).values.repeat(len(values), 1)
         grid[:, column] = values
-        along = self.predict(grid)
+        offset = None if offset is None else offset.median(0).values.expand(len(grid), -1)
+        along = self.predict(Inputs(grid), offset)
         middle, doubt, low, high = (
             values.reshape(len(grid), -1)[:, 0]
             for values in (along.mean, along.model_std, *along.interval())
@@ -78,10 +83,10 @@ class Overview:
         axes.plot(
             x[:, column], y.reshape(len(x), -1)[:, 0], ".", color="0.3", markersize=3, label="data"
         )
-        names = Columns.from_attrs(self.posterior.attrs).names
+        names = self.record.columns.names
         title = "Band" + " (other columns at their medians)" * (x.shape[1] > 1)
         axes.set(xlabel=names[column][:40] if names else f"column {column}", title=title)
-        axes.set_ylabel(self.posterior.attrs["target"][:40])
+        axes.set_ylabel(self.record.target[:40])
         axes.legend()
 
 

@@ -1,19 +1,24 @@
 """What a fit keeps beside its draws, in `posterior.attrs`: tensors and plain values, no code."""
 
-from collections.abc import Mapping
+import dataclasses
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.features import Features
+from _grhmc_shared.encoding.labels import Labels
+from _grhmc_shared.saved import Stored
 
 from .._auto.network import LookupNetwork
-from .._data import inputs
+from .._auto.recipe import Recipe
+from .._data.batches import Batch
+from .._data.inputs import Inputs
 from .._data.scaling import Scaling
 from .._inspection.agreement import tolerance
 from .._model.build import Model
-from .._model.likelihoods import standard_name
 
 REBUILT = {layer.__name__: layer for layer in (nn.Linear, nn.ReLU, nn.Tanh, nn.Sigmoid, nn.SiLU)}
 _MOST_WIDENED = 20_000_000  # numbers of x that are kept in float64; more keep their own precision
@@ -21,51 +26,110 @@ _MOST_WIDENED = 20_000_000  # numbers of x that are kept in float64; more keep t
 _WIDE = 100
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Record(Stored):
+    adapter: str = "nn_models"
+
+    # The training rows, or a sample of a streamed loader's, up to the first of another shape.
+    x: Any
+    y: Tensor
+    terms: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    has_rows: bool = True  # or else those are made up
+    rows: int  # that were fitted
+
+    # How rows are read.
+    columns: Columns
+    term_columns: dict[str, str] = dataclasses.field(default_factory=dict)
+    item: int | str | None = None
+    target: str
+    outputs: list[str] = dataclasses.field(default_factory=list)
+    classes: list[str]
+    by_value: bool = False
+    features: Tensor | None = None
+    x_scaling: dict[str, Tensor]
+    y_scaling: dict[str, Tensor]
+    x_words: str
+    y_words: str
+
+    # How the model is built again. None stands for code of the user's.
+    layers: list[list[Any]] | None
+    lookup_network: list[Any] | None = None
+    chooses_output: bool = False
+    reading: dict[str, Any] = dataclasses.field(default_factory=dict)
+    output_shape: list[int] | None = None
+    likelihood: str | None
+    width: int
+    holds_rows: bool = False
+    likelihood_buffers: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    prior: dict[str, Any] | None = None
+    too_wide: bool = False  # for its prior
+    keeps_frozen: bool = True
+    frozen: dict[str, Tensor] | None = None
+    frozen_digest: Tensor | None = None
+
+    # What the run found.
+    rows_at_once: int | None = None
+    monte_carlo_error: float | None = None
+    check: Tensor | None = None  # outputs, by which `load` knows the network again
+    check_tolerance: float
+
+    @property
+    def training(self) -> Batch:
+        return Batch(Inputs(self.x), self.y, (), self.terms)
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(self.classes, self.by_value)
+
+    @functools.cached_property
+    def x_units(self) -> Features | Scaling:
+        """From the rows as they are stored to the network's inputs."""
+        return Scaling(**self.x_scaling) if self.features is None else Features(self.features)
+
+    @property
+    def y_units(self) -> Scaling:
+        return Scaling(**self.y_scaling)
+
+
 def describe(
-    model: Model, chooses_parameters: bool, chooses_output: bool, table: tuple[Features, Any] | None
-) -> dict[str, Any]:
-    """`x` and `y` are the training rows, or a sample of a streamed loader's, up to the first
-    that has another shape. `table` has the features that "auto" made, and the codes behind them."""
-    data, likelihood = model.data, model.choices.likelihood
-    x, y, _ = model.batches[0]
-    x = table[1].reshape(len(y), -1).double() if table else x
-    x, y = inputs.mapped(lambda part: part.detach().clone(), (x, y))
-    x = inputs.widened(x) if len(y) * data.numbers_in_a_row <= _MOST_WIDENED else x
-    return model.predictive_attrs() | {
-        "adapter": "nn_models",
-        "likelihood": standard_name(likelihood) if isinstance(likelihood, str) else None,
-        "layers": describe_layers(model.network.net),
-        "width": model.likelihood.width,
-        "holds_rows": model.likelihood.holds_rows,
-        "check_tolerance": tolerance(model.network),
-        "classes": data.labels.classes,
-        "by_value": data.labels.by_value,
-        "target": data.target,
-        "item": data.item,
-        "rows": data.count,
-        "x": x,
-        "y": y,
-        "keeps_frozen": not chooses_parameters and isinstance(x, Tensor),
-        "chooses_output": chooses_output,
-        "x_scaling": vars(model.x_units.scaling),
-        "x_words": model.x_units.words,
-        "y_words": model.y_units.words,
-        "reading": vars(model.network.reading),
-        "too_wide": _is_too_wide(model),
-        "lookup_network": model.network.net.arguments
-        if isinstance(model.network.net, LookupNetwork)
-        else None,
-        "likelihood_buffers": {
-            n: v.clone() for n, v in model.likelihood.named_buffers() if n == "least_scale"
-        },
-        **data.columns.attrs(),
-        **(table[0].attrs() if table else {}),
-    }
-
-
-def x_scaling_of(attrs: Mapping[str, Any]) -> Features | Scaling:
-    """From the rows as they are stored to the network's inputs."""
-    return Features.from_attrs(attrs) if "features" in attrs else Scaling(**attrs["x_scaling"])
+    model: Model, recipe: Recipe | None, chooses_parameters: bool, chooses_output: bool
+) -> Record:
+    data, net, likelihood = model.data, model.network.net, model.likelihood
+    rows, features = model.batches[0]._replace(features=()), recipe.features if recipe else None
+    rows = rows._replace(x=recipe.codes) if recipe and features else rows
+    rows = rows.map(lambda part: part.detach().clone())
+    kept = likelihood.state_dict() if likelihood.name else {}
+    return Record(
+        x=(rows.x.widened() if rows.numel <= _MOST_WIDENED else rows.x).value,
+        y=rows.y,
+        terms=dict(rows.terms),
+        rows=data.count,
+        columns=data.columns,
+        term_columns=data.term_columns,
+        item=data.item,
+        target=data.target,
+        outputs=data.outputs,
+        classes=data.labels.classes,
+        by_value=data.labels.by_value,
+        features=features.stored() if features else None,
+        x_scaling=vars(model.x_units.scaling),
+        y_scaling=vars(model.y_units.scaling),
+        x_words=model.x_units.words,
+        y_words=model.y_units.words,
+        layers=_describe_layers(net),
+        lookup_network=net.arguments if isinstance(net, LookupNetwork) else None,
+        chooses_output=chooses_output,
+        reading=vars(model.network.reading),
+        output_shape=list(model.found.size.shape),
+        likelihood=likelihood.name,
+        width=likelihood.width,
+        holds_rows=likelihood.holds_rows,
+        likelihood_buffers={n: v.clone() for n, v in likelihood.named_buffers() if n in kept},
+        prior=model.prior.stored(),
+        too_wide=_is_too_wide(model),
+        keeps_frozen=not chooses_parameters and rows.x.single is not None,
+        check_tolerance=tolerance(model.network),
+    )
 
 
 def _is_too_wide(model: Model) -> bool:
@@ -77,7 +141,7 @@ def _is_too_wide(model: Model) -> bool:
     return any(m.weight.requires_grad and m.weight[0].numel() > _WIDE for m in layers)
 
 
-def describe_layers(net: nn.Module) -> list[list[Any]] | None:
+def _describe_layers(net: nn.Module) -> list[list[Any]] | None:
     """A plain multilayer perceptron as data, so that `load` can rebuild it; None for others."""
     if type(net) is not nn.Sequential or any(type(layer) not in REBUILT.values() for layer in net):
         return None

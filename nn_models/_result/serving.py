@@ -12,14 +12,14 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution
 
-from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.features import Features
 from _grhmc_shared.encoding.indicators import Indicators
 
-from .._data import inputs
+from .._data.inputs import Inputs
+from .._data.scaling import Scaling
 from .._inspection.network import Network, copied
 from .._model import likelihoods
-from .._model.target import needs_all_rows
+from .._model.likelihoods.base import shifted
 from .._model.user_likelihood import UserLikelihood
 
 if TYPE_CHECKING:
@@ -90,9 +90,7 @@ class _Copies(nn.Module):
 
     def forward(self, x: Any) -> Tensor:
         """A network may write into its input."""
-        outputs = [
-            self._choose[0](inputs.call(net, inputs.mapped(torch.clone, x))) for net in self.nets
-        ]
+        outputs = [self._choose[0](Inputs(x).map(torch.clone).call(net)) for net in self.nets]
         return torch.stack([self._reading.apply(output) for output in outputs])
 
 
@@ -104,41 +102,48 @@ class Served(nn.Module):
 
     def __init__(self, fit: "Fit", dtype: torch.dtype) -> None:
         super().__init__()
-        attrs, network = fit.posterior.attrs, fit._network
-        if needs_all_rows(network, fit._likelihood) or getattr(fit._likelihood, "takes_y", False):
+        record, network = fit._record, fit._network
+        is_table = record.training.x.table is not None
+        self._offsets = record.terms["offset"].shape[1] if "offset" in record.terms else 0
+        if self._offsets and not is_table:
+            raise ValueError("A module takes an offset only as a table's last column. Use predict.")
+        if fit._is_whole or getattr(fit._likelihood, "takes_y", False):
             raise ValueError(
                 "This model cannot be a module: its rows must stand alone, and its likelihood must "
                 "be a named one or return a torch distribution. Use predict(x)."
             )
-        columns, self.front, self._dtype = Columns.from_attrs(attrs), nn.Sequential(), dtype
-        if "features" in attrs:
-            self.front.append(Features.from_attrs(attrs))
+        units, self.front, self._dtype = record.x_units, nn.Sequential(), dtype
+        if isinstance(units, Features):
+            self.front.append(copy.deepcopy(units))
         else:
-            self.front.extend([Indicators(columns)] if columns.levels else [])
-            self.front.extend([] if fit._x_scaling.is_none else [_Rescale(**attrs["x_scaling"])])
+            self.front.extend([Indicators(record.columns)] if record.columns.levels else [])
+            self.front.extend([] if units.is_none else [_Rescale(units.center, units.scale)])
         state = {**fit.posterior, **fit.posterior.buffers}
         draws = {
             n: v.flatten(0, 1).to(dtype if v.is_floating_point() else v.dtype).clone()
             for n, v in state.items()
         }
         weights = _named("net.", draws)
-        is_plain = attrs["layers"] and not fit._frozen and attrs["x"].ndim == 2
-        is_plain = is_plain and not attrs.get("chooses_output")
+        is_plain = record.layers and is_table and not (fit._frozen or record.chooses_output)
         self.nets = _Perceptron(network, weights) if is_plain else _Copies(network, weights, dtype)
 
         self.likelihood = copy.deepcopy(fit._likelihood).cpu().to(dtype).requires_grad_(False)
         self._names = list(_named("likelihood.", draws))
         for number, values in enumerate(_named("likelihood.", draws).values()):
             self.register_buffer(f"noise_{number}", values)
-        for name, value in attrs["y_scaling"].items():
+        for name, value in record.y_scaling.items():
             self.register_buffer(name, value.to(dtype, copy=True))
-        self.y_shape = tuple(attrs["y"].shape[1:])
+        self.y_shape = tuple(record.y.shape[1:])
 
     def _outputs(self, x: Any) -> Tensor:
+        if self._offsets:
+            x, offset = x[:, : -self._offsets], x[:, -self._offsets :]
         x = self.front(x) if len(self.front) else x
-        return self.nets(
-            inputs.mapped(lambda v: v.to(self._dtype) if v.is_floating_point() else v, x)
-        )  # type: ignore[no-any-return]
+        outputs: Tensor = self.nets(Inputs(x).like(self.scale).value)
+        if not self._offsets:
+            return outputs
+        flat = outputs.reshape(*outputs.shape[:2], -1)
+        return shifted(flat, offset / self.scale).view(outputs.shape)
 
     def moments(self, x: Any) -> tuple[Tensor, Tensor | None]:
         """Each draw's means and variances, (draws, rows, ...), or its classes' chances and None."""
@@ -153,8 +158,8 @@ class Served(nn.Module):
         if isinstance(likelihood, UserLikelihood):
             alike = math.prod(outputs.shape[2:]) == math.prod(self.y_shape)
             return _of_users(likelihood, outputs.reshape(shape) if alike else outputs, values)
-        means, variances = likelihood.moments(outputs.reshape(*shape[:2], -1), values)
-        means, variances = means * self.scale + self.center, variances * self.scale.square()
+        flat, scaling = outputs.reshape(*shape[:2], -1), Scaling(self.center, self.scale)
+        means, variances = likelihood.moments(flat, values, scaling)
         return means.reshape(shape), (variances + torch.zeros_like(means)).reshape(shape)
 
     def forward(self, rows: Any) -> Any:
@@ -198,20 +203,22 @@ def _of_users(
 
 def checked_module(fit: "Fit") -> nn.Module:
     """A network that this project did not write is exported once, to see that it can be."""
-    attrs = fit.posterior.attrs
+    record = fit._record
     is_double = next(fit._network.parameters()).dtype == torch.float64
     module = Served(fit, torch.float64 if is_double else torch.float32).eval()
-    known = isinstance(module.nets, _Perceptron) or attrs.get("lookup_network")
+    known = isinstance(module.nets, _Perceptron) or record.lookup_network
     if known and not isinstance(fit._likelihood, UserLikelihood):
         return module
-    rows, columns = inputs.take(attrs["x"], slice(_TRIED_ROWS)), Columns.from_attrs(attrs)
-    rows = columns.codes(rows) if columns.levels else rows
-    shapes = inputs.mapped(lambda _: {0: torch.export.Dim.DYNAMIC}, rows)  # type: ignore[attr-defined]
+    rows = record.training.x.take(slice(_TRIED_ROWS))
+    rows = rows.map(record.columns.codes) if record.columns.levels else rows
+    if "offset" in record.terms:
+        rows = Inputs(torch.cat([rows.value, record.terms["offset"][:_TRIED_ROWS]], 1))
+    shapes = rows.map(lambda _: {0: torch.export.Dim.DYNAMIC}).value  # type: ignore[attr-defined]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             torch.export.export(
-                Served(fit._with_draws(1), module._dtype), (rows,), dynamic_shapes=(shapes,)
+                Served(fit._with_draws(1), module._dtype), (rows.value,), dynamic_shapes=(shapes,)
             )
     except Exception as error:
         cause = str(error).strip().partition("\n")[0][:200]

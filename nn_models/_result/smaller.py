@@ -1,7 +1,7 @@
 """A fit with fewer draws, or with no training rows."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 import torch_grhmc as grhmc
 from torch_grhmc import adapters
 
-from .._data import inputs
+from .._data.batches import Batch
 
 _MADE_UP_ROWS = 4
 
@@ -21,9 +21,7 @@ def _changed(
     values, buffers = (
         {n: change(v) for n, v in part.items()} for part in (posterior, posterior.buffers)
     )
-    result = grhmc.Posterior(values, stats, buffers=buffers)
-    result.attrs = posterior.attrs
-    return result
+    return grhmc.Posterior(values, stats, buffers=buffers)
 
 
 def thinned(posterior: grhmc.Posterior, count: int) -> grhmc.Posterior:
@@ -43,28 +41,24 @@ def thinned(posterior: grhmc.Posterior, count: int) -> grhmc.Posterior:
 
     own = {name: v[:kept] for name, v in vars(stats).items() if isinstance(v, Tensor)}
     own["log_density"] = chosen(stats.log_density)
-    result = _changed(posterior, chosen, dataclasses.replace(stats, **own))  # type: ignore[arg-type]
-    result.attrs = dict(posterior.attrs)
-    return result
+    return _changed(posterior, chosen, dataclasses.replace(stats, **own))  # type: ignore[arg-type]
 
 
 def in_float32(posterior: grhmc.Posterior) -> grhmc.Posterior:
     return _changed(posterior, lambda v: v.float() if v.is_floating_point() else v, posterior.stats)
 
 
-def made_up_rows(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """In the place of x and y. They have their shapes and types, and let `load` try the network."""
+def made_up_rows(rows: Batch) -> dict[str, Any]:
+    """For a `Record`. They have their shapes and types, and let `load` try the network."""
     generator = torch.Generator().manual_seed(0)
 
     def like(values: Tensor) -> Tensor:
         shape = (_MADE_UP_ROWS, *values.shape[1:])
-        if (
-            not values.is_floating_point()
-        ):  # tokens and masks: all tables have a row 0, and most a 1
+        if not values.is_floating_point():  # tokens and masks: all have a 0, and most a 1
             return values.new_full(shape, int(values.max().clamp(0, 1)))
         # A column of whole numbers may be codes, of which only 0 is sure to be valid.
         is_whole = (values.nan_to_num() % 1 == 0).all(0)
         return (torch.rand(shape, generator=generator) * ~is_whole).to(values.dtype)
 
-    y = attrs["y"]
-    return {"x": inputs.mapped(like, attrs["x"]), "y": y.new_zeros(_MADE_UP_ROWS, *y.shape[1:])}
+    blank = rows.map(lambda values: values.new_zeros(_MADE_UP_ROWS, *values.shape[1:]))
+    return {"x": rows.x.map(like).value, "y": blank.y, "terms": dict(blank.terms)}

@@ -11,6 +11,7 @@ import torch_grhmc as grhmc
 from torch_grhmc import adapters
 
 from .._data.batches import Batch
+from .._formats import scales_of_chain
 from .._inspection.network import copied
 from .._model.build import Model
 from .._model.target import Replica
@@ -75,9 +76,12 @@ class Chain:
         self._names = {id(weight): name for name, weight in replica.weights.items()}
         sampled = {id(parameter): name for name, parameter in replica.sampled.items()}
         self._renamed = {name: sampled[number] for number, name in self._names.items()}
-        rows, batch_rows = model.data.count, setup.batch_rows
+        data, batch_rows = model.data, setup.batch_rows
+        self._rows = rows = max(round(data.total), data.count)  # of which the loss is the mean
+        if data.total != data.count:  # the noise of a batch grows with the weights
+            batch_rows = rows / (1 + data.total / batch_rows - data.total / data.count)
         if setup.anchored:  # the noise is then as little as that of batches so much larger
-            batch_rows = rows / (1 + 2 * setup.temperature * model.weight_count / batch_rows)
+            batch_rows = rows / (1 + 2 * setup.temperature * model.weight_count / setup.batch_rows)
         self.sampler = adapters.DrivenSampler(
             [self._group(name, parameter) for name, parameter in replica.sampled.items()],
             rows,
@@ -106,7 +110,11 @@ class Chain:
     def move_anchor(self, batches: Iterable[Batch], rows: int) -> None:
         assert self._anchor is not None
         self._anchor.take(self.replica.sampled)
-        self._at_anchor = self._setup.summed(self._anchor, batches, -1 / rows)
+        self._at_anchor = self._setup.summed(self._anchor, batches, self._share(rows))
+
+    def _share(self, rows: float) -> float:
+        """Of each row's log likelihood in the mean loss, from a batch of that many."""
+        return -(self._model.data.count / self._rows) / rows
 
     def step(self, batch: Batch, usual_rows: float) -> None:
         """Each row counts the same, however large its batch."""
@@ -128,15 +136,15 @@ class Chain:
 
     def _loss(self, batch: Batch, usual_rows: float) -> Tensor:
         replica, sampler = self.replica, self.sampler
-        loss, *slopes = self._setup.summed(replica, [batch], -1 / usual_rows)
+        loss, *slopes = self._setup.summed(replica, [batch], self._share(usual_rows))
         if self._anchor is not None:
-            there = self._setup.summed(self._anchor, [batch], -1 / usual_rows)
+            there = self._setup.summed(self._anchor, [batch], self._share(usual_rows))
             triples = zip([loss, *slopes], there, self._at_anchor, strict=True)
             loss, *slopes = (here - anchored + whole for here, anchored, whole in triples)
         for parameter, slope in zip(replica.sampled.values(), slopes, strict=True):
             parameter.grad = slope.contiguous()
         if isinstance(rest := self._rest_of_the_prior(), Tensor):
-            rest = -rest / self._model.data.count
+            rest = -rest / self._rows
             rest.backward()
             loss = loss + rest.detach()
         if sampler.steps_taken < _HELD_SHARE * sampler.descent_share * sampler.total_steps:
@@ -174,12 +182,8 @@ class Chain:
         if self._anchor is not None:
             self._anchor.take(state["anchor"])
             self._at_anchor = [part.to(self._setup.ranks.device) for part in state["at_anchor"]]
-        if "scales" in state:  # format 3
-            draws = state["scale_draws"] or [state["scales"]] * self.sampler.draws_taken
-            limits = {self._renamed[name]: limit for name, limit in state["limits"].items()}
-            self.sampler.restore_scales(
-                {"values": state["scales"], "limits": limits, "draws": draws}
-            )
+        if scales := scales_of_chain(state, self._renamed, self.sampler.draws_taken):
+            self.sampler.restore_scales(scales)
 
 
 def untrained_norms(module: nn.Module) -> dict[str, Any]:

@@ -45,7 +45,8 @@ class Cooling:
         self.next_look = step + gap
         if len(self.looks) < _LOOKS:
             return
-        self.scores.append(_score_of_many(torch.stack(self.looks)))
+        weights = [batch.terms.get("weights", torch.ones(batch.rows)).cpu() for batch in held]
+        self.scores.append(_score_of_many(torch.stack(self.looks)) * torch.cat(weights))
         self.looks, self.next_look = [], step + _SETTLING * gap
         best = max(self.scores, key=lambda scores: float(scores.mean()))
         has_fallen = is_clearly_above(best, self.scores[-1])

@@ -13,8 +13,7 @@ from torch import Tensor
 import torch_grhmc as grhmc
 from torch_grhmc import adapters
 
-from .._data import inputs
-from .._data.batches import Batch, form_of, merged
+from .._data.batches import Batch, merged
 from .._inspection.network import copied
 from .._model.build import Model
 from .._model.target import AccumulatingTarget, NetworkTarget, Replica
@@ -87,7 +86,8 @@ def _sample(
 ) -> grhmc.Posterior:
     batches = model.batches
     if not model.is_whole:
-        batches = merged(sorted(batches, key=lambda batch: form_of(tuple(batch))))
+        batches = merged(sorted(batches, key=lambda batch: batch.form))
+        batches = [part for batch in batches for part in _by_censoring(batch)]
     parts = (model.network, model.likelihood, model.prior, request.temperature, rows_at_once)
     pieces = sum(1 if model.is_whole else math.ceil(b.rows / rows_at_once) for b in batches)
     target: NetworkTarget
@@ -99,9 +99,9 @@ def _sample(
         target = NetworkTarget(*parts, _stretch(model, request))
         if "init" not in request.options and "prior.log_scale" in (init := options["init"]):
             options = options | {"init": init | target.stretched(init, inverse=True)[0]}
-        args = ([Batch(*inputs.widened(tuple(model.prepared(b))))._asdict() for b in batches],)
+        args = ([model.prepared(batch).for_tracing() for batch in batches],)
 
-    if not request.notes.get("as_format_3"):
+    if model.choices.rules.holds_padding:
         first = model.network.sampled()
         masks = model.network.padding_rows().items()
         target.padding = {
@@ -123,11 +123,19 @@ def _sample(
     return _as_weights(drawn, target)
 
 
+def _by_censoring(batch: Batch) -> list[Batch]:
+    """So that each row pays only for its own kind: a tail costs far more than a density."""
+    codes = batch.terms.get("censored")
+    if codes is None or codes[0].numel() > 1:
+        return [batch]
+    return [batch.take(codes.flatten() == code) for code in codes.unique()]
+
+
 def _stretch(model: Model, request: Request) -> float:
     """None where the sampler's own values are seen, or where weights cannot be swapped."""
     scripted = any(isinstance(part, torch.jit.ScriptModule) for part in model.network.modules())
     seen = request.options.keys() & {"store", "init", "constraints"}
-    stretch = 0.0 if scripted or seen or not model.choices.proven_units else _STRETCH
+    stretch = 0.0 if scripted or seen or not model.choices.rules.proves_units else _STRETCH
     return float(request.notes.setdefault("stretch", stretch))
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._data import inputs
 from .._data.batches import Batch
 from .._data.reading import ran_dry
 from .._model.build import Model
@@ -35,6 +34,8 @@ class HeldRows:
         chosen = []
         for block in self._blocks:
             order = torch.randperm(block.rows, generator=generator).to(block.y.device)
+            if "weights" in block.terms:
+                block, order = _by_weight(block, order, float(torch.rand((), generator=generator)))
             parts = order.tensor_split(math.ceil(block.rows / self._rows))
             chosen += [(block, rows) for rows in parts]
         for at in torch.randperm(len(chosen), generator=generator).tolist():
@@ -46,8 +47,19 @@ class HeldRows:
                 yield self._taken(block, rows)
 
     def _taken(self, block: Batch, rows: Tensor) -> Batch:
-        batch = Batch(*inputs.mapped(lambda part: part.index_select(0, rows), tuple(block)))
+        batch = block.map(lambda part: part.index_select(0, rows))
         return batch if block.y.device == self.like.device else batch.like(self.like)
+
+
+def _by_weight(block: Batch, order: Tensor, start: float) -> tuple[Batch, Tensor]:
+    """Rows come as often as their weights say, and each then has the mean weight. That is far less
+    noisy than a heavy row which comes seldom."""
+    weights, count = block.terms["weights"], block.rows
+    ends = weights[order].cpu().double().cumsum(0)
+    places = (torch.arange(count, dtype=torch.float64) + start) * ends[-1] / count
+    chosen = torch.searchsorted(ends, places).clamp(max=count - 1).to(order.device)
+    even = {**block.terms, "weights": weights.mean().expand(count)}
+    return block._replace(terms=even), order[chosen[order]]  # so that repeats lie apart
 
 
 class StreamedRows:

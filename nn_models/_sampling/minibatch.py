@@ -11,6 +11,7 @@ import torch_grhmc as grhmc
 from torch_grhmc import adapters
 
 from .._model.build import Model
+from .._model.likelihoods import Located
 from . import plan
 from .chain import Setup, replica_of, untrained_norms
 from .feeds import Feed, HeldRows, StreamedRows
@@ -49,8 +50,8 @@ def sample_minibatches(model: Model, request: Request) -> tuple[grhmc.Posterior,
     doubts = training.doubts
     # Each weight's heat costs the fit half of itself, and a noise scale takes that up.
     heat = posterior.stats.batch_heat * posterior.stats.temperature * model.weight_count
-    wider = heat / (2 * model.data.count)
-    if model.likelihood.continuous and wider > _WIDER_NOISE:
+    wider = heat / (2 * model.data.total)
+    if isinstance(model.likelihood, Located) and wider > _WIDER_NOISE:
         doubts.append(
             f"The batches' own noise widens the noise scale, by {wider:.0%} or more. "
             "Larger batches lessen that, and minibatch=False removes it."
@@ -70,7 +71,7 @@ def _plan(
     """With the most steps that the run may take."""
     rows, options = model.data.count / feed.steps, request.options
     at_once = request.rows_at_once or plan.rows_at_once(model, ranks.device.type == "cpu")
-    few = model.weight_count <= min(model.data.count / _ROWS_PER_WEIGHT, _WEIGHTS_PER_ROW * rows)
+    few = model.weight_count <= min(model.data.total / _ROWS_PER_WEIGHT, _WEIGHTS_PER_ROW * rows)
     setup = Setup(
         batch_rows=rows,
         total_steps=0,

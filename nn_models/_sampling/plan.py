@@ -7,8 +7,6 @@ from torch.distributions import Distribution, constraints
 
 from torch_grhmc import adapters
 
-from .._data import inputs
-from .._data.batches import Batch
 from .._model.build import Model
 from .._model.target import NetworkTarget
 from .request import SHARED_OPTIONS, Request
@@ -81,9 +79,9 @@ def has_jumps(model: Model) -> bool:
     """In the weights, as a step function makes them. Only a traced run can treat those."""
     if sum(p.numel() for p in model.network.parameters()) > _MOST_TRACED_WEIGHTS:
         return False
-    few = inputs.widened(tuple(model.prepared(model.batches[0].take(slice(2)))))
+    few = model.prepared(model.batches[0].take(slice(2)))
     target = NetworkTarget(model.network, model.likelihood, model.prior, 1.0, rows_at_once=2)
-    return adapters.has_jumps(target, [Batch(*few)._asdict()])
+    return adapters.has_jumps(target, [few.for_tracing()])
 
 
 def _obstacle(model: Model, request: Request) -> str:

@@ -8,6 +8,8 @@ from torch import nn
 
 from torch_grhmc import adapters
 
+from .._formats import Rules
+
 # Any other option belongs to the exact sampler.
 SHARED_OPTIONS = frozenset(
     "alone chains checkpoint device draws dtype max_seconds progress seed store".split()
@@ -40,6 +42,14 @@ class Request:
             adapters.check_positive("temperature, unless 'auto',", self.temperature or 0)
         if self.rows_at_once is not None:
             adapters.check_count("batch_size", self.rows_at_once, 1)
+
+    def resuming(self, stored: adapters.StoredRun | None) -> "Request":
+        notes = {**((stored and stored.notes) or {}), "format": Rules.of(stored).format}
+        return dataclasses.replace(self, stored=stored, notes=notes)
+
+    @property
+    def rules(self) -> Rules:
+        return Rules.of(self.stored)
 
     @property
     def budget(self) -> float | None:

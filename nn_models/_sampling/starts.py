@@ -38,11 +38,8 @@ def fresh_weights(model: Model, chains: int, seed: int) -> dict[str, Tensor]:
             for name, weight in net.named_parameters():
                 if name in names:
                     moved = weight.detach() + _JITTER * torch.randn_like(weight)
-                    moved = (
-                        torch.where(padding[name], weight.detach(), moved)
-                        if name in padding
-                        else moved
-                    )
+                    if name in padding:
+                        moved = torch.where(padding[name], weight.detach(), moved)
                     start[f"net.{name}"] = _within_support(model.prior.choices[name], moved)
             for name, mask in spread_weights(model).items():
                 start[name] = start[name] * ~mask
@@ -87,7 +84,8 @@ def trained_start(model: Model) -> dict[str, Tensor]:
     if not hasattr(model.likelihood, "log_sigma"):
         return {}
     batch = model.batches[0]
-    x, y, features = model.prepared(batch if model.is_whole else batch.take(slice(_ROWS)))
+    x, y, features, terms = model.prepared(batch if model.is_whole else batch.take(slice(_ROWS)))
+    y = y - terms.get("offset", 0.0)
     with torch.no_grad():
         errors = model.network.run(x, features).reshape(y.shape).cpu() - y
     log_sigma = errors.reshape(-1, model.likelihood.width).square().nanmean(0).log() / 2
@@ -108,15 +106,14 @@ def plain_model(model: Model) -> Model | None:
 
 def released(model: Model, plain: Mapping[str, Tensor], temperature: float) -> dict[str, Tensor]:
     """Starts for `model`, from a draw of each chain of its plain model."""
-    start = dict(plain)
-    if isinstance(model.likelihood, Heteroscedastic) and "likelihood.log_sigma" in start:
-        log_sigma = start.pop("likelihood.log_sigma")
-        start |= {f"likelihood.{n}": v for n, v in model.likelihood.after_plain(log_sigma).items()}
-        for name, mask in spread_weights(model).items():
-            start[name] = start[name] * ~mask
-            if (bias := name.removesuffix("weight") + "bias") in start:
-                for_means = start[bias][:, : model.likelihood.width]
-                start[bias] = torch.cat([for_means, log_sigma.exp().expm1().log()], 1)
+    start = {name: value for name, value in plain.items() if not name.startswith("likelihood.")}
+    own = {n.removeprefix("likelihood."): v for n, v in plain.items() if n not in start}
+    start |= {f"likelihood.{n}": v for n, v in model.likelihood.after_plain(own).items()}
+    for name, mask in spread_weights(model).items():
+        start[name] = start[name] * ~mask
+        if (bias := name.removesuffix("weight") + "bias") in start:
+            for_means = start[bias][:, : model.likelihood.width]
+            start[bias] = torch.cat([for_means, own["log_sigma"].exp().expm1().log()], 1)
     weights = {name.removeprefix("net."): value for name, value in start.items()}
     scales = model.prior.fitted_scales(weights, temperature)
     return start | {f"prior.{name}": values for name, values in scales.items()}

@@ -14,7 +14,7 @@ from _grhmc_shared.prediction.mixture import log_predictive
 
 from .._data.batches import Batch, merged
 from .._model.build import Model
-from .._model.predictive import Predictive
+from .._result.predictive import Predictive
 from .request import Request
 
 _LADDER = (1.0, 0.3, 0.1, 0.03, 0.01)  # scores change little within a factor of three
@@ -29,7 +29,7 @@ _SCORED_DRAWS = 200  # more change a score far less than the choice of rows does
 
 
 def choose_temperature(
-    model: Model, request: Request, sample: Callable[[Model, Request], grhmc.Posterior]
+    model: Model, request: Request, sample: Callable[[Model, Request], Predictive]
 ) -> float:
     """Go down the ladder until the score falls."""
     training, held = hold_out(model)
@@ -39,10 +39,10 @@ def choose_temperature(
     for temperature in _LADDER:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", grhmc.SamplingWarning)
-            posterior = sample(training, _trial(request, temperature))
-        if "SIG" in posterior.stats.stopped:
+            trial = sample(training, _trial(request, temperature))
+        if "SIG" in trial.posterior.stats.stopped:
             raise KeyboardInterrupt
-        scores[temperature] = ranks.gather(_score(posterior, model, held))[0]
+        scores[temperature] = ranks.gather(_score(trial, model, held))[0]
         if scores[temperature].mean() < scores[best].mean():
             break
         best = temperature
@@ -51,15 +51,11 @@ def choose_temperature(
 
 def clearly_best(scores: dict[float, Tensor]) -> float:
     """The warmest that the best does not clearly beat: a short trial flatters the cold."""
-    best = max(
-        scores.values(), key=lambda each: float(each.mean().nan_to_num(-math.inf)), default=None
-    )
-    fair = (
-        t
-        for t, each in scores.items()
-        if best is not None and each.isfinite().all() and not is_clearly_above(best, each)
-    )
-    return max(fair, default=1.0)
+    finite = {temperature: each for temperature, each in scores.items() if each.isfinite().all()}
+    if not finite:
+        return 1.0
+    best = max(finite.values(), key=lambda each: float(each.mean()))
+    return max(t for t, each in finite.items() if not is_clearly_above(best, each))
 
 
 def is_clearly_above(scores: Tensor, others: Tensor) -> bool:
@@ -108,14 +104,16 @@ def hold_out(model: Model) -> tuple[Model, list[Batch]]:
     return dataclasses.replace(model, data=data, batches=training), held
 
 
-def _score(posterior: grhmc.Posterior, model: Model, held: list[Batch]) -> Tensor:
-    """The log predictive density of each row."""
-    posterior.attrs.update(model.predictive_attrs())
-    predictive, scores = Predictive(posterior, model.network, model.likelihood), []
+def _score(predictive: Predictive, model: Model, held: list[Batch]) -> Tensor:
+    """The log predictive density of each row, times its weight."""
+    scores, thin = [], predictive.thin(_SCORED_DRAWS)
     for batch in held:
         for piece in batch.pieces(predictive.rows_at_once):
-            x, _, features = model.prepared(piece)
-            arguments = model.network.arguments(x, features, slice(None))
-            each = predictive.distribution(arguments, predictive.thin(_SCORED_DRAWS))
-            scores.append(log_predictive(each, piece.y.double().reshape(each.batch_shape[1:])))
+            x, _, features, _ = model.prepared(piece)
+            arguments, terms = model.network.arguments(x, features, slice(None)), piece.terms
+            each = predictive.distribution(arguments, thin, terms.get("offset"))
+            y = piece.y.double().reshape(each.batch_shape[1:])
+            scores.append(
+                log_predictive(each, y, terms.get("censored")) * terms.get("weights", 1.0)
+            )
     return torch.cat(scores)

@@ -14,7 +14,6 @@ from torch import Tensor
 import torch_grhmc as grhmc
 from torch_grhmc import adapters
 
-from .._data import inputs
 from .._data.batches import Batch
 from .._model.build import Model
 from . import starts
@@ -91,7 +90,7 @@ class Training:
                 chain.move_anchor(feed.every_row(place.seed, self._setup.rows_at_once), feed.count)
         for chain in self._chains:
             last = chain is self._chains[-1]  # a network may write into its input
-            own = batch if last else Batch(*inputs.mapped(torch.clone, tuple(batch)))
+            own = batch if last else batch.map(torch.clone)
             chain.step(own, place.rows / (steps + 1))
         if not self._cooling.is_over:
             self._cooling.follow(self._chains, self._held)
@@ -117,8 +116,9 @@ class Training:
         """Of a loader's rows, the sample that was read with a fixed seed."""
         model = self._model
         with_x = model.data.gives_the_same_x_twice()
-        parts = [batch[:2] if with_x else batch.y for batch in model.batches]
-        given = [part for each in parts for part in inputs.tensors(each)]
+        given = []
+        for x, y, _, terms in model.batches:
+            given += [*(x.tensors if with_x else ()), y, *terms.values()]
         fixed = [*model.found.frozen.values(), *model.prior.centres.values()]
         return given + [
             torch.atleast_1d(part) for part in fixed if part.numel() and not part.is_sparse

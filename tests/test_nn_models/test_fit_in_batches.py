@@ -12,7 +12,7 @@ from torch.utils import data
 
 import nn_models
 import torch_grhmc as grhmc
-from nn_models._data.labels import Labels
+from _grhmc_shared.encoding.labels import Labels
 from nn_models._data.reading import read_data
 from nn_models._inspection.inspected import inspect_network
 from nn_models._model.build import Choices, build_model

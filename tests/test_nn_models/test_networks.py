@@ -219,7 +219,7 @@ def test_chunks_change_nothing(monkeypatch):
     options = BRIEF | {"warmup": 0, "spacing": 0.001, "kinks": "absorb"}
     whole = nn_models.fit(perceptron(), x, y, **options)
     expected = whole.predict(x)
-    monkeypatch.setattr("nn_models._model.predictive._NUMBERS_AT_ONCE", 8000 * 7)
+    monkeypatch.setattr("nn_models._result.predictive._NUMBERS_AT_ONCE", 8000 * 7)
     found = nn_models.fit(perceptron(), x, y, batch_size=7, **options).predict(x)
     torch.testing.assert_close(
         (found.mean, found.log_density(y)), (expected.mean, expected.log_density(y))

@@ -11,8 +11,8 @@ from torch.utils import data
 
 import nn_models
 import torch_grhmc as grhmc
+from _grhmc_shared.encoding.labels import Labels
 from nn_models._data.batches import merged
-from nn_models._data.labels import Labels
 from nn_models._data.reading import read_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
@@ -138,7 +138,8 @@ def test_the_older_weight_norm():
 )
 def test_rows_that_a_loader_holds_out(options):
     loader = data.DataLoader(data.TensorDataset(X, Y), **options)
-    x, y, _ = merged(read_data(loader, None, Labels.of).whole().batches)[0]
+    (batch,) = merged(read_data(loader, None, Labels.of).whole().batches)
+    x, y = batch.x.value, batch.y
     assert torch.equal(x, X[:80])
     assert torch.equal(y, Y[:80])
 
@@ -184,7 +185,7 @@ class Rolled(nn.Linear):
 
 @pytest.mark.parametrize("build", [Graph, Rolled])
 def test_rows_that_interact_are_never_split(build, monkeypatch, tmp_path):
-    monkeypatch.setattr("nn_models._model.predictive._NUMBERS_AT_ONCE", 200_000)  # 25 rows
+    monkeypatch.setattr("nn_models._result.predictive._NUMBERS_AT_ONCE", 200_000)  # 25 rows
     result, plain = fit(build(), X, Y.roll(1), batch_size=10), fit(nn.Linear(2, 1), X, Y)
     assert "rows interact" in repr(result)
     assert "rows interact" not in repr(plain)

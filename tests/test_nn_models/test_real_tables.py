@@ -23,6 +23,9 @@ from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.features import Features
 from _grhmc_shared.tables.table import Table
 from nn_models._auto import targets
+from nn_models._data.batches import Batch
+from nn_models._data.inputs import Inputs
+from nn_models._data.scaling import Scaling
 from nn_models._model.likelihoods import Mixture
 from torch_grhmc import adapters
 
@@ -163,10 +166,8 @@ def test_a_target_that_is_mostly_zero_gets_its_mean():
 
 def test_the_likelihood_follows_the_noise_and_not_the_targets_own_shape():
     x, noise = randn(2000, 1, seed=0).exp(), randn(2000, seed=1)
-    found = [
-        targets.likelihood_for(x, x[:, 0] + each)
-        for each in (noise, noise.exp(), noise.round() - x[:, 0])
-    ]
+    ys = (x[:, 0] + each for each in (noise, noise.exp() - 5, noise.round() - x[:, 0]))
+    found = [targets.likelihood_for(Batch(Inputs(x), y), 1) for y in ys]
     assert found == ["heteroscedastic_t", "mixture", "mixture"]
 
 
@@ -180,7 +181,9 @@ def test_the_mixtures_density_and_moments_are_those_of_its_laws():
     densities = stats.t.pdf(y[..., None], 8, laws.loc.detach(), laws.scale.detach())
     expected = (each.mixture_distribution.probs * torch.tensor(densities)).sum(-1).log()
     torch.testing.assert_close(mixture(output, y), expected)
-    torch.testing.assert_close(mixture.moments(output, values), (each.mean, each.variance))
+    torch.testing.assert_close(
+        mixture.moments(output, values, Scaling.none()), (each.mean, each.variance)
+    )
 
 
 def test_a_wild_target_is_pointed_out():

@@ -138,7 +138,7 @@ def test_a_fit_that_is_still_descending_says_so(offsets, said):
     each = torch.distributions.Normal(
         torch.linspace(*offsets, 30)[:, None].double().expand(30, 100), 1.0
     )
-    found = convergence.unfitted([(each, y)], 1, True, "")
+    found = convergence.unfitted([(each, y, {})], 1, True, "")
     assert said in found
     assert ("do not rely" in found) == bool(said)
 

@@ -121,8 +121,8 @@ def test_indicators_constants_and_new_levels():
     assert columns.encode(x.iloc[:, ::-1]).tolist() == [[1, 0, 1], [0, 0, 2], [0, 1, 3], [0, 0, 4]]
     with pytest.raises(ValueError, match="Row 0, column 'kind': 'z' did not occur"):
         columns.encode(x.assign(kind="z"))
-    with pytest.raises(ValueError, match="'size' is constant"):
-        Columns.of(x.assign(size=1))
+    with pytest.warns(UserWarning, match="'size', which is constant"):
+        Columns.of(x.assign(size=1)).note_ignored()
 
 
 @given(st.floats(-1e12, 1e12), st.sampled_from([",.", ".,", " ,", "'."]))

@@ -48,7 +48,7 @@ UNARY(exp, VECTORISED) UNARY(exp2, VECTORISED) UNARY(expm1, VECTORISED) UNARY(lo
 UNARY(log2, VECTORISED) UNARY(log10, VECTORISED) UNARY(log1p, VECTORISED) UNARY(sin, VECTORISED)
 UNARY(cos, VECTORISED) UNARY(tanh, VECTORISED) UNARY(erf, VECTORISED) UNARY(erfc, VECTORISED)
 UNARY(sqrt, ) UNARY(tan, ) UNARY(asin, ) UNARY(acos, ) UNARY(atan, ) UNARY(sinh, ) UNARY(cosh, )
-UNARY(asinh, ) UNARY(acosh, ) UNARY(atanh, ) UNARY(floor, ) UNARY(ceil, ) UNARY(trunc, )
+UNARY(asinh, VECTORISED) UNARY(acosh, ) UNARY(atanh, ) UNARY(floor, ) UNARY(ceil, ) UNARY(trunc, )
 UNARY(rint, ) BINARY(pow, VECTORISED) BINARY(atan2, ) BINARY(hypot, ) BINARY(fmod, )
 
 static const double PI = 3.141592653589793;

@@ -26,12 +26,14 @@ _LEAST_FRICTION = 0.5  # less would let a well-scaled weight swing to and fro, a
 _HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each row's log likelihood
 # The mean heat as a share of the temperature. The thermostat takes it out evenly though it enters
 # unevenly, which shows in a small model's sds but not in a large network's predictions.
-_FEW_WEIGHTS = (
-    1000  # have the metric's `heat_of_few`. For more it grows with the root of their number
-)
+# So many have the metric's `heat_of_few`. For more it grows with the root of their number,
+_FEW_WEIGHTS = 1000
 _HEAT_OF_MANY = 0.35  # up to this, which leaves the thermostat room for a curvature that grows
 _MOST_GROWTH = 1.2  # of a scale in one leg, so that a flat spot cannot throw the chain
 _LARGEST_KICK = 10.0  # standard deviations; only a blow-up reaches it
+# Of a governed chain, in standard deviations. One in balance reaches neither.
+_LARGEST_CHANGE = 3.0  # of a kick, from the last. Its usual sd is under 0.5
+_FASTEST = 6.0  # so that a chain which is still falling does not fly far up the other side
 _THERMOSTAT_GAIN = 0.1  # of the friction's own rate, so that it follows trends and not chance
 _MOST_THERMOSTAT_STEP = 0.02  # the most gain at one look, so that it cannot overshoot
 _MOST_COOLING = 2.0  # times the expected heat, which may have grown since it was measured
@@ -52,12 +54,13 @@ class Registers:
     kinetic_sum: Tensor
     removed_sum: Tensor  # of the heat left out of the refreshes, over the temperature
     refreshes: Tensor
+    last_gradient: Tensor  # empty, unless the chain is governed
 
     @classmethod
     def like(cls, position: Tensor) -> "Registers":
         momentum, squares, scale = (torch.zeros_like(position) for _ in range(3))
         numbers = (position.new_full((), value) for value in (0, 1, 0.5, 0, 0, 0, 0))
-        return cls(momentum, squares, scale, *numbers)
+        return cls(momentum, squares, scale, *numbers, last_gradient=position.new_empty(0))  # type: ignore[misc]
 
 
 class Chain:
@@ -102,7 +105,7 @@ class Chain:
     def prepare(self, brake: Tensor) -> None:
         """Work out what each step needs from the registers, after any of them has changed."""
         r, temperature = self.registers, self._temperature
-        step_size = r.step_size * brake
+        self._step_size = step_size = r.step_size * brake
         self._stride = step_size * r.scale
         self._decay = LEG * step_size * r.friction
         noise = self._curvature().mul_(r.scale.square()).mul_(self._batches - 1)
@@ -119,7 +122,12 @@ class Chain:
         """`gradient` is that of all rows' loss and the prior, and is used up. The refresh is in
         the middle of a drift, as in BAOAB (Leimkuhler and Matthews, 2013)."""
         r, limit = self.registers, _LARGEST_KICK * math.sqrt(self._temperature)
+        if self._metric.pace.is_governed:
+            self._govern(gradient)
         r.momentum.sub_(gradient.mul_(self._stride).clamp_(-limit, limit))
+        if self._metric.pace.is_governed:
+            fastest = _FASTEST * math.sqrt(self._temperature)
+            r.momentum.clamp_(-fastest, fastest)
         if count % LEG:
             position.addcmul_(self._stride, r.momentum)
             return
@@ -127,6 +135,21 @@ class Chain:
         r.momentum.mul_(self._kept).addcmul_(self._amplitude, noise(gradient))
         position.addcmul_(self._stride, r.momentum, value=0.5)
         r.kinetic = torch.dot(r.momentum, r.momentum) / (len(position) * self._temperature)
+
+    def _govern(self, gradient: Tensor) -> None:
+        """Shrink at once each scale that proves far too wide. A kick changes from one step to the
+        next by the square of the stride, in units of the coordinate's true sd."""
+        r = self.registers
+        if len(r.last_gradient):
+            change = r.last_gradient.sub_(gradient).mul_(self._stride).abs_()
+            limit = _LARGEST_CHANGE * math.sqrt(self._temperature)
+            r.scale.mul_(change.div_(limit).clamp_(min=1.0).rsqrt_())
+            torch.mul(r.scale, self._step_size, out=self._stride)
+        r.last_gradient = gradient.clone()
+
+    def turn(self) -> None:
+        """The metric has new coordinates."""
+        self.registers.last_gradient = self.registers.last_gradient.new_empty(0)
 
     def hold_temperature(self, legs: int, measure: bool) -> None:
         """Leave more or less noise out of the refreshes, by the temperature after `legs`."""

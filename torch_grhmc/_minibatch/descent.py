@@ -15,7 +15,6 @@ from .schedule import Schedule
 
 _FIRST_RATE = 1e-5  # too small to harm a trained model; it grows as far as it must
 _RAMP = 1000.0  # the most growth of the rate in one ramp: a rate that leaps up kills ReLU units
-_LONGEST_RAMP = 200  # steps, which are gentle enough however long the descent
 _MEAN_DECAY = 0.9  # as in Adam
 _EPSILON = 1e-8  # as in Adam, for the gradient of a mean loss
 
@@ -46,7 +45,7 @@ class Descent:
     ) -> None:
         """`gradient` is of the mean loss, and is used up."""
         step, steps = schedule.step - schedule.start, schedule.descent_end - schedule.start
-        ramp_share, shortest_ramp, square_decay, boost = metric.pace[:4]
+        square_decay = metric.pace.square_decay
         unbiased = math.sqrt(1 - square_decay ** (step + 1)) / (1 - _MEAN_DECAY ** (step + 1))
         pace = brake * (unbiased * (1 + math.cos(math.pi * min(step / steps, 1.0))) / 2)
         scaled = gradient.mul_(self.rate / _FIRST_RATE)  # in these units no square underflows
@@ -63,5 +62,5 @@ class Descent:
         size = self.square.sqrt().add_(self.rate * (_EPSILON / _FIRST_RATE))
         with metric.moving(position) as coordinates:
             coordinates.addcmul_(weight, torch.div(self.mean, size, out=size), value=-1)
-        growth = _RAMP ** (1 / min(max(ramp_share * steps, shortest_ramp), _LONGEST_RAMP))
-        self.rate = (boost * distance).clamp(self.rate, growth * self.rate)
+        growth = _RAMP ** (1 / metric.pace.ramp(schedule))
+        self.rate = (metric.pace.boost * distance).clamp(self.rate, growth * self.rate)

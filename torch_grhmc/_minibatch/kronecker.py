@@ -85,7 +85,7 @@ class Kronecker:
 
     def _unit(self, schedule: Schedule) -> Tensor:
         if schedule.phase == "descent":
-            has_rate = schedule.step - schedule.start >= self.pace.shortest_ramp
+            has_rate = schedule.step - schedule.start >= self.pace.ramp(schedule)
             return self._descent_unit() if has_rate else self._prior.free
         logs = self._precision().log() / -2
         unit = (logs - logs.mean()).exp().clamp(1 / _WIDEST_UNIT, _WIDEST_UNIT)

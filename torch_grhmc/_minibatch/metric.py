@@ -11,13 +11,13 @@ from .schedule import Schedule
 
 _SQUARES_MEMORY = 200  # the most steps over which the squared gradient is averaged
 _RESCALE_PERIOD = 4  # steps
+_RAMP_SHARE = 0.2  # of the descent
 
 
 class Pace(NamedTuple):
     """How boldly the descent and the chain may step."""
 
-    ramp_share: float  # of the descent, in which its rate may rise a thousandfold
-    shortest_ramp: int  # steps
+    longest_ramp: int  # steps, which are gentle enough however long the descent
     square_decay: float  # as in Adam
     boost: float  # on the distance, of which Prodigy's is only a lower bound
     # A network's mode under its whole prior fits far worse than its draws do, since the prior
@@ -26,21 +26,35 @@ class Pace(NamedTuple):
     heat_of_few: float  # see `chain`
     most_growth: float  # of a sampled scale; see `Scales.update`
     scales_wait: bool  # for the end of the tuning
+    is_governed: bool  # see `Chain`. Scales that are measured only once in a window need it
+
+    def ramp(self, schedule: Schedule) -> float:
+        """The steps in which the descent's rate may rise a thousandfold."""
+        return min(max(_RAMP_SHARE * (schedule.descent_end - schedule.start), 1), self.longest_ramp)
 
 
 # Checkpoints of format 3 rely on these.
-AS_ADAM = Pace(0.2, 1, 0.999, 1.0, 0.1, 0.15, 4.0, False)
+AS_ADAM = Pace(
+    longest_ramp=200,
+    square_decay=0.999,
+    boost=1.0,
+    prior_share=0.1,
+    heat_of_few=0.15,
+    most_growth=4.0,
+    scales_wait=False,
+    is_governed=False,
+)
 # Turned coordinates do not pull against each other, so they bear a higher rate, and sooner. Their
 # squares are measured anew at each turn, and need no long memory. Heat enters them more evenly.
 TURNED = Pace(
-    ramp_share=0.0,
-    shortest_ramp=60,
+    longest_ramp=60,
     square_decay=0.99,
     boost=2.0,
     prior_share=0.25,
     heat_of_few=0.25,
     most_growth=16.0,
     scales_wait=True,
+    is_governed=True,
 )
 
 

@@ -108,6 +108,7 @@ class Process:
                 self._descent.follow(news.turn, squares, schedule.step - schedule.start)
         elif self._descent or news.rescale:
             self._descent = None
+            self._chain.turn()
             self._chain.rescale(limit_growth=news.turn is None)
             self._chain.tune_step(schedule.tuning_progress)
             self._chain.prepare(self.guard.brake)

@@ -7,7 +7,9 @@ import math
 # passes over the rows, within a range of shares of the run. The tuning lets the curvature settle.
 _DESCENT_EPOCHS = 5
 _DESCENT_SHARES = (0.15, 0.4)
-_TUNING_SHARE = 0.05
+_DESCENT_STEPS = 250  # of which the first hundred go to finding its rate
+_TUNING_STEPS = 100  # several windows, since a basis is used only in the third
+_TUNING_SHARES = (0.05, 0.15)
 _DIAGONAL_ENDS = (0.25, 0.35)  # of the descent and the tuning, with the diagonal metric
 _SHORT_TUNING = 16  # steps, in which the step size is revised only a few times
 _MOST_SETTLING_STEPS = 16  # enough batches for BatchNorm's statistics to within a few percent
@@ -33,9 +35,12 @@ class Schedule:
         """Of the descent and of the tuning, as shares of the steps."""
         if self.epoch is None:
             return _DIAGONAL_ENDS
-        least, most = _DESCENT_SHARES
-        descent = min(max(_DESCENT_EPOCHS * self.epoch / (self.total - self.start), least), most)
-        return descent, descent + _TUNING_SHARE
+        wanted = max(_DESCENT_EPOCHS * self.epoch, _DESCENT_STEPS), _TUNING_STEPS
+        descent, tuning = (
+            min(max(steps / (self.total - self.start), least), most)
+            for steps, (least, most) in zip(wanted, (_DESCENT_SHARES, _TUNING_SHARES), strict=True)
+        )
+        return descent, descent + tuning
 
     @property
     def tuning_end(self) -> int:

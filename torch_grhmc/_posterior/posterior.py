@@ -1,6 +1,7 @@
 """The draws of a run."""
 
 import copy
+import functools
 import pickle
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -141,10 +142,13 @@ class Posterior(Mapping[str, Tensor]):
         _storage.write(path, "posterior", content)
 
     @on_the_host()
-    def to_arviz(self, thin: int = 1, **groups: Mapping[str, Tensor]) -> Any:
+    def to_arviz(
+        self, thin: int = 1, *, coords: Any = None, dims: Any = None, **groups: Mapping[str, Tensor]
+    ) -> Any:
         """Every `thin`-th draw and the sampler's statistics, for ArviZ.
 
-        Each keyword adds or replaces a group, such as `log_likelihood={"y": ...}`.
+        `coords` and `dims` name the axes, as in ArviZ. Each other keyword adds or replaces a
+        group, such as `log_likelihood={"y": ...}`.
         """
         try:
             import arviz  # noqa: PLC0415
@@ -159,7 +163,7 @@ class Posterior(Mapping[str, Tensor]):
             group: {name: value.cpu().contiguous().numpy() for name, value in values.items()}
             for group, values in (own | groups).items()
         }
-        from_dict: Any = arviz.from_dict
+        from_dict: Any = functools.partial(arviz.from_dict, coords=coords, dims=dims)
         return from_dict(**arrays) if arviz.__version__.startswith("0.") else from_dict(arrays)
 
 

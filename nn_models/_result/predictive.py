@@ -1,23 +1,25 @@
 """The model's outputs and its distribution of y, at every draw."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import MixtureSameFamily
 
 import torch_grhmc as grhmc
 from _grhmc_shared.prediction.laws import rebuilt
-from torch_grhmc import adapters
+from torch_grhmc import TargetError, adapters
 
-from .._data import inputs
+from .._data.inputs import Inputs
 from .._data.scaling import Scaling
 from .._inspection.network import Arguments, Network
-from .likelihoods import Categorical, Likelihood
-from .meaning import long_axes
-from .user_likelihood import UserDistribution, UserLikelihood
+from .._model.likelihoods import Categorical, Likelihood
+from .._model.likelihoods.base import shifted
+from .._model.meaning import long_axes
+from .._model.user_likelihood import UserDistribution, UserLikelihood
+from .record import Record
 
 MOST_DRAWS = 2000  # that a prediction uses
 _NUMBERS_AT_ONCE = 4_000_000  # in the distributions of one part of the rows: 32 MB
@@ -27,21 +29,21 @@ _FEW_DRAWS = 250
 _MOST_ROWS_AT_ONCE = 500  # for one draw's activations to stay small
 
 
+@dataclasses.dataclass(frozen=True)
 class Predictive:
-    """It takes rows as the network does. `posterior.attrs` must hold `y` and its scaling."""
+    """It takes rows as the network does."""
 
-    def __init__(
-        self, posterior: grhmc.Posterior, network: Network, likelihood: Likelihood
-    ) -> None:
-        self.posterior, self.network, self.likelihood = posterior, network, likelihood
-        self.y_scaling = Scaling(**posterior.attrs["y_scaling"])
+    posterior: grhmc.Posterior
+    network: Network
+    likelihood: Likelihood
+    record: Record
 
     @property
     def rows_at_once(self) -> int:
         if self.likelihood.holds_rows:
-            return len(self.posterior.attrs["y"])
+            return len(self.record.y)
         width = max(self.likelihood.width, 1) * math.ceil(self.likelihood.outputs_for_each / 2)
-        most = min(self.posterior.attrs.get("rows_at_once") or math.inf, _MOST_ROWS_AT_ONCE)
+        most = min(self.record.rows_at_once or math.inf, _MOST_ROWS_AT_ONCE)
         draws = min(self.posterior.stats.log_density.numel(), MOST_DRAWS)
         return max(1, min(_NUMBERS_AT_ONCE // (4 * draws * width), int(most)))
 
@@ -52,15 +54,16 @@ class Predictive:
         """(chains, draws, rows, ...), in float64 on the CPU."""
         stats = self.posterior.stats
         leading = stats.log_density[:, ::thin].shape
-        if torch.is_grad_enabled() and any(x.requires_grad for x in inputs.tensors(arguments[0])):
+        if torch.is_grad_enabled() and arguments.x.requires_grad:
             outputs = self._differentiable(arguments, thin)
         elif stats.integrator == "minibatch" and (
             leading.numel() <= _FEW_DRAWS or self._has_buffers
         ):
             outputs = self.one_by_one(arguments, thin)
         else:
-            outputs = self.posterior.predict(self.network, *arguments, thin=thin).flatten(0, 1)
-        rows = len(range(inputs.count(arguments[0]))[arguments[2]])
+            x, *rest = arguments
+            outputs = self.posterior.predict(self.network, x.value, *rest, thin=thin).flatten(0, 1)
+        rows = len(range(arguments.x.rows)[arguments.kept])
         return outputs.double().reshape(*leading, rows, *outputs.shape[2:])
 
     @property
@@ -75,13 +78,13 @@ class Predictive:
         """The network is the fit's own copy, so it may be left holding any draw."""
         draws, outputs = self._draws(thin), []
         state = dict(self.network.named_parameters()) | dict(self.network.named_buffers())
-        x, features = inputs.like((arguments[0], tuple(arguments[1])), next(iter(state.values())))
+        x, features, kept = arguments.like(next(iter(state.values())))
         chains, count = self.posterior.stats.log_density[:, ::thin].shape
         with torch.inference_mode(False), torch.no_grad(), adapters.uncompiled():
             for number in range(chains * count):
                 for name in draws.keys() & state.keys():
                     state[name].copy_(draws[name][divmod(number, count)])
-                outputs.append(self.network.run(x, features, arguments[2]).cpu())
+                outputs.append(self.network.run(Inputs(x), features, kept).cpu())
         return torch.stack(outputs)
 
     def _differentiable(self, arguments: Arguments, thin: int) -> Tensor:
@@ -94,10 +97,9 @@ class Predictive:
 
             fixed = {name: cast(value) for name, value in own.items()}
             draws = {n: cast(v.flatten(0, 1)) for n, v in self._draws(thin).items() if n in own}
-            given = (*inputs.like((arguments[0], tuple(arguments[1])), like), arguments[2])
 
             def at(draw: Mapping[str, Tensor]) -> Tensor:
-                copies = inputs.mapped(torch.clone, given)
+                copies = arguments.like(like)
                 return torch.func.functional_call(self.network, fixed | dict(draw), copies)  # type: ignore[no-any-return]
 
             try:
@@ -112,42 +114,38 @@ class Predictive:
             except (RuntimeError, TypeError):  # `forward` or the device insists on its precision
                 return in_precision(weight.new_empty(0)).cpu()
 
-    def distribution(self, arguments: Arguments, thin: int) -> Any:
-        """Of y in its own units, with the batch shape (draws, rows, ...)."""
-        outputs, likelihood = self.outputs(arguments, thin).flatten(0, 1), self.likelihood
-        values = {
-            name.removeprefix("likelihood."): value[:, ::thin].flatten(0, 1).double()
+    def parameters(self, thin: int) -> dict[str, Tensor]:
+        """The likelihood's, each (chains, draws, ...)."""
+        return {
+            name.removeprefix("likelihood."): value[:, ::thin].double()
             for name, value in self.posterior.items()
             if name.startswith("likelihood.")
         }
-        trained = tuple(self.posterior.attrs["y"].shape[1:])
+
+    def distribution(self, arguments: Arguments, thin: int, offset: Tensor | None = None) -> Any:
+        """Of y in its own units, with the batch shape (draws, rows, ...)."""
+        outputs, likelihood = self.outputs(arguments, thin).flatten(0, 1), self.likelihood
+        values = {name: value.flatten(0, 1) for name, value in self.parameters(thin).items()}
+        trained, scaling = tuple(self.record.y.shape[1:]), self.record.y_units
         cells = self._cells(tuple(outputs.shape[2:]), trained)
+        if offset is not None:
+            if math.prod(cells) != math.prod(trained):
+                raise TargetError("With an offset, new rows must have the training rows' shape.")
+            flat = outputs.reshape(*outputs.shape[:2], -1)
+            outputs = shifted(flat, offset / scaling.scale).view(outputs.shape)
         shape = (*outputs.shape[:2], *cells)
         if isinstance(likelihood, UserLikelihood):
             outputs = outputs.reshape(shape) if outputs.numel() == math.prod(shape) else outputs
             return UserDistribution(likelihood, outputs, values, shape).plainest()
         if isinstance(likelihood, Categorical):
             return likelihood.distribution(outputs.reshape(*shape, -1), values)
-        scaling = self.y_scaling
         if cells != trained:
             values = {name: _pooled(value, trained, cells) for name, value in values.items()}
             scaling = Scaling(
                 *(_pooled(v.reshape(1, -1), trained, cells) for v in vars(scaling).values())
             )
-        each = likelihood.distribution(outputs.reshape(*shape[:2], -1), values)
-        parts = (
-            each.component_distribution.batch_shape[3:]
-            if isinstance(each, MixtureSameFamily)
-            else ()
-        )
-        center, scale = (v.reshape(-1, *[1] * len(parts)) for v in vars(scaling).values())
-
-        def in_units(name: str, value: Tensor) -> Tensor:
-            if likelihood.continuous and name in ("loc", "scale"):
-                value = value * scale + (center if name == "loc" else 0.0)
-            return value.reshape(*shape, *parts)
-
-        return rebuilt(each, in_units)
+        each = likelihood.in_units(outputs.reshape(*shape[:2], -1), values, scaling)
+        return rebuilt(each, lambda _, value: value.reshape(*shape, *value.shape[3:]))
 
     def _cells(self, output: tuple[int, ...], trained: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of a row of y. It follows the output's where that has another length."""
@@ -158,7 +156,7 @@ class Predictive:
                 return ()
             output = output[:-1]
         elif isinstance(likelihood, UserLikelihood):
-            usual = self.posterior.attrs.get("output_shape", output)
+            usual = self.record.output_shape or output
             lengths = dict(zip(usual, output, strict=False)) if trained else {}
             return tuple(lengths.get(length, length) for length in trained)
         elif likelihood.outputs_for_each > 1:

@@ -9,10 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from _grhmc_shared.encoding.arrays import as_tensor
-from _grhmc_shared.encoding.frames import as_pandas
-from _grhmc_shared.encoding.levels import fold, is_text, key_of, levels_of, name_of, other_spelling
 from torch_grhmc import TargetError
+
+from .arrays import as_tensor
+from .frames import as_pandas
+from .levels import fold, is_text, key_of, name_of, other_spelling
 
 _MOST_NUMBERED_CLASSES = 10  # as many as digits; more whole numbers are more often counts
 _ROWS_FOR_EACH_CLASS = 4  # with fewer, a few whole numbers are as likely to be measurements
@@ -30,7 +31,7 @@ def _as_column(y: Any) -> pd.Series | None:
     return y if isinstance(y, pd.Series) else pd.Series(y, name="y")
 
 
-def _as_text(y: Any) -> pd.Series | None:
+def as_text(y: Any) -> pd.Series | None:
     column = None if isinstance(y, Tensor) else _as_column(y)
     if column is None or not is_text(column):
         return None
@@ -43,7 +44,7 @@ def looks_like_classes(y: Any) -> bool:
     column = _as_column(y)
     if column is None:
         return False
-    if _as_text(column) is not None or column.nunique() == 2:
+    if as_text(column) is not None or column.nunique() == 2:
         return True
     values = sorted(column.dropna().unique())
     few = 1 < len(values) <= min(_MOST_NUMBERED_CLASSES, len(column) / _ROWS_FOR_EACH_CLASS)
@@ -70,24 +71,18 @@ class Labels:
 
     @classmethod
     def of(cls, y: Any, numbers_are_names: bool = False) -> "Labels":
-        column = _as_column(y) if numbers_are_names else _as_text(y)
+        column = _as_column(y) if numbers_are_names else as_text(y)
         if column is None:
             return cls([])
         if column.dtype != "category":
-            return cls(_in_order(_names_in(column)), _as_text(y) is None)
+            return cls(_in_order(_names_in(column)), as_text(y) is None)
         declared = list(map(name_of, column.cat.categories))
         return cls(declared if column.cat.ordered else _in_order(set(declared)))
-
-    @classmethod
-    def as_in_format_2(cls, y: Any) -> "Labels":
-        """The order that a checkpoint of that format began with."""
-        column = _as_text(y)
-        return cls([] if column is None else levels_of(column.dropna()))
 
     def read(self, y: Any) -> Tensor:
         """A missing value is NaN."""
         by_name = self.by_value or (isinstance(y, pd.Series) and self._has_all(y))
-        column = _as_column(y) if by_name else _as_text(y)
+        column = _as_column(y) if by_name else as_text(y)
         if column is None or not self.classes:
             return as_tensor(y, "y", gaps=True)
         places = {label: self._place(label, column) for label in column.dropna().unique().tolist()}

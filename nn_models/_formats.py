@@ -1,0 +1,68 @@
+"""All that this package knows of the files of older releases.
+
+A checkpoint goes on with the model that it began with, so its format decides the `Rules` by which
+that is built again. A pickle names its classes by their modules: `_former` has those of format 2.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from _grhmc_shared.encoding.labels import Labels, as_text
+from _grhmc_shared.encoding.levels import levels_of
+from torch_grhmc import adapters
+
+from ._data.scaling import Scaling
+
+_PRESENT = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    format: int = _PRESENT
+
+    @classmethod
+    def of(cls, stored: adapters.StoredRun | None) -> "Rules":
+        if stored is None:
+            return cls()
+        return cls(2 if stored.notes is None else stored.notes.get("format", 3))
+
+    def labels(self, y: Any) -> Labels:
+        if self.format > 2:
+            return Labels.of(y)
+        column = as_text(y)
+        return Labels([] if column is None else levels_of(column.dropna()))
+
+    @property
+    def proves_units(self) -> bool:
+        """Whether x and y are scaled only where the network is shown to be able to undo that."""
+        return self.format > 2
+
+    @property
+    def encodes_tables(self) -> bool:
+        """Whether text may spell a date, and "auto" has ramps, lookups and a choice of law."""
+        return self.format > 3
+
+    @property
+    def holds_padding(self) -> bool:
+        """Whether an embedding's padding row stays as it is, on the exact path."""
+        return self.format > 3
+
+
+def present_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """With what older fits did not record."""
+    y = attrs["y"]
+    older = {"rows": len(y), "width": y[0].numel(), "check_tolerance": 0.0}
+    for name in ("x", "y"):
+        as_it_is = Scaling(**attrs[f"{name}_scaling"]).is_none
+        older[f"{name}_words"] = "as it is" if as_it_is else "standardised"
+    return older | dict(attrs)
+
+
+def scales_of_chain(state: Mapping[str, Any], names: Mapping[str, str], drawn: int) -> Any:
+    """Format 3 kept a mini-batch chain's sampled scales beside its sampler, under other `names`."""
+    if "scales" not in state:
+        return None
+    limits = {names[name]: limit for name, limit in state["limits"].items()}
+    draws = state["scale_draws"] or [state["scales"]] * drawn
+    return {"values": state["scales"], "limits": limits, "draws": draws}
