@@ -44,6 +44,11 @@ class Rules:
         return self.format > 3
 
     @property
+    def turns(self) -> bool:
+        """Whether mini-batches have the Kronecker metric, and are sized for it."""
+        return self.format > 3
+
+    @property
     def holds_padding(self) -> bool:
         """Whether an embedding's padding row stays as it is, on the exact path."""
         return self.format > 3

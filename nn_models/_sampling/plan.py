@@ -32,6 +32,7 @@ _EAGER_STEP = 5e-4  # of mini-batches, which go through Python
 _PRODUCT = 6e-11  # of a weight and an activation, forward and backward
 _ACTIVATION = 3e-10  # a number that a layer gives out
 _WEIGHT = 3e-9  # its part in the sampler's own step
+_TURNED_WEIGHT = 2e-8  # the same on mini-batches, where its gradient is turned to a basis and back
 _INPUT = 5e-10  # a number of x, read from memory
 _ROW = 1e-8  # its likelihood
 
@@ -43,6 +44,8 @@ _ACTIVATIONS_PER_WEIGHT = 2  # at the least, since each piece also adds up a who
 _USUAL_BATCH = 256  # rows
 _TABLE_BATCH = 512  # for the network of "auto", whose step costs as much as that many rows
 _LARGEST_BATCH = 2048  # where rows cost less than the step itself
+_TURNING_SHARES = 2  # a batch should cost this many times the turning,
+_LARGEST_TURNED_BATCH, _FEWEST_TURNED_BATCHES = 1024, 40  # but the descent needs its steps too
 _FEWEST_BATCHES = 8  # in the data; with fewer, mini-batches save too little to be worth their noise
 _LEAST_SAVING = 10  # a full gradient must cost this many mini-batch steps, for the same reason
 _MOST_HELD = 250_000_000  # numbers that the exact path would copy from a loader: 2 GB
@@ -124,9 +127,13 @@ def minibatch_seconds(model: Model, rows: float) -> float:
 
 
 def minibatch_rows(model: Model) -> int:
-    """Rows that cost next to nothing may as well lessen the noise."""
+    """Rows that cost little beside the rest of a step lessen the noise, and so lengthen the step."""
     rows = _USUAL_BATCH if model.choices.groups is None else _TABLE_BATCH
     while rows < _LARGEST_BATCH and minibatch_seconds(model, 2 * rows) < 1.5 * _EAGER_STEP:
+        rows *= 2
+    turning = _TURNING_SHARES * _TURNED_WEIGHT * model.weight_count * model.choices.rules.turns
+    most = min(_LARGEST_TURNED_BATCH, model.data.count / _FEWEST_TURNED_BATCHES)
+    while 2 * rows <= most and rows * _row_seconds(model) < turning:
         rows *= 2
     return max(1, min(rows, math.ceil(model.data.count / _FEWEST_BATCHES)))
 

@@ -1,5 +1,6 @@
 """The scikit-learn estimators."""
 
+import numpy as np
 import pytest
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -19,6 +20,16 @@ Y = 2 * X[:, 0] - X[:, 1] + 0.3 * randn(80, seed=1).numpy()
 @pytest.mark.parametrize("kind", [GRHMCRegressor, GRHMCClassifier])
 def test_scikit_learns_own_checks(kind):
     check_estimator(kind(hidden=(3,), chains=2, draws=20, random_state=0))
+
+
+@pytest.mark.parametrize("kind", [GRHMCRegressor, GRHMCClassifier])
+def test_sample_weights_are_repeated_rows(kind):
+    weights, y = np.arange(80) % 3, Y if kind is GRHMCRegressor else Y > 0
+    first, second = (kind(hidden=(), chains=2, draws=20, random_state=0) for _ in range(2))
+    first.fit(X[::-1], y[::-1], sample_weight=weights[::-1])
+    second.fit(X.repeat(weights, 0), y.repeat(weights))
+    assert first.fit_.posterior == second.fit_.posterior
+    assert np.array_equal(second.fit_.posterior.attrs["x"], X.repeat(weights, 0))
 
 
 def test_in_a_pipeline_in_two_processes():

@@ -2,9 +2,11 @@
 
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from known_targets import weighted
+from scipy import special
 from support import STANDARD_ERRORS, assert_means, mean_and_error, randn, read_data
 
 import regression
@@ -148,3 +150,51 @@ def test_rows_with_gaps_are_left_out_and_arviz_gets_every_group():
     arviz.plot_ppc(data, num_pp_samples=5)
     assert len(arviz.compare({"a": data, "b": expected.to_arviz()})) == 2
     assert pickle.loads(pickle.dumps(fit.predict(x[2:]))).sample().shape == (800, 38)
+
+
+@pytest.mark.parametrize("kind", ["bernoulli", "censored"])
+def test_a_row_by_row_likelihood_against_importance_sampling(kind):
+    x, random = randn(20, 2, seed=0), np.random.default_rng(0)
+    weights, offset = torch.arange(20) % 3 + 1, 0.3 * randn(20, seed=2)
+    y = (2 * x[:, 0] + randn(20, seed=1)).clamp(max=1)
+    terms = {"likelihood": kind} if kind == "bernoulli" else {"censored": y == 1}
+    given = np.where(y > 0, "yes", "no") if kind == "bernoulli" else y
+    fit = regression.fit(x, given, weights=weights, offset=offset, draws=1000, seed=0, **terms)
+
+    (mu, rho), count = regression.hyperparameters(0.5, 1.0), 400_000
+    beta = np.maximum(random.normal(mu, rho, (2, count, 2)), 0)
+    beta, intercept = beta[0] - beta[1], random.normal(size=(count, 1))
+    sigma, many = np.exp(random.normal(size=(count, 1)) / 2), x.repeat_interleave(weights, 0)
+    linear = beta @ ((x - many.mean(0)) / many.std(0)).numpy().T + intercept
+    if kind == "bernoulli":
+        levels = special.log_expit((linear + offset.numpy()) * np.where(y > 0, 1, -1))
+    else:
+        rest = (y - offset).repeat_interleave(weights)
+        z = (((y - offset - rest.mean()) / rest.std()).numpy() - linear) / sigma
+        levels = np.where(
+            y == 1, special.log_ndtr(-z), -(z**2) / 2 - np.log(sigma * (2 * np.pi) ** 0.5)
+        )
+    shares = special.softmax(levels @ weights.numpy() + intercept[:, 0] ** 2 * (1 - 0.01) / 2)
+    values = np.column_stack([beta, beta[:, 1] == 0])
+    error = np.sqrt(shares**2 @ (values - shares @ values) ** 2)
+    drawn = fit.posterior["plus"].relu() - fit.posterior["minus"].relu()
+    assert_means(torch.cat([drawn, drawn[..., 1:] == 0], 2), shares @ values, error)
+    scores = fit.predict(x, offset).scores(given)
+    assert scores["accuracy"] > 0.8 if kind == "bernoulli" else scores["rmse"] < 1.5
+    assert fit.to_arviz().log_likelihood["y"].shape == (8, 1000, 20)
+
+
+def test_weights_repeat_rows_and_two_values_are_named():
+    x, weights, options = (
+        randn(12, 2, seed=0),
+        torch.arange(12) % 3,
+        {"draws": 5, "warmup": 0, "seed": 0},
+    )
+    y = (x[:, 0] > 0).double()
+    with pytest.warns(UserWarning, match="two values.*likelihood='bernoulli'"):
+        fit = regression.fit(x, y, weights=weights, **options)
+    many = x.repeat_interleave(weights, 0), y.repeat_interleave(weights)
+    repeated = regression.fit(*many, likelihood="gaussian", **options)
+    torch.testing.assert_close(fit.sigma, repeated.sigma, rtol=1e-3, atol=0)
+    with pytest.raises(ValueError, match="row 4 holds neither"):
+        regression.fit(x, y.index_fill(0, torch.tensor([4]), 2), likelihood="bernoulli")

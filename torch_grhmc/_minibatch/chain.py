@@ -97,7 +97,9 @@ class Chain:
         )
         allowed = min(_HEAT_PER_ROW * self._rows, share * self._temperature * size)
         step_over_friction = 2 * allowed / (trace * max(self._batches - 1, 1e-6))
-        stable = trace.rsqrt().clamp(max=_LONGEST_STEP)
+        # Turned coordinates are nearly independent, so with many of them that bound is far too high.
+        slack = (trace**0.25 / 2).clamp(min=1.0) if self._metric.pace.is_governed else 1.0
+        stable = (slack * trace.rsqrt()).clamp(max=_LONGEST_STEP)
         r.step_size = torch.minimum(stable, _MOST_FRICTION * step_over_friction)
         r.friction = (r.step_size / step_over_friction).clamp(min=_LEAST_FRICTION)
         r.step_size = r.step_size * _FIRST_SHARE ** max(1 - 2 * progress, 0.0)

@@ -24,7 +24,9 @@ class Pace(NamedTuple):
     # silences units that a chain keeps in use. So the descent feels only this share of it.
     prior_share: float
     heat_of_few: float  # see `chain`
-    most_growth: float  # of a sampled scale; see `Scales.update`
+    # Of a sampled scale at first, over what fits the descent's weights, which lack a chain's spread.
+    widening: float
+    most_growth: float  # of such a scale; see `Scales.update`
     scales_wait: bool  # for the end of the tuning
     is_governed: bool  # see `Chain`. Scales that are measured only once in a window need it
 
@@ -40,6 +42,7 @@ AS_ADAM = Pace(
     boost=1.0,
     prior_share=0.1,
     heat_of_few=0.15,
+    widening=1.0,
     most_growth=4.0,
     scales_wait=False,
     is_governed=False,
@@ -50,8 +53,9 @@ TURNED = Pace(
     longest_ramp=60,
     square_decay=0.99,
     boost=2.0,
-    prior_share=0.25,
+    prior_share=0.12,
     heat_of_few=0.25,
+    widening=1.5,
     most_growth=16.0,
     scales_wait=True,
     is_governed=True,

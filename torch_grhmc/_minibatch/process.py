@@ -124,7 +124,9 @@ class Process:
             # pull their scale down with them.
             pace, seed = self._metric.pace, [problem.seed % 2**63, schedule.step]
             waits = pace.scales_wait and schedule.phase == "tuning"
-            self.prior.draw_scales(groups, problem.temperature, seed, pace.most_growth, waits)
+            self.prior.draw_scales(
+                groups, problem.temperature, seed, pace.widening, pace.most_growth, waits
+            )
             self._scales_changed = True
 
     def cool(self, groups: Sequence[Group], problem: Problem) -> None:

@@ -73,19 +73,20 @@ class Scales:
         counts: Mapping[str, float],
         temperature: float,
         seed: Any,
+        widening: float,
         most_growth: float,
         waits: bool,
     ) -> None:
         """`offsets` are the weights less their prior means. `counts` share each scale.
 
-        A scale begins at what fits its weights, or at its usual value if that is more, and stays
-        there while it `waits`. Heat from the batches widens the weights, which widens their scale,
-        and so on without end. So none may pass `most_growth` times that beginning.
+        A scale begins at `widening` times what fits its weights, or its usual value if that is
+        more, and stays there while it `waits`. Heat from the batches widens the weights, which
+        widens their scale, and so on without end. So none may grow by more than `most_growth`.
         """
         layout, random = self.layout, np.random.default_rng(seed)
         squares = {name: self._squares(name, offsets[name], temperature) for name in layout.places}
         if not self.limits:
-            self._begin(squares, counts, most_growth)
+            self._begin(squares, counts, widening, most_growth)
         if waits:
             return
         scales, factors = (values.numpy() for values in self.values.values())
@@ -116,11 +117,15 @@ class Scales:
         return (sums.cpu().double() / unit).clamp(min=1e-30).numpy()
 
     def _begin(
-        self, squares: Mapping[str, Numbers], counts: Mapping[str, float], growth: float
+        self,
+        squares: Mapping[str, Numbers],
+        counts: Mapping[str, float],
+        widening: float,
+        growth: float,
     ) -> None:
         for name, place in self.layout.places.items():
             fitted = math.log(squares[name].mean() / counts[name]) / 2
-            start = max(fitted, self.layout.first[place])
+            start = max(fitted, self.layout.first[place]) + math.log(widening)
             self.values["log_scale"][place] = start
             self.limits[name] = torch.tensor(start + math.log(growth), device="cpu")
 

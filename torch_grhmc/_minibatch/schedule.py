@@ -6,7 +6,7 @@ import math
 # In turned coordinates. The chain refines a fit but finds features slowly, so the descent gets some
 # passes over the rows, within a range of shares of the run. The tuning lets the curvature settle.
 _DESCENT_EPOCHS = 5
-_DESCENT_SHARES = (0.15, 0.4)
+_DESCENT_SHARES = (0.15, 0.55)
 _DESCENT_STEPS = 250  # of which the first hundred go to finding its rate
 _TUNING_STEPS = 100  # several windows, since a basis is used only in the third
 _TUNING_SHARES = (0.05, 0.15)
