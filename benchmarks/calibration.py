@@ -14,28 +14,35 @@ from torch.distributions import Distribution
 import torch_grhmc as grhmc
 
 from . import harness
+from .calibration_fits import FITS, simulated_fit
 from .calibration_models import MODELS
 
 _FALSE_ALARMS = 0.01  # over all the models and both of their ranks
 
 
+def _simulated_model(name: str, seed: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """The draws of one quantity and of the log likelihood, and their true values."""
+    kind, options = MODELS[name]
+    truth, model = kind(), kind()
+    y = truth.observations().sample()
+
+    def values(model: Any = model) -> torch.Tensor:
+        return torch.stack([model.quantity(), model.observations().log_prob(y).sum()])
+
+    posterior = grhmc.sample(model, y, seed=seed, progress=False, **kind.options | options)
+    with torch.no_grad():
+        Distribution.set_default_validate_args(False)  # so that all draws go in one batch
+        found = posterior.predict(values, thin=10).flatten(0, 1), values(truth)
+        Distribution.set_default_validate_args(True)
+    return found
+
+
 def ranks(name: str, simulations: int) -> dict[str, list[float]]:
     """Of one quantity and of the log likelihood, as shares of the draws."""
-    kind, options = MODELS[name]
     found: dict[str, list[float]] = {"quantity": [], "log likelihood": []}
     for seed in range(simulations):
         torch.manual_seed(seed)
-        truth, model = kind(), kind()
-        y = truth.observations().sample()
-
-        def values(model: Any = model, y: Any = y) -> torch.Tensor:
-            return torch.stack([model.quantity(), model.observations().log_prob(y).sum()])
-
-        posterior = grhmc.sample(model, y, seed=seed, progress=False, **kind.options | options)
-        with torch.no_grad():
-            Distribution.set_default_validate_args(False)  # so that all draws go in one batch
-            drawn, true = posterior.predict(values, thin=10).flatten(0, 1), values(truth)
-            Distribution.set_default_validate_args(True)
+        drawn, true = (simulated_fit if name in FITS else _simulated_model)(name, seed)
         # A tie, as on a level stretch of a likelihood, falls anywhere among its equals.
         shares = ((drawn < true) + torch.rand(()) * (drawn == true)).double().mean(0)
         for column, share in zip(found.values(), shares.tolist(), strict=True):
@@ -50,8 +57,8 @@ def p_value(shares: list[float]) -> float:
 def _plot(results: dict[str, dict[str, list[float]]], path: Path) -> None:
     from matplotlib.figure import Figure  # noqa: PLC0415
 
-    figure = Figure(figsize=(10, 6), layout="constrained")
-    grid = figure.subplots(3, 4, sharex=True, sharey=True)
+    figure = Figure(figsize=(10, 9), layout="constrained")
+    grid = figure.subplots(5, 4, sharex=True, sharey=True)
     for axes, (name, result) in zip(grid.flat, results.items(), strict=False):
         for label, shares in result.items():
             even = np.arange(1, len(shares) + 1) / len(shares)
@@ -65,8 +72,8 @@ def _plot(results: dict[str, dict[str, list[float]]], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def _run(simulations: int, name: str, core: int) -> dict[str, Any]:
-    result = harness.isolated("calibration:ranks", name, simulations, cores=[core])
+def _run(folder: Path, simulations: int, name: str, core: int) -> dict[str, Any]:
+    result = harness.measured(folder, "calibration:ranks", name, simulations, core=core)
     return {label: shares for label, shares in result.items() if isinstance(shares, list)}
 
 
@@ -74,8 +81,8 @@ def main() -> int:
     parser = harness.parser(__doc__)
     parser.add_argument("--simulations", type=int, default=100)
     args = parser.parse_args()
-    names = args.only or list(MODELS)
-    parts = harness.side_by_side(functools.partial(_run, args.simulations), names)
+    names = args.only or [*MODELS, *FITS]
+    parts = harness.side_by_side(functools.partial(_run, args.out, args.simulations), names)
     results = dict(zip(names, parts, strict=True))
     p_values = {n: {f"p, {k}": p_value(v) for k, v in r.items()} for n, r in results.items()}
     harness.report([{"model": n} | p for n, p in p_values.items()], args.out / "calibration.md")

@@ -20,9 +20,7 @@ class Classifier(lightning.LightningModule):
         return nn.functional.cross_entropy(self.net(x), y)
 
     def configure_optimizers(self):
-        rows_in_a_step = BATCH * self.trainer.world_size * self.trainer.accumulate_grad_batches
-        steps = self.trainer.estimated_stepping_batches
-        return grhmc.MiniBatchGRHMC(self, ROWS, rows_in_a_step, steps)
+        return grhmc.for_lightning(self, prior_scale="learned")
 
 
 lightning.seed_everything(0, verbose=False)

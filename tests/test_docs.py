@@ -5,11 +5,13 @@ import re
 import runpy
 import shutil
 import zipfile
+from importlib import metadata
 
 import numpy as np
 import pytest
 import torch
 from processes import ROOT, TORCHRUN, forked, python, succeeds
+from support import STANDARD_ERRORS
 
 from benchmarks import calibration, paper
 from examples import fashion_mnist
@@ -42,6 +44,7 @@ def test_links_lead_somewhere(page):
         ("cuda_run", "log_w[1]"),
         ("bands", "60 rows"),
         ("physics_informed", "rate: 1."),
+        ("onnx_serving", "ONNX Runtime agrees with torch: True"),
     ],
 )
 def test_example_scripts(name, expected, capsys, tmp_path, monkeypatch):
@@ -58,6 +61,15 @@ def test_the_sampler_in_other_libraries_trainers(name, capsys, tmp_path, monkeyp
     assert float(capsys.readouterr().out.rpartition("held-out accuracy:")[2]) > 0.9
 
 
+@pytest.mark.parametrize("name", ["claims", "lifetimes"])
+def test_the_examples_of_counts_and_censoring_find_the_truth(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    prediction, truth = found["prediction"], torch.tensor(found["truth"])
+    assert ((prediction.mean - truth).abs() < STANDARD_ERRORS * prediction.model_std).all()
+    assert (prediction.model_std < 0.25 * truth).all()
+
+
 def test_the_image_example_on_simulated_files(tmp_path, capsys):
     labels = np.arange(512, dtype=np.uint8) % 10
     images = 255 * (np.arange(784) % 10 == labels[:, None]).astype(np.uint8)
@@ -65,8 +77,10 @@ def test_the_image_example_on_simulated_files(tmp_path, capsys):
         for name, header, values in ("images-idx3", 16, images), ("labels-idx1", 8, labels):
             content = gzip.compress(bytes(header) + values.tobytes())
             (tmp_path / f"{part}-{name}-ubyte.gz").write_bytes(content)
-    fashion_mnist.main(tmp_path, 100)
-    assert "40 draws: accuracy 1.000" in capsys.readouterr().out
+    fashion_mnist.main(tmp_path, 40)
+    said = capsys.readouterr().out
+    assert "40 draws: accuracy 1.000" in said
+    assert "4 AdamW networks: accuracy 1.000" in said
 
 
 def test_the_torchrun_example(tmp_path):
@@ -89,8 +103,11 @@ def test_the_main_job_runs_from_a_wheel(tmp_path):
     succeeds(python("-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, source))
     (wheel,) = tmp_path.glob("*.whl")
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
-    job = "import nn_models.__main__ as m; print(m.__file__); raise SystemExit(m.main())"
-    done = python("-c", job, "--draws", "50", cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    (installed,) = metadata.distributions(path=[str(tmp_path / "site")])
+    module, function = installed.entry_points["grhmc"].value.split(":")
+    job = f"import {module} as m; print(m.__file__); raise SystemExit(m.{function}())"
+    arguments = "-c", job, "fit", "--draws", "50"
+    done = python(*arguments, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     assert str(tmp_path / "site") in succeeds(done)
     assert "uncompiled" not in done.stderr
     assert (tmp_path / "results/nn_models/predictions.png").exists()

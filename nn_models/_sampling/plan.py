@@ -127,7 +127,7 @@ def minibatch_seconds(model: Model, rows: float) -> float:
 
 
 def minibatch_rows(model: Model) -> int:
-    """Rows that cost little beside the rest of a step lessen the noise, and so lengthen the step."""
+    """Rows that cost little beside the rest of a step may as well lessen the noise."""
     rows = _USUAL_BATCH if model.choices.groups is None else _TABLE_BATCH
     while rows < _LARGEST_BATCH and minibatch_seconds(model, 2 * rows) < 1.5 * _EAGER_STEP:
         rows *= 2

@@ -7,6 +7,8 @@ from support import randn
 
 import regression
 import timeseries
+import torch_grhmc as grhmc
+from _grhmc_shared.commands.installed import main as installed
 from nn_models.__main__ import main as networks
 from regression.__main__ import main as regress
 from timeseries.__main__ import main as volatility
@@ -131,3 +133,44 @@ def test_help_does_not_wait_for_torch(package):
     done = python("-X", "importtime", "-m", package, "--help")
     assert "--missing" in succeeds(done)
     assert not {"torch", "pandas"} & set(done.stderr.split())
+
+
+@pytest.mark.parametrize(
+    ("command", "flags"),
+    [("fit", ["--hidden", "auto", "--epochs", "5"]), ("regression", QUICK)],
+)
+def test_terms_are_columns_and_no_inputs(command, flags, capsys):
+    table = pd.DataFrame(randn(40, 2, seed=0).numpy(), columns=["a", "base"])
+    table = table.assign(
+        n=[0, 1, 2, 1] * 10, lost=[False] * 38 + [True] * 2, base=1000 * table.base
+    )
+    table.assign(y=table.a + table.base + randn(40, seed=1).numpy()).to_csv("t.csv", index=False)
+    table[["base", "a"]].to_csv("new.csv", index=False)
+    terms = ["--weights", "N", "--offset", "base", "--censored", "lost"]
+    assert installed([command, "t.csv", *terms, *flags, "--out", "fit"]) == 0
+    assert "40 rows, 1 predictors" in capsys.readouterr().out
+    assert installed([command, "new.csv", "--load", "fit/fit.pt", "--out", "new"]) == 0
+    assert (pd.read_csv("new/predictions.csv")["mean"] - table.base).abs().max() < 10
+    assert installed([command, "t.csv", "--weights", "a", *flags]) == 1
+    assert f"in row {2 + table.a.lt(0).idxmax()}, but a weight" in capsys.readouterr().err
+
+
+def test_a_logistic_regression_with_its_path(capsys):
+    x, y = regression.simulate(40, columns=2)
+    x.assign(y=y.gt(1).map({True: "yes", False: "no"})).to_csv("t.csv", index=False)
+    assert regress(["t.csv"]) == 1
+    assert "--likelihood bernoulli" in capsys.readouterr().err
+    assert regress(["t.csv", "--likelihood", "bernoulli", "--path", "--out", ".", *QUICK]) == 0
+    assert (pd.read_csv("predictions.csv")["P(yes)"].gt(0.5) == y.gt(1)).mean() > 0.75
+    assert len(pd.read_csv("path.csv")) == 22
+
+
+@pytest.mark.parametrize("words", [[], ["fit"], ["regression"], ["volatility"]])
+def test_the_installed_command_has_a_version_and_help(words, capsys):
+    for flag, said in (
+        ("--version", grhmc.__version__),
+        ("--help", " ".join(["usage: grhmc", *words])),
+    ):
+        with pytest.raises(SystemExit, match="0"):
+            installed([*words, flag])
+        assert said in capsys.readouterr().out

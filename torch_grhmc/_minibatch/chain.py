@@ -97,7 +97,7 @@ class Chain:
         )
         allowed = min(_HEAT_PER_ROW * self._rows, share * self._temperature * size)
         step_over_friction = 2 * allowed / (trace * max(self._batches - 1, 1e-6))
-        # Turned coordinates are nearly independent, so with many of them that bound is far too high.
+        # Turned coordinates are nearly independent, so for many that bound is far too high.
         slack = (trace**0.25 / 2).clamp(min=1.0) if self._metric.pace.is_governed else 1.0
         stable = (slack * trace.rsqrt()).clamp(max=_LONGEST_STEP)
         r.step_size = torch.minimum(stable, _MOST_FRICTION * step_over_friction)

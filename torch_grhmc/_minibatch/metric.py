@@ -24,7 +24,7 @@ class Pace(NamedTuple):
     # silences units that a chain keeps in use. So the descent feels only this share of it.
     prior_share: float
     heat_of_few: float  # see `chain`
-    # Of a sampled scale at first, over what fits the descent's weights, which lack a chain's spread.
+    # A sampled scale at first, over what fits the descent's weights, which lack a chain's spread.
     widening: float
     most_growth: float  # of such a scale; see `Scales.update`
     scales_wait: bool  # for the end of the tuning
