@@ -39,6 +39,7 @@ nav:
   - Guides:
       - networks.md
       - minibatches.md
+      - using.md
       - interface.md
       - targets.md
       - adapters.md

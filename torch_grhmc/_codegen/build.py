@@ -126,7 +126,14 @@ def load_library(source: str, exact: bool) -> ctypes.CDLL:
     """With `exact`, products are not fused into sums, and no function has a looser vector form."""
     level = ["-O1" if len(source) > _LONG_SOURCE else "-O2", "-ftree-vectorize", "-fpeel-loops"]
     rounding = f"-ffp-contract={'off' if exact else 'fast'}"
-    command = [*_compiler(), *_FLAGS, *_system_flags(), *level, rounding]
+    command = [
+        *_compiler(),
+        *_FLAGS,
+        *_system_flags(),
+        *level,
+        rounding,
+        *shlex.split(os.environ.get("CXXFLAGS", "")),
+    ]
     native, system = _native_flags(exact), (_processor(), platform.libc_ver())
     identity = command, os.path.getmtime(command[0]), system, native, source
     name, cache = f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.so", _private_cache()
