@@ -30,7 +30,7 @@ _COPIES = 3  # of the inputs in float32, while they are fitted
 # layer pays only with far more rows than weights.
 _MINIBATCH_WIDTHS = {0: 24, 5000: 32, 50_000: 64}
 _COMPILE_SECONDS = 6.0  # nominal, of the exact sampler's two steps. It may add to a short run
-_ENOUGH_STEPS = 8000  # of the exact sampler. With fewer, mini-batches predicted as well or better
+_ENOUGH_STEPS = 4000  # of the exact sampler. With fewer, mini-batches predicted as well or better
 
 
 class Recipe(NamedTuple):

@@ -32,7 +32,10 @@ _LEAST_DISPERSION = 0.8  # variance over mean. A Poisson's is 1, and neither law
 # A law of one shape is taken only if its distribution function is off by no more than this, and
 # what chance gives at the 1% level of Kolmogorov's test. Otherwise a more flexible one does better.
 _MISFIT, _CHANCE = 0.015, 1.63
-_LEAST_GAIN = 0.05  # in each row's log density, by taking logarithms
+_LEAST_GAIN = 0.15  # in each row's log density, by taking logarithms
+# It is also taken if effects multiply: y's errors then fall to this share by taking logarithms.
+# Where those vary by less than `_LEAST_SPREAD`, a network can learn the product as well as a sum.
+_MULTIPLIES, _LEAST_SPREAD = 0.97, 0.1
 
 
 def labels_for(likelihood: Any, terms: Collection[str], y: Any) -> Labels:
@@ -131,7 +134,10 @@ def _law_of_amounts(y: Tensor, log_errors: Tensor, errors: Tensor, is_told: bool
     if is_told:
         return name if level > plain - _LEAST_GAIN else ""
     fits = _fits(laws[name].expand((1, *y.shape)), ratios, _MISFIT)
-    return name if fits and level > plain + _LEAST_GAIN else ""
+    means = y / ratios * (y.sum(0) / (y / ratios).sum(0))
+    multiplies = ((y - means).std(0) < _MULTIPLIES * errors.std(0)).all()
+    multiplies &= (log_errors.std(0) > _LEAST_SPREAD).all()
+    return name if (fits or multiplies) and level > plain + _LEAST_GAIN else ""
 
 
 def _has_lumps(y: Tensor) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch import distributions as dist
 
 from ..._data.scaling import Scaling, spread_of
-from .base import LEAST_SCALE, Centred, LogOfGamma, Priors, Values
+from .base import LEAST_SCALE, Centred, Likelihood, LogOfGamma, Priors, Values
 from .numbers import GAIN, Heteroscedastic, bounded_change
 
 _LAWS = 3  # of a mixture: enough for a lump, a body and a tail
@@ -52,6 +52,13 @@ class Mixture(Heteroscedastic):
 
     def adapt_to(self, y: Tensor, rows: float) -> None:
         self.least_scale = torch.stack([least_noise(column) for column in y.T])
+
+    def plain(self) -> Likelihood:
+        """One normal law would bend the network to the very rows that a second law is for."""
+        return self
+
+    def after_plain(self, values: Values) -> Values:
+        return values
 
     def _laws(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         """Logits, places and scales, each (..., rows, width, laws)."""
