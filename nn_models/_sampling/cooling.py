@@ -14,8 +14,10 @@ _LADDER = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)  # a network's best is seldom under 
 _RUNG_SHARE = 0.06  # of the run's steps, at each temperature
 _SETTLING = 2  # gaps between looks that pass before a rung's first, for the chain to cool
 _LOOKS = 8  # at the held-out rows, on each rung
-_DOUBLINGS = 3  # from a rung's steps to those that are left for the draws
-_GAIN_RATIOS = (0.5, 1.25)
+# The gain from all the draws still to come, over that from the last doubling of a rung's looks.
+# Each doubling gains half as much as the one before if they are independent, and as much if the
+# chain creeps. About three are to come.
+_GAIN_TO_COME = 2.0
 _LEAST_LEFT = 0.2  # of the steps, for the draws
 
 
@@ -64,14 +66,10 @@ class Cooling:
 
 
 def _score_of_many(looks: Tensor) -> Tensor:
-    """Few draws score worse than many, and the more so the warmer they are. Each doubling of
-    independent draws gains half as much as the one before, and of a creeping chain's as much or
-    more. That ratio is measured, and carried on to the length of the run."""
+    """Few draws score worse than many, and the more so the warmer they are."""
 
     def score(size: int) -> Tensor:
         groups = torch.stack([some.flatten(0, 1) for some in looks.split(size)])
         return (groups.logsumexp(1) - math.log(groups.shape[1])).mean(0)
 
-    quarters, halves, whole = (score(_LOOKS // parts) for parts in (4, 2, 1))
-    ratio = ((whole - halves).mean() / (halves - quarters).mean()).nan_to_num().clamp(*_GAIN_RATIOS)
-    return whole + (whole - halves) * sum(ratio**n for n in range(1, _DOUBLINGS + 1))
+    return score(_LOOKS) + _GAIN_TO_COME * (score(_LOOKS) - score(_LOOKS // 2))
