@@ -61,7 +61,7 @@ def measure(seed: int, folder: str) -> dict[str, float]:
         )
         for _ in range(_EPOCHS):
             _epoch(net, sampler, x, y, _BATCH)
-        chances = sampler.posterior().predict(net, x_test).softmax(-1).mean((0, 1))
+        chances = sampler.posterior().predict(net, x_test).double().softmax(-1).mean((0, 1))
         found[f"torch-grhmc, {name}"] = -float(nn.functional.nll_loss(chances.log(), y_test))
     return {"scores": found}
 

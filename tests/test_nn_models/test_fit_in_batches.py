@@ -110,7 +110,7 @@ def test_an_interrupted_run_keeps_its_draws_and_resumes(tmp_path):
 
     whole, path = run(Stream()), tmp_path / "run.pt"
     with pytest.warns(grhmc.SamplingWarning, match="Interrupted"):
-        part = run(Stream(stop_after=25), checkpoint=path)
+        part = run(Stream(stop_after=35), checkpoint=path)
     assert 0 < part.stats.log_density.shape[1] < 20
     resumed = run(Stream(), checkpoint=path)
     assert resumed == whole

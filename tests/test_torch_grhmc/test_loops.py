@@ -212,7 +212,7 @@ def test_a_distributed_checkpoint_takes_no_step_and_holds_the_draws(tmp_path):
 def test_a_copy_goes_its_own_way(tmp_path):
     model = line()
     model.sampler = train(
-        model, grhmc.MiniBatchGRHMC(model, ROWS, 48, 200, 10, store=tmp_path), 100
+        model, grhmc.MiniBatchGRHMC(model, ROWS, 48, 200, 10, store=tmp_path), 160
     )
     twin = copy.deepcopy(model)
     draws = train(model, model.sampler).posterior()["weight"]

@@ -134,7 +134,7 @@ def test_a_bad_gradient_goes_back_and_says_so():
 def test_a_hot_chain_and_clipping_are_named():
     model = seeded(lambda: nn.Linear(3, 1))
     model.idle = nn.Parameter(torch.zeros(200))
-    sampler, noise = train(model, sampler_for(model, 2000), 700), generator(0)
+    sampler, noise = train(model, sampler_for(model, 2000, metric="diagonal"), 700), generator(0)
 
     def noisier(loss):
         (loss + (model.idle * torch.randn(200, generator=noise)).sum() / 20).backward()

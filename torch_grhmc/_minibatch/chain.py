@@ -34,6 +34,9 @@ _LARGEST_KICK = 10.0  # standard deviations; only a blow-up reaches it
 # Of a governed chain, in standard deviations. One in balance reaches neither.
 _LARGEST_CHANGE = 3.0  # of a kick, from the last. Its usual sd is under 0.5
 _FASTEST = 6.0  # so that a chain which is still falling does not fly far up the other side
+_MOST_STEP_GROWTH = 2.0  # of such a chain's shortest strides, from one window to the next
+_JOLT = 0.2  # the mean square of a kick's change, over that of its limit. Usually it is under 0.03
+_AFTER_JOLT = 0.7  # on every scale, so that jolts cannot go on
 _THERMOSTAT_GAIN = 0.1  # of the friction's own rate, so that it follows trends and not chance
 _MOST_THERMOSTAT_STEP = 0.02  # the most gain at one look, so that it cannot overshoot
 _MOST_COOLING = 2.0  # times the expected heat, which may have grown since it was measured
@@ -54,12 +57,15 @@ class Registers:
     kinetic_sum: Tensor
     removed_sum: Tensor  # of the heat left out of the refreshes, over the temperature
     refreshes: Tensor
-    last_gradient: Tensor  # empty, unless the chain is governed
+    # Of a governed chain:
+    stiff_stride: Tensor
+    jolt: Tensor  # the largest change of a kick since the last look, squared and over its limit
+    last_gradient: Tensor
 
     @classmethod
     def like(cls, position: Tensor) -> "Registers":
         momentum, squares, scale = (torch.zeros_like(position) for _ in range(3))
-        numbers = (position.new_full((), value) for value in (0, 1, 0.5, 0, 0, 0, 0))
+        numbers = (position.new_full((), value) for value in (0, 1, 0.5, 0, 0, 0, 0, 0, 0))
         return cls(momentum, squares, scale, *numbers, last_gradient=position.new_empty(0))  # type: ignore[misc]
 
 
@@ -103,6 +109,17 @@ class Chain:
         r.step_size = torch.minimum(stable, _MOST_FRICTION * step_over_friction)
         r.friction = (r.step_size / step_over_friction).clamp(min=_LEAST_FRICTION)
         r.step_size = r.step_size * _FIRST_SHARE ** max(1 - 2 * progress, 0.0)
+        if self._metric.pace.is_governed:
+            self._limit_growth()
+
+    def _limit_growth(self) -> None:
+        """A network that separates its classes has no gradient until it meets a wall of wrong
+        labels. A calm window must not let it leap through that wall."""
+        r = self.registers
+        shortest = r.scale.square().reciprocal_().mean().rsqrt()  # the stiff directions' scale
+        allowed = _MOST_STEP_GROWTH * r.stiff_stride / shortest
+        r.step_size = torch.where(r.stiff_stride > 0, r.step_size.minimum(allowed), r.step_size)
+        r.stiff_stride = r.step_size * shortest
 
     def prepare(self, brake: Tensor) -> None:
         """Work out what each step needs from the registers, after any of them has changed."""
@@ -145,12 +162,22 @@ class Chain:
         if len(r.last_gradient):
             change = r.last_gradient.sub_(gradient).mul_(self._stride).abs_()
             limit = _LARGEST_CHANGE * math.sqrt(self._temperature)
-            r.scale.mul_(change.div_(limit).clamp_(min=1.0).rsqrt_())
+            r.jolt = torch.maximum(r.jolt, torch.dot(change.div_(limit), change))
+            r.scale.mul_(change.clamp_(min=1.0).rsqrt_())
             torch.mul(r.scale, self._step_size, out=self._stride)
         r.last_gradient = gradient.clone()
 
-    def turn(self) -> None:
-        """The metric has new coordinates."""
+    def stop_if_jolted(self) -> Tensor:
+        """Returns whether it has hit something so hard, since it was last asked, that its path is
+        void. It then starts from rest, with smaller scales until they are next measured."""
+        r = self.registers
+        jolted, r.jolt = r.jolt > 1 + _JOLT * len(r.scale), torch.zeros_like(r.jolt)
+        r.momentum.mul_(~jolted)
+        r.scale.mul_(torch.where(jolted, _AFTER_JOLT, 1.0))
+        return jolted
+
+    def forget_gradient(self) -> None:
+        """After a change of the coordinates."""
         self.registers.last_gradient = self.registers.last_gradient.new_empty(0)
 
     def hold_temperature(self, legs: int, measure: bool) -> None:

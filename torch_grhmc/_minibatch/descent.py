@@ -6,6 +6,7 @@ from how well the gradients so far agree with the way that has been travelled.
 
 import dataclasses
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,9 @@ from .schedule import Schedule
 
 _FIRST_RATE = 1e-5  # too small to harm a trained model; it grows as far as it must
 _RAMP = 1000.0  # the most growth of the rate in one ramp: a rate that leaps up kills ReLU units
+# On a plateau the gradients agree, and the rate would run far past what a network bears. So beyond
+# a usual rate it grows only at this power of the ramp's pace.
+_HIGH_RATE, _HIGH_GROWTH = 0.01, 0.15
 _MEAN_DECAY = 0.9  # as in Adam
 _EPSILON = 1e-8  # as in Adam, for the gradient of a mean loss
 
@@ -62,5 +66,7 @@ class Descent:
         size = self.square.sqrt().add_(self.rate * (_EPSILON / _FIRST_RATE))
         with metric.moving(position) as coordinates:
             coordinates.addcmul_(weight, torch.div(self.mean, size, out=size), value=-1)
-        growth = _RAMP ** (1 / metric.pace.ramp(schedule))
+        growth: Any = _RAMP ** (1 / metric.pace.ramp(schedule))
+        if metric.pace.is_governed:
+            growth = torch.where(self.rate < _HIGH_RATE, growth, growth**_HIGH_GROWTH)
         self.rate = (metric.pace.boost * distance).clamp(self.rate, growth * self.rate)

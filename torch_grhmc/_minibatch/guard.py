@@ -48,13 +48,16 @@ class Guard:
         usual = self.overflows <= _FIRST_OVERFLOWS + _OVERFLOW_RATE * step
         gradient.masked_fill_(overflowed & usual, 0.0)
 
+    def go_back(self, position: Tensor, wanted: Tensor) -> None:
+        torch.where(wanted, self.position, position, out=position)
+
     def look(self, position: Tensor, kinetic: Tensor, is_tuning: bool) -> Tensor:
         """Restore `position` if need be. Returns whether it was good. A step that proves too long
         is part of the tuning, and is not counted there."""
         chance = _CHANCE / len(position)
         finite = (self.norms.sum() + position.sum()).isfinite()
         good = finite & (kinetic < _BLOW_UP + chance)
-        torch.where(good, position, self.position, out=position)
+        self.go_back(position, ~good)
         torch.where(kinetic < _CALM + chance, position, self.position, out=self.position)
         self.brake = torch.where(good, self.brake, (_BRAKE * self.brake).clamp(min=_LEAST_BRAKE))
         self.returns = self.returns + ~(finite if is_tuning else good)

@@ -108,7 +108,7 @@ class Process:
                 self._descent.follow(news.turn, squares, schedule.step - schedule.start)
         elif self._descent or news.rescale:
             self._descent = None
-            self._chain.turn()
+            self._chain.forget_gradient()
             self._chain.rescale(limit_growth=news.turn is None)
             self._chain.tune_step(schedule.tuning_progress)
             self._chain.prepare(self.guard.brake)
@@ -145,7 +145,10 @@ class Process:
     def look(self, phase: str, legs: int = 0) -> None:
         """Go back if the chain has blown up. `legs` have passed since the thermostat last acted."""
         r = self.registers
-        good = self.guard.look(self.weights.position, r.kinetic, phase == "tuning")
+        position = self.weights.position
+        if self._metric.pace.is_governed and not self._descent:
+            self.guard.go_back(position, self._chain.stop_if_jolted())
+        good = self.guard.look(position, r.kinetic, phase == "tuning")
         if self._descent:
             self._descent.mean.mul_(good)
             return
