@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import pyplot
 from scipy import stats
+from torch import nn
 
 import nn_models
 
@@ -17,7 +18,8 @@ pumps = pd.DataFrame({"load": random.uniform(0, 1.5, rows)})
 life, watched = mean_life(pumps) * random.gamma(3, 1 / 3, rows), random.uniform(100, 1500, rows)
 days, running = np.minimum(life, watched), life > watched
 
-fit = nn_models.fit("auto", pumps, days, "gamma", censored=running, epochs=80, seed=0)
+network = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))
+fit = nn_models.fit(network, pumps, days, "gamma", censored=running, epochs=150, seed=0)
 
 new = pd.DataFrame({"load": [0.3, 1.2]})
 prediction, truth = fit.predict(new), mean_life(new)

@@ -18,7 +18,7 @@ from torch import distributions as dist
 
 from torch_grhmc import TargetError
 
-# The chance is within 0.02% for shapes from 0.5 up, and 1% at 0.05. With twice the nodes, 0.0001%
+# The chance is within 0.03% for shapes from 0.5 up, and 1% at 0.05. With twice the nodes, 0.0001%
 # and 0.02%.
 NODES = 16
 _REACH = 1.25  # lengths of the tail, for each node
@@ -41,6 +41,13 @@ def _log_area(log_height: Side, steepness: Tensor, nodes: int) -> Tensor:
     log_length = -steepness.log()
     heights = log_height(log_length.exp()[..., None] * places).exp()
     return log_length + (heights * weights).sum(-1).log()
+
+
+def _normal_side(nodes: int, distance: Tensor) -> Tensor:
+    def log_height(step: Tensor) -> Tensor:
+        return -step * (distance[..., None] + step / 2)
+
+    return _log_area(log_height, distance + 1, nodes) - distance.square() / 2
 
 
 def _gamma_side(shape: Tensor, sign: int, nodes: int, distance: Tensor) -> Tensor:
@@ -113,10 +120,11 @@ def log_tail(each: Any, y: Tensor, sign: int, nodes: int = NODES) -> Tensor:
         parts = log_tail(each.component_distribution, y[..., None], sign, nodes)
         return (parts + each.mixture_distribution.logits).logsumexp(-1)  # type: ignore[no-any-return]
     if isinstance(each, dist.LogNormal):
-        return log_tail(each.base_dist, y.log(), sign)
-    if isinstance(each, dist.Normal):
-        return torch.special.log_ndtr(sign * (each.loc - y) / each.scale)  # type: ignore[no-any-return]
-    if isinstance(each, dist.StudentT):
+        return log_tail(each.base_dist, y.log(), sign, nodes)
+    if isinstance(each, dist.Normal):  # torch's `log_ndtr` loses its gradient far out
+        side = functools.partial(_normal_side, nodes)
+        found = _beyond(_wide(sign * (y - each.loc) / each.scale), side, side)
+    elif isinstance(each, dist.StudentT):
         df, t = _wide(each.df), _wide((each.loc - y) / each.scale)
         found = _beta_below(df / 2, df / 2, 2 * (sign * t * df.rsqrt()).asinh(), nodes)
     elif isinstance(each, dist.Gamma):

@@ -12,6 +12,7 @@ from _grhmc_shared.prediction.tails import log_tail
 
 # From a shape and a size: torch's law, and SciPy's.
 LAWS = {
+    "normal": (dist.Normal, stats.norm),
     "student": (lambda a, b: dist.StudentT(2 + a, b, b), lambda a, b: stats.t(2 + a, b, b)),
     "gamma": (lambda a, b: dist.Gamma(a, 1 / b), lambda a, b: stats.gamma(a, scale=b)),
     "poisson": (lambda a, b: dist.Poisson(a * b), lambda a, b: stats.poisson(a * b)),
@@ -46,6 +47,8 @@ def test_gradients_are_right_and_stay_finite_far_out(name, sign):
 
     arguments = torch.tensor([2.5, 1.5], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda values: tail(values, [1, 2, 9]), arguments)
-    far = tail(arguments, {"student": [-1e9, 1e9], "gamma": [1e-30, 1e9]}.get(name, [0, 1e9]))
+    far = tail(
+        arguments, {"gamma": [1e-30, 1e9]}.get(name, [-1e9 * (name in ("normal", "student")), 1e9])
+    )
     assert far.isfinite().all()
     assert torch.autograd.grad(far.sum(), arguments)[0].isfinite().all()

@@ -23,6 +23,7 @@ from .native import NativeEngine
 # Relative differences that another order of summation explains, in each precision.
 _ALLOWED = {torch.float64: 1e-7, torch.float32: 2e-3}
 _ALLOWED_IN_SINGLE = 2e-2  # where rows are worked in float32, and one may fall beyond a kink
+_LARGEST_IN_SINGLE = 1e19  # of a log density: the root of the largest float32
 _NOISE_MULTIPLE = 30  # a few probes of the rounding noise may have missed its size by this much
 _SPREADS = (0.1, 0.5, 1.5)  # of the probes about the chains, in units of 1 + |value|
 _HALVINGS = 12  # of a probe's distance, to come inside the walls
@@ -129,6 +130,10 @@ def engine_fault(engine: EagerEngine | NativeEngine, model: Frozen, points: Tens
     """What the engine computes otherwise than torch at `points`; nothing if they agree."""
     if not model.target.is_traced:
         return ""
+    if engine.single:  # no chain goes where float32 overflows, as it may after an exponential
+        levels = torch.stack([model.target.log_density(point) for point in points])
+        near = levels.abs() <= levels.abs().min().clamp(min=_LARGEST_IN_SINGLE)
+        points = points[near] if near.any() else points
     bits = torch.stack([_bits_at(model, point) for point in points])
     velocities = torch.arange(1, points.shape[1] + 1).to(points).sin().expand_as(points)
     checks = [(("log density", "gradient"), model.gradient, [points, bits])]
