@@ -1,5 +1,6 @@
 """Mini-batches against known answers, and what they cost in time and memory. All on one core."""
 
+import gc
 import statistics
 import time
 import warnings
@@ -81,6 +82,30 @@ def step(name: str, _: str) -> dict[str, Any]:
     return {"over AdamW": statistics.median(ratios)}
 
 
+def state(_: str) -> dict[str, Any]:
+    """Of a layer of 4,096 by 4,096: the numbers that a sampler holds for each weight."""
+    found = {}
+    for metric in ("diagonal", "auto"):
+        layer = nn.Linear(4096, 4096)
+        sampler = grhmc.MiniBatchGRHMC(layer, 10_000, 8, 16, 1, metric=metric)
+        for _ in range(15):  # into the sampling
+            sampler.zero_grad()
+            layer(torch.randn(8, 4096)).square().mean().backward()
+            sampler.step()
+        gc.collect()
+        held = (
+            each
+            for each in gc.get_objects()
+            if type(each) is Tensor and each is not layer.weight.grad
+        )
+        sizes = {
+            each.untyped_storage().data_ptr(): each.untyped_storage().nbytes() for each in held
+        }
+        found[f"{metric}, bytes for each weight"] = sum(sizes.values()) / 4096**2
+        del held, sampler, layer
+    return found
+
+
 class _TenGigabytes(IterableDataset[Any]):
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         pool = torch.randn(256 + 1000, 10_000)
@@ -111,6 +136,7 @@ _ROWS = {
     "concrete": ("concrete",),
     "step of the perceptron": ("step", "perceptron"),
     "step of the convolutions": ("step", "convolutions"),
+    "state": ("state",),
     "stream": ("stream",),
     "million": ("million", "auto", 34),
     "million, exact": ("million", False, 34),

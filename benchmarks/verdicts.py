@@ -14,11 +14,14 @@ from .network_tasks import perceptron
 _SEEDS, _JUDGED_ROWS = 6, 100
 _RUNS = {
     "exact, own network": (lambda: perceptron(5, 16, 1), {"draws": 50, "chains": 4}),
-    "exact, auto": (lambda: "auto", {"draws": 30, "warmup": 30, "chains": 4, "minibatch": False}),
-    "mini-batches, own network": (lambda: perceptron(5, 16, 1), {"epochs": 300}),
-    "mini-batches, auto": (lambda: "auto", {"epochs": 300}),
-    "mini-batches, auto, longer": (lambda: "auto", {"epochs": 1000}),
-    "mini-batches, three chains": (lambda: "auto", {"epochs": 150, "chains": 3}),
+    "exact, auto": (lambda: "auto", {"draws": 20, "warmup": 20, "chains": 2, "minibatch": False}),
+    "mini-batches, own network": (lambda: perceptron(5, 24, 24, 1), {"epochs": 200}),
+    "mini-batches, learned prior": (
+        lambda: perceptron(5, 32, 1),
+        {"epochs": 200, "prior": "learned"},
+    ),
+    "mini-batches, auto": (lambda: "auto", {"epochs": 200}),
+    "mini-batches, auto, three chains": (lambda: "auto", {"epochs": 80, "chains": 3}),
 }
 _BUDGETS = [
     (rows, minibatch, seconds)
@@ -28,13 +31,13 @@ _BUDGETS = [
 
 
 def _rows(count: int, columns: int) -> tuple[torch.Tensor, torch.Tensor]:
-    torch.manual_seed(0)
+    torch.manual_seed(1)
     x = torch.randn(count, columns)
-    return x, (2 * x[:, 0]).sin() + x[:, 1] * x[:, 2] + 0.3 * torch.randn(count)
+    return x, x[:, 0].abs() + (x[:, 1] + x[:, 2]).tanh() * x[:, 3] + 0.4 * torch.randn(count)
 
 
 def error(name: str) -> dict[str, float]:
-    (x, y), (net, options) = _rows(1000, 5), _RUNS[name]
+    (x, y), (net, options) = _rows(1500, 5), _RUNS[name]
     fits = [nn_models.fit(net(), x, y, seed=seed, **options) for seed in range(_SEEDS)]
     found = [fit.predict(x[:: len(x) // _JUDGED_ROWS]) for fit in fits]
     means, sds = (torch.stack([getattr(p, part) for p in found]) for part in ("mean", "std"))

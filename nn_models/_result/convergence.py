@@ -16,7 +16,9 @@ from _grhmc_shared.prediction.summaries import shares_below
 Parts = Sequence[tuple[Any, Tensor, Terms]]
 GOOD_ERROR = 0.05  # of the predictive sd. It costs a Gaussian's log density about 0.001
 _USABLE_ERROR = 0.3  # and this about 0.05
-_LONE_PARTS = 4  # of a single chain, which then stand in for chains
+# The spread of a chain's quarters over that of its sixteenths: 0.5 for independent draws, and 0.88
+# for a random walk. The last is a creeping chain's error over the first spread, as seeds showed it.
+_MIXES, _CREEPS, _OF_A_CREEPER = 0.65, 0.88, 1.15
 _HIGH_RHAT = 1.1  # between a lone chain's halves, which agree less well than long chains
 _THIRDS = 3
 _DESCENDING = 0.1  # in each row's log density: a noise scale that is still 10% too wide
@@ -26,15 +28,26 @@ _NOISELESS = 0.01  # of y's standard deviation
 
 def monte_carlo_error(rows: Parts, chains: int) -> float:
     """The root mean square over the rows."""
-    parts, shares = chains if chains > 1 else _LONE_PARTS, []
+    if chains > 1:
+        return _spread_of_parts(rows, chains) / math.sqrt(chains)
+    quarters, sixteenths = (_spread_of_parts(rows, parts) for parts in (4, 16))
+    # One chain's quarters stand in for chains only if it mixes. If it creeps, they differ nearly as
+    # much as its sixteenths, and another run would end at least as far away as they lie apart.
+    creep = (quarters / sixteenths - _MIXES) / (_CREEPS - _MIXES) if sixteenths > 0 else 1.0
+    return quarters * (0.5 + (_OF_A_CREEPER - 0.5) * min(max(creep, 0.0), 1.0) ** 2)
+
+
+def _spread_of_parts(rows: Parts, parts: int) -> float:
+    """The sd between the means of that many parts of the draws, over the predictions' whole sd."""
+    shares = []
     for each, *_ in rows:
         means, variances = means_and_variances(each)
         if len(means) < parts:
             return math.nan
-        by_part = torch.stack([part.mean(0) for part in means.tensor_split(parts)])
-        error, whole = by_part.var(0) / parts, means.var(0, correction=0) + variances.mean(0)
-        error, whole = (values.reshape(len(values), -1).sum(1) for values in (error, whole))
-        shares.append(error / whole)
+        between = torch.stack([part.mean(0) for part in means.tensor_split(parts)]).var(0)
+        whole = means.var(0, correction=0) + variances.mean(0)
+        between, whole = (values.reshape(len(values), -1).sum(1) for values in (between, whole))
+        shares.append(between / whole)
     return float(torch.cat(shares).nanmean().sqrt())
 
 
@@ -81,8 +94,7 @@ def verdict(error: float, r_hat: float, chains: int, remedy: str) -> str:
         return f"There are too few draws to judge convergence, so do not rely on them. {remedy}"
     if error < GOOD_ERROR and (chains > 1 or r_hat <= _HIGH_RHAT):
         return ""
-    least = "at least " * (chains == 1)
-    found = f"The Monte Carlo error of the predictions is {least}{error:.0%} of their sd"
+    found = f"The Monte Carlo error of the predictions is {error:.0%} of their sd"
     if error < GOOD_ERROR:
         return (
             f"The chain has not converged (R-hat {r_hat:.2f} between its halves), which is usual "
@@ -90,7 +102,8 @@ def verdict(error: float, r_hat: float, chains: int, remedy: str) -> str:
             f"model_std may be too small. A longer run would bring it nearer. {remedy}"
         )
     times = max(2, round((error / GOOD_ERROR) ** 2))
-    gain = f"A run about {times} times as long would bring it to {GOOD_ERROR:.0%}"
+    longer = f"A run about {times} times as long" + ", in several chains," * (chains == 1)
+    gain = f"{longer} would bring it to {GOOD_ERROR:.0%}"
     if error < _USABLE_ERROR:
         return (
             f"{found}, so they can be used, though the run has not converged. {gain}, and "

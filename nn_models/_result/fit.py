@@ -110,7 +110,7 @@ class Fit:
         chains, draws = stats.log_density.shape
         how = " from mini-batches" * (stats.integrator == "minibatch")
         how += f" at temperature {self.temperature:g}" * (self.temperature != 1)
-        error = f"{'at least ' * (chains == 1)}{self.monte_carlo_error:.1%} of their sd"
+        error = f"{self.monte_carlo_error:.1%} of their sd"
         error = "unknown" if math.isnan(self.monte_carlo_error) else error
         run = f"{chains} chains x {draws} draws{how}"
         lines = [f"Fit({run}; the Monte Carlo error of the predictions is {error})"]
@@ -140,7 +140,7 @@ class Fit:
         """The error of the predictive means, as a share of the predictions' whole sd.
 
         It comes from the spread between chains, at 100 training rows. Under 0.05 a longer run
-        would hardly change them. With one chain it is a lower bound.
+        would hardly change them. With one chain it is a rougher estimate, from that chain's parts.
         """
         if self._record.monte_carlo_error is None:
             self._judge()

@@ -70,22 +70,35 @@ def borrowed(
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Switch off autocast, and TF32 or bfloat16 in float32 products and convolutions."""
+    with contextlib.ExitStack() as stack, torch.autocast(device.type, enabled=False):
+        by_kernel = hasattr(torch.backends.mkldnn, "matmul")  # since torch 2.9
+        (_raise_each_precision if by_kernel else _raise_the_precision)(device, stack)
+        yield
+
+
+def _raise_each_precision(device: torch.device, undo: contextlib.ExitStack) -> None:
     backends: Any = torch.backends
     kernels = [backends.mkldnn.matmul, backends.mkldnn.conv]
     if device.type == "cuda":
         kernels = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
-    with contextlib.ExitStack() as stack, torch.autocast(device.type, enabled=False):
-        reduced = [kind for kind in kernels if kind.fp32_precision not in ("none", "ieee")]
-        for kind in reduced:
-            stack.callback(setattr, kind, "fp32_precision", kind.fp32_precision)
-        # torch raises on reading an older flag that is at odds with the newer, so both are set.
-        if backends.cudnn.conv in reduced:
-            with contextlib.suppress(RuntimeError):  # the user has set them at odds
-                stack.callback(allow_cudnn_tf32, backends.cudnn.allow_tf32)
-                allow_cudnn_tf32(False)
-        for kind in reduced:
-            kind.fp32_precision = "ieee"
-        yield
+    reduced = [kind for kind in kernels if kind.fp32_precision not in ("none", "ieee")]
+    for kind in reduced:
+        undo.callback(setattr, kind, "fp32_precision", kind.fp32_precision)
+    # torch raises on reading an older flag that is at odds with the newer, so both are set.
+    if backends.cudnn.conv in reduced:
+        with contextlib.suppress(RuntimeError):  # the user has set them at odds
+            undo.callback(allow_cudnn_tf32, backends.cudnn.allow_tf32)
+            allow_cudnn_tf32(False)
+    for kind in reduced:
+        kind.fp32_precision = "ieee"
+
+
+def _raise_the_precision(device: torch.device, undo: contextlib.ExitStack) -> None:
+    undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    torch.set_float32_matmul_precision("highest")
+    if device.type == "cuda":
+        undo.callback(allow_cudnn_tf32, torch.backends.cudnn.allow_tf32)
+        allow_cudnn_tf32(False)
 
 
 def uncompiled() -> Any:
