@@ -7,6 +7,9 @@ import sys
 import pytest
 from hypothesis import settings
 
+# These test the compiled code itself. The other quick tests spend longer compiling than sampling.
+FULLY_OPTIMISED = {"test_blocks", "test_catalogue", "test_compiler", "test_docs", "test_posteriors"}
+
 gc.disable()
 os.environ["MPLBACKEND"] = "Agg"
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -37,6 +40,9 @@ def pytest_runtest_logfinish():
     gc.collect(0)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
+    as_users_build = item.get_closest_marker("slow") or item.path.stem in FULLY_OPTIMISED
+    os.environ["CXXFLAGS"] = "" if as_users_build else "-O1"
     if item.get_closest_marker("cuda") and not sys.modules["torch"].cuda.is_available():
         pytest.skip("needs a CUDA device")

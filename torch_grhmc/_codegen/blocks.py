@@ -142,7 +142,7 @@ def _replace(graph: Graph, part: RowWise, blocks: list[Blocks]) -> None:
     for node in graph.nodes:
         if not later.keys().isdisjoint(node.all_input_nodes):
             later[node] = None
-    output = next(reversed(graph.nodes))
+    output = graph.output_node()
     with graph.inserting_before(output):
         loop = graph.call_function(over_blocks, tuple(part.inputs))
         loop.meta["blocks"] = blocks
