@@ -2,11 +2,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
+OLDEST_TORCH = torch==2.6.0
 CORE = tests/test_torch_grhmc
 SANITIZED ?= $(addprefix $(CORE)/,operations test_blocks.py test_compiler.py::test_events_agree)
 PIP = $(VENV)/bin/python -m pip install --quiet
 
-.PHONY: run test test-one-device test-second-device test-slow test-ops test-sanitized
+.PHONY: run test test-one-device test-second-device test-oldest test-slow test-ops test-sanitized
 .PHONY: calibrate lint docs bench paper
 
 run: $(VENV)/.installed
@@ -20,6 +21,9 @@ test-one-device: $(VENV)/.test
 
 test-second-device: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q tests/second_device
+
+test-oldest:
+	$(MAKE) test-one-device TORCH=$(OLDEST_TORCH) VENV=.venv-oldest
 
 test-slow: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -q -n 2 -m slow $(ARGS)

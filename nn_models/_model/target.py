@@ -126,6 +126,11 @@ class Replica(nn.Module):
         self.weights = weights_of(network, likelihood)
         self.sampled = {name: p for name, p in self.named_parameters() if p.requires_grad}
 
+    def total(self, batch: Batch) -> Tensor:
+        """The log likelihood."""
+        x, y, features, terms = batch
+        return self.likelihood.total(self._network[0](x.value, features), y, terms)
+
     @torch.enable_grad()
     def summed(
         self, pieces: Iterable[Batch], weight: float, dtype: torch.dtype | None = None
@@ -134,8 +139,8 @@ class Replica(nn.Module):
         The sums are kept in `dtype`."""
         parameters = list(self.sampled.values())
         sums: list[Tensor] = []
-        for x, y, features, terms in pieces:
-            value = weight * self.likelihood.total(self._network[0](x.value, features), y, terms)
+        for piece in pieces:
+            value = weight * self.total(piece)
             slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
             found = [part.detach().to_dense().to(dtype=dtype) for part in (value, *slopes)]
             sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
@@ -165,6 +170,9 @@ class AccumulatingTarget(NetworkTarget):
         replica.take(own | self.padded(own))
         like = next(iter(replica.sampled.values()))
         pieces = (piece.like(like) for batch in batches for piece in self.pieces(batch))
+        if not torch.is_grad_enabled():  # as in the checks before a run
+            total = torch.stack([replica.total(piece).double() for piece in pieces]).sum()
+            return total / self.temperature + self.log_prior({})  # type: ignore[no-any-return]
         total, *slopes = replica.summed(pieces, 1 / self.temperature, torch.float64)
         for parameter, slope in zip(own.values(), slopes, strict=True):
             # This term is zero, and has the gradient that was summed above.

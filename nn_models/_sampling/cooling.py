@@ -11,7 +11,8 @@ from .chain import Chain
 from .temperature import clearly_best, is_clearly_above
 
 _LADDER = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)  # a network's best is seldom under 0.2
-_RUNG_SHARE = 0.06  # of the run's steps, at each temperature
+_RUNG_SHARE = 0.06  # of the run's steps, at each temperature,
+_FEWEST_RUNGS = 4  # or less, so that a short run has room for this many
 _SETTLING = 2  # gaps between looks that pass before a rung's first, for the chain to cool
 _LOOKS = 8  # at the held-out rows, on each rung
 # The gain from all the draws still to come, over that from the last doubling of a rung's looks.
@@ -36,10 +37,12 @@ class Cooling:
         step, total = sampler.steps_taken, sampler.total_steps
         if sampler.phase != "sampling":
             return
-        gap = max(round(_RUNG_SHARE * total / (_SETTLING + _LOOKS)), 1)
+        room = total - step - max(_LEAST_LEFT * total, sampler.draws)
+        rungs_to_come = max(_FEWEST_RUNGS - len(self.scores) - len(self.looks) / _LOOKS, 1)
+        gap = max(int(min(_RUNG_SHARE * total, room / rungs_to_come) / (_SETTLING + _LOOKS)), 1)
         if self.next_look is None:
             self.next_look = step + _SETTLING * gap
-        if total - step <= max(_LEAST_LEFT * total, sampler.draws):
+        if room <= 0:
             return self._end(chains)
         if step < self.next_look:
             return
@@ -72,4 +75,5 @@ def _score_of_many(looks: Tensor) -> Tensor:
         groups = torch.stack([some.flatten(0, 1) for some in looks.split(size)])
         return (groups.logsumexp(1) - math.log(groups.shape[1])).mean(0)
 
-    return score(_LOOKS) + _GAIN_TO_COME * (score(_LOOKS) - score(_LOOKS // 2))
+    hoped = score(_LOOKS) + _GAIN_TO_COME * (score(_LOOKS) - score(_LOOKS // 2))
+    return hoped.minimum(looks.flatten(0, 1).amax(0))  # no average is above its best part

@@ -7,6 +7,7 @@ import math
 # passes over the rows, within a range of shares of the run. The tuning lets the curvature settle.
 _DESCENT_EPOCHS = 5
 _DESCENT_SHARES = (0.15, 0.55)
+_DESCENT_BEFORE_COOLING = 0.4  # at the most, which leaves steps in which to try temperatures
 _DESCENT_STEPS = 250  # of which the first hundred go to finding its rate
 _TUNING_STEPS = 100  # several windows, since a basis is used only in the third
 _TUNING_SHARES = (0.05, 0.15)
@@ -40,6 +41,8 @@ class Schedule:
             min(max(steps / (self.total - self.start), least), most)
             for steps, (least, most) in zip(wanted, (_DESCENT_SHARES, _TUNING_SHARES), strict=True)
         )
+        if self.waits:
+            descent = min(descent, _DESCENT_BEFORE_COOLING)
         return descent, descent + tuning
 
     @property

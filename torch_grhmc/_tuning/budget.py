@@ -3,6 +3,8 @@
 import math
 import time
 
+from .._dynamics.leapfrog import LEG
+
 _WARMUP_SHARE = 0.4  # of the time, as planned: a network's chains need most of that to settle
 _CLIMB_SHARE = 0.1  # for Adam, out of the warm-up's
 _LEAST_SAMPLING_SHARE = 0.25  # with only this left, the warm-up is cut short
@@ -23,11 +25,12 @@ class Budget:
 
     @property
     def seconds_left(self) -> float:
-        """Compiling counts, but never for more than half."""
+        """Compiling counts, but never for more than half. The last draw needs a leg of its own."""
         if self._limit == math.inf:
             return math.inf
         outside = time.perf_counter() - self._started - self.working
-        return self._limit - min(outside, self._limit / 2) - self.working
+        last_leg = LEG / self.steps_per_second if self.steps else 0.0
+        return self._limit - min(outside, self._limit / 2) - self.working - last_leg
 
     @property
     def steps_per_second(self) -> float:
