@@ -123,7 +123,8 @@ def test_a_likelihood(name, tmp_path):
     censored = None if y is LABELS else CENSORED
     options = {"weights": WEIGHTS, "offset": offset, "censored": censored, "standardize": False}
     fit = nn_models.fit(net, x, y, name, draws=200, chains=4, seed=0, **options)
-    batches = nn_models.fit(net, x, y, name, minibatch=3, epochs=500, draws=200, seed=0, **options)
+    options["epochs"] = 1500 if name == "mixture" else 500  # for its 23 parameters to mix
+    batches = nn_models.fit(net, x, y, name, minibatch=3, draws=200, seed=0, **options)
     assert fit.posterior.stats.compiled
 
     random, shapes = np.random.default_rng(0), {n: v.shape[2:] for n, v in fit.posterior.items()}
