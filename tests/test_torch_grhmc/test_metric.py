@@ -38,7 +38,8 @@ def test_correlated_and_raw_columns(case, options):
     mean, sd = exact_posterior(problem)
     scores = ((drawn(problem, 8000, 0, **options) - mean) / sd).reshape(8, -1, len(sd))
     assert_means(scores, torch.zeros_like(sd))
-    assert_means(scores.square(), torch.ones_like(sd))
+    # This is uniform. The squares are skewed: where their mean is low by chance, so is its error.
+    assert_means((scores.abs() / 2**0.5).erf(), torch.full_like(sd, 0.5))
 
 
 def test_a_direction_that_was_not_explored_is_named():

@@ -17,7 +17,7 @@ from .._graph.internals import norm_of_each
 from .anatomy import dropout_rates, tracks_statistics
 
 _PERIOD = 16  # steps between looks at the model
-_RECORDS = 64  # gradients in a row that are measured, each time that the run has doubled
+_RECORDS = 64  # gradients in a row that are measured, each time that the chain has doubled
 _LEAST_RECORDS = 16
 _TIED_SHARE = 0.15  # of those at the largest value; by chance it is one or two
 _ROUNDINGS = 2.5  # by which a clipped size may miss its limit
@@ -137,7 +137,7 @@ class Watch:
         self._frozen = {name: p for name, p in frozen.items() if id(p) not in sampled}
         self._clipping, self._short = Clipping(self._parameters), ShortBatch(rows, batch_size)
         self._stale: StaleGradients | None = None
-        self._steps, self._judged = 0, 0
+        self._steps, self._chain_steps, self._next_records = 0, 0, 0
         self._told: set[str] = set()
 
     def _tell(self, kind: str, message: str) -> None:
@@ -186,10 +186,11 @@ class Watch:
                 "whole one, and its noise spoils the spread of the draws. Give the loader "
                 "drop_last=True, or multiply each batch's loss by len(batch) / batch_size."
             )
-        if not is_descent and step >= self._judged * 2:
+        self._chain_steps += not is_descent
+        if self._chain_steps > self._next_records:
             self._clipping.add(gradient, views)
             if self._clipping.is_full:
-                self._judged = step
+                self._next_records = max(2 * self._next_records, self._chain_steps)
                 if self._clipping.judge():
                     self._tell("clipped", CLIPPED)
 
