@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 # These test the compiled code itself. The other quick tests spend longer compiling than sampling.
-FULLY_OPTIMISED = {"test_blocks", "test_catalogue", "test_compiler", "test_docs", "test_posteriors"}
+FULLY_OPTIMISED = {"test_blocks", "test_catalogue", "test_compiler"}
 
 gc.disable()
 os.environ["MPLBACKEND"] = "Agg"

@@ -83,6 +83,7 @@ def test_the_image_example_on_simulated_files(tmp_path, capsys):
     assert "4 AdamW networks: accuracy 1.000" in said
 
 
+@pytest.mark.slow  # a command runs under torchrun in the quick tests
 def test_the_torchrun_example(tmp_path):
     """Its ranks are fresh interpreters, as a user's are."""
     output = succeeds(forked(*TORCHRUN, ROOT / "examples/torchrun_run.py", cwd=tmp_path))

@@ -114,7 +114,11 @@ def test_every_likelihood_is_listed_and_tested():
     assert set(NAMED) == set(LIKELIHOODS) == set(CASES)
 
 
-@pytest.mark.parametrize("name", CASES)
+# Their tails are those of "student_t", and other quick tests have their densities.
+SLOW = {"mixture": pytest.mark.slow, "heteroscedastic_t": pytest.mark.slow}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=SLOW.get(name, ())) for name in CASES])
 def test_a_likelihood(name, tmp_path):
     (y, outputs, _), x = CASES[name], np.zeros((6, 1))
     net = nn.Linear(1, outputs)

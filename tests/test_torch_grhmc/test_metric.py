@@ -24,12 +24,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chain has not converged")
 @pytest.mark.parametrize(
     ("case", "options"),
     [
-        ("years", {}),
         ("years", {"metric": "kronecker"}),
-        ("years", {"batch_size": 2048}),
         ("years, logistic", {}),
         ("condition 1e8", {}),
-        ("condition 1e8, logistic", {}),
+        pytest.param("years", {}, marks=pytest.mark.slow),
+        pytest.param("years", {"batch_size": 2048}, marks=pytest.mark.slow),
+        pytest.param("condition 1e8, logistic", {}, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.filterwarnings("ignore:By step")

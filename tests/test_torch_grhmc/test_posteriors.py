@@ -17,6 +17,8 @@ SETTINGS = {
     "rk32": {"integrator": "rk32"},
     "float32": {"dtype": torch.float32},
 }
+# Kinks, a jump, walls and a constraint. The other targets are quick tests only at the defaults.
+ONE_OF_EACH_KIND = {"two_hidden_layers", "unit_circle", "narrow_wedge", "hierarchy"}
 ON_CUDA = {"device": "cuda", "chains": 256, "draws": 100, "warmup": 100}
 EVERY_SETTING = [pytest.param(options, id=name) for name, options in SETTINGS.items()] + [
     pytest.param(options | ON_CUDA, id=f"cuda-{name}", marks=pytest.mark.cuda)
@@ -38,8 +40,15 @@ def check(name, **options):
     return posterior
 
 
-@pytest.mark.parametrize("options", EVERY_SETTING)
-@pytest.mark.parametrize("name", TARGETS)
+def each_target_and_setting():
+    for name in TARGETS:
+        for setting in EVERY_SETTING:
+            is_quick = setting.id == "default" or name in ONE_OF_EACH_KIND or setting.marks
+            marks = setting.marks if is_quick else pytest.mark.slow
+            yield pytest.param(name, *setting.values, id=f"{name}-{setting.id}", marks=marks)
+
+
+@pytest.mark.parametrize(("name", "options"), list(each_target_and_setting()))
 def test_moments(name, options):
     posterior = check(name, **options)
     assert posterior.stats.log_density.isfinite().all()
