@@ -29,7 +29,7 @@ class Subroutine:
         self.graph = decompose(graph, examples, arithmetic.exact)
         read_masks_off_outputs(self.graph)
         self.single = block_rows(self.graph, examples[0].dtype, arithmetic.single)
-        outputs = self.graph.output_node().args[0]
+        outputs: Any = self.graph.output_node().args[0]
         self.results = [(node.meta["shape"], node.meta["dtype"]) for node in outputs]
 
 
