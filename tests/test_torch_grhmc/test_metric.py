@@ -105,16 +105,18 @@ def test_a_wide_layer_forms_no_square_and_resumes_exactly():
         grhmc.MiniBatchGRHMC(second, 128, 32, 200, metric="full")
 
 
-def test_a_learned_scale_about_trained_weights_against_quadrature():
+@pytest.mark.parametrize("temperature", [pytest.param(1.0, marks=pytest.mark.slow), 0.1])
+def test_a_learned_scale_about_trained_weights_against_quadrature(temperature):
+    """A temperature multiplies the variances of the noise and of the weights' prior."""
     x, model = randn(64, 3, seed=0).float(), seeded(lambda: nn.Linear(3, 1, bias=False))
     trained = model.weight.detach().clone().double()[0]
     y = (x.double() @ (trained + torch.tensor([0.5, -0.3, 0.0])) + randn(64, seed=1)).float()
     options = {"draws": 800, "prior_scale": "learned", "prior_mean": "trained"}
-    posterior = fitted(model, x, y[:, None], 12_000, **options).posterior()
+    posterior = fitted(model, x, y[:, None], 12_000, temperature=temperature, **options).posterior()
     grid = torch.linspace(-6, 6, 200, dtype=torch.float64)
     factors = x.double() * (grid.exp() / 3**0.5)[:, None, None]
     of_y = torch.distributions.LowRankMultivariateNormal(
-        x.double() @ trained, factors, torch.ones(64).double()
+        x.double() @ trained, temperature**0.5 * factors, temperature * torch.ones(64).double()
     )
     expected = (of_y.log_prob(y.double()) - grid.square() / 2).softmax(0) @ grid
     assert_means(posterior["prior.log_scale"].reshape(8, -1, 1), [expected])
