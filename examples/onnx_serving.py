@@ -21,7 +21,8 @@ torch.onnx.export(
     "rent.onnx",
     input_names=["rows"],
     output_names=["mean", "std"],
-    dynamic_shapes=({0: "count"},),
+    dynamo=True,
+    dynamic_shapes=({0: torch.export.Dim("count", max=10**9)},),
     external_data=False,
     verbose=False,
 )

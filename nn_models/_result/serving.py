@@ -218,7 +218,10 @@ def checked_module(fit: "Fit") -> nn.Module:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             torch.export.export(
-                Served(fit._with_draws(1), module._dtype), (rows.value,), dynamic_shapes=(shapes,)
+                Served(fit._with_draws(1), module._dtype),
+                (rows.value,),
+                strict=False,
+                dynamic_shapes=(shapes,),
             )
     except Exception as error:
         cause = str(error).strip().partition("\n")[0][:200]

@@ -51,13 +51,13 @@ def test_the_exported_module_predicts_as_the_fit_does(name):
     net, x, *rest = FITS[name]()
     fit = nn_models.fit(net, x, *rest, **SHORT)
     rows, prediction, module = fit.encode(x), fit.predict(x), fit.to_module(8)
-    any_rows = {0: torch.export.Dim("rows")}
+    any_rows = {0: torch.export.Dim("rows", max=10**9)}
     few, shapes = (
         (tuple(r[:3] for r in rows), (any_rows,) * 2)
         if name == "two inputs"
         else (rows[:3], any_rows)
     )
-    exported = torch.export.export(module, (few,), dynamic_shapes=(shapes,)).module()
+    exported = torch.export.export(module, (few,), strict=False, dynamic_shapes=(shapes,)).module()
     expected = prediction.mean if prediction.is_classes else (prediction.mean, prediction.std)
     torch.testing.assert_close(exported(rows), expected, rtol=1e-4, atol=1e-4, check_dtype=False)
 
@@ -69,7 +69,9 @@ def fit():
 
 def test_the_module_runs_without_this_package(fit, tmp_path):
     rows, module = fit.encode(X), fit.to_module()
-    program = torch.export.export(module, (rows,), dynamic_shapes=({0: torch.export.Dim("rows")},))
+    program = torch.export.export(
+        module, (rows,), strict=False, dynamic_shapes=({0: torch.export.Dim("rows", max=10**9)},)
+    )
     torch.export.save(program, tmp_path / "model.pt2")
     code = (
         "import sys, torch; "
