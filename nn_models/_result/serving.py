@@ -53,7 +53,7 @@ class _StackedLinear(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """From (rows, inputs) or (draws, rows, inputs)."""
-        return torch.baddbmm(self.bias, x.expand(len(self.weight), -1, -1), self.weight)
+        return torch.bmm(x.expand(len(self.weight), -1, -1), self.weight) + self.bias
 
 
 class _Perceptron(nn.Module):

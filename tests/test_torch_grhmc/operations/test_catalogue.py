@@ -31,7 +31,8 @@ def test_every_operation_has_samples():
         name for name in sorted(CATALOGUE) if name == "getitem" or hasattr(torch.ops.aten, name)
     ]
     assert set(CATALOGUE) - set(present) <= {"cholesky"}  # which torch 2.14 has removed
-    assert [name for name in present if not samples_of(name, 1)] == []
+    composite = ["ldexp"] if torch.__version__ < "2.13" else []  # so it never reaches a graph
+    assert [name for name in present if not samples_of(name, 1) and name not in composite] == []
 
 
 @DTYPES
