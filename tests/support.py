@@ -52,6 +52,11 @@ def seeded(build, seed=0):
         return build()
 
 
+OF_A_NEW_TORCH = pytest.mark.skipif(
+    torch.__version__ < "2.13", reason="it reads torch's own tables, or fakes a device"
+)
+
+
 @contextlib.contextmanager
 def silence():
     """Any warning about sampling, but for slow convergence, is a failure."""

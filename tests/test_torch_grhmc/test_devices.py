@@ -11,7 +11,7 @@ import torch
 import torchgen
 from examples_to_trace import ARCHITECTURES, Squares, assert_frozen_matches
 from known_targets import TARGETS
-from support import Density, assert_means, max_model, randn, seeded
+from support import OF_A_NEW_TORCH, Density, assert_means, max_model, randn, seeded
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -54,6 +54,7 @@ def functions_of(process):
     ("name", "integrator", "metric"),
     [("kinks_jumps_and_walls", "rk32", "dense"), ("two_hidden_layers", "rkn43", "low_rank")],
 )
+@OF_A_NEW_TORCH
 def test_the_step_stays_on_a_fake_gpu(name, integrator, metric, dtype):
     known, process = started(name, metric=metric, dtype=dtype)
     # Autograd needs a real CUDA runtime, so the model is differentiated on the meta device.
@@ -268,6 +269,7 @@ def test_a_large_network_keeps_torchs_own_layers():
     assert engine.single
 
 
+@OF_A_NEW_TORCH
 def test_every_operation_that_only_a_gpu_has_is_accounted_for():
     """From torch's own table. Each is rewritten, switched off, or never met in float64."""
     table = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"

@@ -14,7 +14,7 @@ from examples_to_trace import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import Density, randn, seeded
+from support import OF_A_NEW_TORCH, Density, randn, seeded
 from torch import distributions as dist
 from torch.nn import functional as F
 
@@ -198,6 +198,7 @@ def primitive_operations():
                 yield op
 
 
+@OF_A_NEW_TORCH
 def test_every_pointwise_reduction_sorting_and_indexing_operation_has_a_class():
     words = (
         "sort topk kth median index gather scatter take _put search bucket unique nonzero masked"

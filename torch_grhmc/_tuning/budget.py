@@ -8,6 +8,7 @@ from .._dynamics.leapfrog import LEG
 _WARMUP_SHARE = 0.4  # of the time, as planned: a network's chains need most of that to settle
 _CLIMB_SHARE = 0.1  # for Adam, out of the warm-up's
 _LEAST_SAMPLING_SHARE = 0.25  # with only this left, the warm-up is cut short
+_SLIGHT_OVERRUN = 0.03  # of the time, which the last draw may take beyond it
 _TIMED_STEPS = 16  # but not before it has timed this many steps, or a few slow ones
 _DRAWS_IN_BUDGET = 300  # draws are made cheaper until this many fit, the warm-up's included
 _CHEAP_DRAW = 32  # steps. A cheaper draw says little that is new, so then fewer must do
@@ -30,7 +31,8 @@ class Budget:
             return math.inf
         outside = time.perf_counter() - self._started - self.working
         last_leg = LEG / self.steps_per_second if self.steps else 0.0
-        return self._limit - min(outside, self._limit / 2) - self.working - last_leg
+        reserve = max(last_leg - _SLIGHT_OVERRUN * self._limit, 0.0)
+        return self._limit - min(outside, self._limit / 2) - self.working - reserve
 
     @property
     def steps_per_second(self) -> float:
