@@ -19,6 +19,7 @@ _LOOKS = 8  # at the held-out rows, on each rung
 # Each doubling gains half as much as the one before if they are independent, and as much if the
 # chain creeps. About three are to come.
 _GAIN_TO_COME = 2.0
+_FLATTERY = 0.01  # of a cold rung's score, for each row: a cold chain goes on to overfit
 _LEAST_LEFT = 0.2  # of the steps, for the draws
 
 
@@ -61,7 +62,8 @@ class Cooling:
             chain.sampler.temperature = _LADDER[len(self.scores)]
 
     def _end(self, chains: list[Chain]) -> None:
-        best = clearly_best(dict(zip(_LADDER, self.scores, strict=False)))
+        rungs = zip(_LADDER, self.scores, strict=False)
+        best = clearly_best({t: scores - _FLATTERY * (t < 1) for t, scores in rungs})
         for chain in chains:
             chain.sampler.temperature = best
             chain.sampler.put_off_draws(False)
