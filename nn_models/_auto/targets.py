@@ -34,7 +34,8 @@ _LEAST_DISPERSION = 0.8  # variance over mean. A Poisson's is 1, and neither law
 _MISFIT, _CHANCE = 0.015, 1.63
 _LEAST_GAIN = 0.15  # in each row's log density, by taking logarithms
 # It is also taken if effects multiply: y's errors then fall to this share by taking logarithms.
-# Where those vary by less than `_LEAST_SPREAD`, a network can learn the product as well as a sum.
+# Where those vary by less than `_LEAST_SPREAD`, neither is taken. A network can then learn a
+# product as well as a sum, and its errors become so small that one odd row needs a heavier tail.
 _MULTIPLIES, _LEAST_SPREAD = 0.97, 0.1
 
 
@@ -136,8 +137,8 @@ def _law_of_amounts(y: Tensor, log_errors: Tensor, errors: Tensor, is_told: bool
     fits = _fits(laws[name].expand((1, *y.shape)), ratios, _MISFIT)
     means = y / ratios * (y.sum(0) / (y / ratios).sum(0))
     multiplies = ((y - means).std(0) < _MULTIPLIES * errors.std(0)).all()
-    multiplies &= (log_errors.std(0) > _LEAST_SPREAD).all()
-    return name if (fits or multiplies) and level > plain + _LEAST_GAIN else ""
+    is_noisy = (log_errors.std(0) > _LEAST_SPREAD).all()
+    return name if is_noisy and (fits or multiplies) and level > plain + _LEAST_GAIN else ""
 
 
 def _has_lumps(y: Tensor) -> bool:

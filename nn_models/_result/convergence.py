@@ -18,7 +18,7 @@ GOOD_ERROR = 0.05  # of the predictive sd. It costs a Gaussian's log density abo
 _USABLE_ERROR = 0.3  # and this about 0.05
 # The spread of a chain's quarters over that of its sixteenths: 0.5 for independent draws, and 0.88
 # for a random walk. The last is a creeping chain's error over the first spread, as seeds showed it.
-_MIXES, _CREEPS, _OF_A_CREEPER = 0.65, 0.88, 1.35
+_MIXES, _CREEPS, _OF_A_CREEPER = 0.65, 0.88, 1.15
 _HIGH_RHAT = 1.1  # between a lone chain's halves, which agree less well than long chains
 _THIRDS = 3
 _DESCENDING = 0.1  # in each row's log density: a noise scale that is still 10% too wide

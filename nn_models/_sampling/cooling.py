@@ -56,7 +56,8 @@ class Cooling:
         self.looks, self.next_look = [], step + _SETTLING * gap
         best = max(self.scores, key=lambda scores: float(scores.mean()))
         has_fallen = is_clearly_above(best, self.scores[-1])
-        if has_fallen or len(self.scores) == len(_LADDER):
+        is_level = len(self.scores) > 2 and best.mean() < self.scores[0].mean() + _FLATTERY
+        if has_fallen or is_level or len(self.scores) == len(_LADDER):
             return self._end(chains)
         for chain in chains:
             chain.sampler.temperature = _LADDER[len(self.scores)]

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 import torch
-from support import assert_means, generator, randn, seeded
+from support import assert_means, randn, seeded
 from torch import distributions as dist
 from torch import nn
 from torch.utils import data
@@ -148,12 +148,11 @@ def test_loaders_that_give_nothing_are_refused():
 @pytest.mark.parametrize("source", ["tensors", "loader"])
 def test_a_cold_posterior_is_chosen_where_it_predicts_better(source):
     """With far more inputs than rows, the prior's spread drowns what the rows say."""
-    labels = torch.randint(2, (150,), generator=generator(0))
-    x = randn(150, 400, seed=0).float() + 0.25 * (2 * labels[:, None] - 1)
-    rows = (x, labels) if source == "tensors" else (data.TensorDataset(x, labels), None)
-    net = nn.Sequential(nn.Linear(400, 2))
-    options = {"seed": 0, "minibatch": 40, "epochs": 100, "standardize": False}
-    fit = nn_models.fit(net, *rows, "categorical", temperature="auto", **options)
+    x, y = randn(150, 400, seed=0).float(), randn(150, 1, seed=1).float()
+    rows = (x, y) if source == "tensors" else (data.TensorDataset(x, y), None)
+    net, law = nn.Sequential(nn.Linear(400, 1)), lambda out: torch.distributions.Normal(out, 3.0)
+    options = {"seed": 0, "minibatch": 40, "epochs": 500, "standardize": False}
+    fit = nn_models.fit(net, *rows, law, temperature="auto", **options)
     assert fit.temperature < 1
     assert "150 rows" in repr(fit)
 

@@ -145,6 +145,8 @@ def test_auto_gives_counts_and_amounts_their_laws_only_where_those_fit():
     assert [targets.likelihood_for(Batch(rows, torch.tensor(y)), 2) for y in ys.values()] == list(
         ys
     )
+    precise = torch.tensor(mean * np.exp(0.03 * noise))  # which calls for heavy tails
+    assert targets.likelihood_for(Batch(rows, precise), 2) in ("heteroscedastic_t", "mixture")
     fit = nn_models.fit("auto", X, COUNTS.clamp(max=1), offset=X[:, 0], **SHORT)
     assert "negative_binomial" in repr(fit)
 
