@@ -33,11 +33,13 @@ def lazy_names(
 
 
 def run_command(package: str, args: Any) -> int:
-    """Import the package's `_command`, which takes seconds, and run it."""
+    """Import the package's `_command`, which takes seconds, and do its `work`."""
     if "torch" not in sys.modules:
         # Imports make no garbage, and looking for some, then and at exit, takes half a second.
         gc.disable()
         importlib.import_module(f"{package}._command")
         gc.freeze()
         gc.enable()
-    return int(importlib.import_module(f"{package}._command").run(args))
+    from .commands.command import run  # noqa: PLC0415
+
+    return run(args, importlib.import_module(f"{package}._command").work)

@@ -13,7 +13,7 @@ File = str | os.PathLike[str]
 @dataclasses.dataclass(frozen=True)
 class Stored:
     """A typed view of `attrs`, with a key for each field. A field that is `Stored` itself has its
-    keys beside the others, and a field with a default need not be there."""
+    keys beside the others. One with a default need not be there, and is left out while None."""
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> Self:
@@ -29,7 +29,10 @@ class Stored:
         attrs: dict[str, Any] = {}
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            attrs |= value.attrs() if isinstance(value, Stored) else {field.name: value}
+            if isinstance(value, Stored):
+                attrs |= value.attrs()
+            elif value is not None or field.default is not None:
+                attrs[field.name] = value
         return attrs
 
 

@@ -1,8 +1,6 @@
 """What the command does, once its flags have been read."""
 
-import argparse
 import itertools
-import warnings
 from typing import Any
 
 import pandas as pd
@@ -10,8 +8,8 @@ import pandas as pd
 import torch_grhmc as grhmc
 from _grhmc_shared.commands import command
 from _grhmc_shared.encoding.columns import Columns
-from _grhmc_shared.encoding.levels import fold, is_text, levels_of, name_of
-from _grhmc_shared.encoding.missing import GapWarning
+from _grhmc_shared.encoding.levels import fold, levels_of
+from _grhmc_shared.encoding.missing import without_notes
 
 from . import Fit, fit, load
 from ._auto.targets import NUMBERS, labels_for
@@ -21,23 +19,18 @@ from ._model.likelihoods import NAMED
 from ._result.relevance import draw_relevance
 
 
-def _as_text(y: pd.Series) -> pd.Series:
-    return y if is_text(y) else y.map(name_of, na_action="ignore")
-
-
 def _predict(
     job: command.Job, result: Fit, x: pd.DataFrame, y: pd.Series | None, what: str
 ) -> None:
-    y = _as_text(y) if result.classes and y is not None else y
-    job.report_predictions(result.predict, x, y, what, result.classes or range(1000))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GapWarning)  # that has been said
-        y = command.known_classes(y, result.classes) if result.classes and y is not None else y
+    job.report_predictions(result.predict, x, y, what, result.classes)
+    with without_notes():
+        if result.classes and y is not None:
+            y = command.known_classes(command.as_names(y), result.classes)
         known = () if y is None or y.isna().all() else (x[y.notna()], y.dropna())
         job.write_figure("predictions.png", lambda: result.plot(*known))
 
 
-def _work(job: command.Job) -> None:
+def work(job: command.Job) -> None:
     args = job.args
     if args.load:
         result = load(args.load)
@@ -61,8 +54,8 @@ def _work(job: command.Job) -> None:
         likelihood = NUMBERS
     if likelihood in ("categorical", "bernoulli"):
         # In a file, `Yes` and `yes ` are one class.
-        spellings = {fold(level): level for level in levels_of(_as_text(usable.y))}
-        y, count = _as_text(y).map(fold, na_action="ignore").map(spellings), len(spellings)
+        spellings = {fold(level): level for level in levels_of(command.as_names(usable.y))}
+        y, count = command.as_names(y).map(fold, na_action="ignore").map(spellings), len(spellings)
         if count > len(y) / 2:
             raise ValueError(
                 f"The target '{y.name}' has {count} classes in {len(y)} rows. Check --target."
@@ -86,7 +79,3 @@ def _work(job: command.Job) -> None:
     shares = result.relevance()
     job.write_table("relevance.csv", shares.to_frame())
     job.write_figure("relevance.png", lambda: draw_relevance(shares))
-
-
-def run(args: argparse.Namespace) -> int:
-    return command.run(args, _work)

@@ -9,7 +9,7 @@ from torch import nn
 
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.frames import as_frame
-from _grhmc_shared.encoding.rows import as_terms, checked
+from _grhmc_shared.encoding.rows import read_terms
 from torch_grhmc import SamplingWarning
 
 from ._auto.targets import NUMBERS
@@ -17,6 +17,7 @@ from ._data.inputs import Inputs
 from ._fit import fit
 from ._inspection.network import Network, copied, perceptron
 from ._inspection.size import measure
+from ._result.fit import Fit
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -63,7 +64,7 @@ class _Estimator(BaseEstimator):
             warnings.simplefilter("always", SamplingWarning)
             self.fit_ = fit(net, x, y, likelihood, self.prior_scale, progress=False, **options)
         if places is not None:
-            self.fit_._unpool(places, weights)
+            _unpool(self.fit_, places, weights)
         for warning in caught:
             doubt = issubclass(warning.category, SamplingWarning)
             warnings.warn(
@@ -91,7 +92,7 @@ class _Estimator(BaseEstimator):
         x, y = self._validated(x, y, **of_y)
         if weights is None:
             return x, y, None
-        weights = checked(as_terms({"weights": weights}, len(y)), range(len(y)))["weights"].numpy()
+        weights = read_terms({"weights": weights}, range(len(y)))["weights"].numpy()
         return x[weights > 0], y[weights > 0], weights[weights > 0]
 
     def _validated(self, x: Any, y: Any, **of_y: bool) -> tuple[Any, Any]:
@@ -122,6 +123,13 @@ def _pooled(x: Any, y: Any, weights: Any) -> tuple[Any, Any, Any, Any]:
     if weights is None and len(first) == len(x):
         return x, y, None, None
     return x[first], y[first], np.bincount(places.ravel(), weights), places.ravel()
+
+
+def _unpool(result: Fit, places: Any, weights: Any) -> None:
+    """Keep the rows as they were given, at those `places` among the ones that were fitted."""
+    rows = result._record.training.take(places)
+    rows = rows._replace(terms=read_terms({"weights": weights}, places))
+    result._replace_rows(rows, rows=rows.rows)
 
 
 class _NotConvergedWarning(SamplingWarning, ConvergenceWarning):

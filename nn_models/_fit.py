@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Unpack
 
@@ -122,10 +121,10 @@ def fit(
         found = inspect_network(net, data, parameters, output)  # type: ignore[arg-type]
         found.data.columns.note_gaps(x)
 
-        model = build_model(found, found.data, choices)
+        model = build_model(found, choices)
         in_batches = plan.uses_minibatches(model, request, recipe.in_batches if recipe else None)
         if not in_batches and model.data.loader:
-            model = _with_all_rows(model)
+            model = model.with_all_rows()
         if not model.data.loader:
             model = model.with_features(batch_size)
 
@@ -141,16 +140,6 @@ def fit(
         result._keep(check=result._check_outputs())
         warn_once(result, request, doubts)
     return result
-
-
-def _with_all_rows(model: Model) -> Model:
-    """Built again if it had only a sample of the loader's, so that its units are of all rows."""
-    data = dataclasses.replace(model.data.whole(), loader=None)
-    if model.data.is_whole:
-        return dataclasses.replace(model, data=data)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they have been given
-        return build_model(model.found, data, model.choices)
 
 
 @dataclasses.dataclass(frozen=True)

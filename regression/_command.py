@@ -1,14 +1,11 @@
 """What the command does, once its flags have been read."""
 
-import argparse
-import warnings
-
 import pandas as pd
 
 from _grhmc_shared.commands import command
 from _grhmc_shared.encoding.columns import Columns
-from _grhmc_shared.encoding.levels import is_text, name_of
-from _grhmc_shared.encoding.missing import GapWarning, note
+from _grhmc_shared.encoding.levels import is_text
+from _grhmc_shared.encoding.missing import note, without_notes
 
 from . import Fit, fit, load, shrinkage_path, simulate
 
@@ -19,12 +16,10 @@ def _predict(
     complete = x[list(result._record.columns.levels)].notna().all(axis=1)
     if what != "training rows":
         note("Gave no prediction for {} with a missing predictor", x.index[~complete])
-    if result.classes and y is not None and not is_text(y):
-        y = y.map(name_of, na_action="ignore")
     job.report_predictions(result.predict, x, y, what, result.classes, complete)
 
 
-def _work(job: command.Job) -> None:
+def work(job: command.Job) -> None:
     args = job.args
     if args.load:
         result = load(args.load)
@@ -50,12 +45,7 @@ def _work(job: command.Job) -> None:
     _predict(job, result, x_new, y_new, what)
     job.write_figure("coefficients.png", result.plot)
     if args.path and not result.posterior.stats.stopped.startswith("SIG"):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GapWarning)  # that has been said
+        with without_notes():
             path = shrinkage_path(x, y, slab_variance=args.slab_variance, **options)
         job.write_table("path.csv", path.summary())
         job.write_figure("path.png", path.plot)
-
-
-def run(args: argparse.Namespace) -> int:
-    return command.run(args, _work)

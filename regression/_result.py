@@ -11,7 +11,7 @@ from torch import Tensor
 import torch_grhmc as grhmc
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.labels import Labels
-from _grhmc_shared.encoding.rows import as_terms, checked, new_terms
+from _grhmc_shared.encoding.rows import new_terms, read_terms
 from _grhmc_shared.prediction import Prediction, figures
 from _grhmc_shared.prediction.mixture import log_density_of, sample_from
 from _grhmc_shared.saved import File, Stored, load_posterior
@@ -103,7 +103,7 @@ class Fit:
             raise grhmc.TargetError(
                 f"x has {rows.shape[1]} columns; the fit has {len(self.names)}."
             )
-        terms = checked(as_terms(given, len(rows)), range(len(rows)))
+        terms = read_terms(given, range(len(rows)))
         thin = math.ceil(self.intercept.numel() / _MOST_PREDICTIVE_DRAWS)
         beta, intercept, *sigma = (draws.flatten(0, 1) for draws in self._draws(thin).values())
         # Where the intercept is not sampled, the doubt about the mean of y is added here.

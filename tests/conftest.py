@@ -31,6 +31,20 @@ def close_figures():
         pyplot.close("all")
 
 
+@pytest.fixture(params=[0.25, pytest.param(1, marks=pytest.mark.slow)], ids=["short", "full"])
+def scaled(request):
+    """For the counts of a long statistical run. A quarter of it has twice the standard errors."""
+    return lambda count: round(request.param * count)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A test that is marked `quick` leaves all but the cases with those ids to the slow tests."""
+    for item in items:
+        if (quick := item.get_closest_marker("quick")) and item.callspec.id not in quick.args:
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_collection_finish():
     gc.freeze()
 

@@ -23,7 +23,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
-def test_examples_in_the_docs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("hurried", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_examples_in_the_docs(page, hurried, tmp_path, monkeypatch):
+    if hurried:  # the same calls, but a fit that chooses its own length takes a short one
+        monkeypatch.setattr("nn_models._sampling.plan.CORE_SECONDS", 0.2)
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "page.py"
     script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))

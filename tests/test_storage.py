@@ -180,19 +180,30 @@ def test_version_3_loops_go_on_to_the_same_draws(stop):
     )
 
 
+def resumed_twice(name, folder, *args, **options):
+    """The second time, from the file that the first has rewritten."""
+    path = shutil.copy(V3 / f"{name}.pt", folder)
+    first, second = (
+        nn_models.fit(*args, checkpoint=path, **options, **version_3.IN_BATCHES) for _ in range(2)
+    )
+    assert torch.equal(first.predict(args[1][:8]).mean, second.predict(args[1][:8]).mean)
+    return first
+
+
 def test_version_3_fits_go_on_with_the_model_that_they_had(tmp_path):
     expected, table = torch.load(V3 / "expected.pt"), version_3.table()
-    calls = {
-        "learned_run": ((version_3.network(), version_3.X, version_3.Y), {"prior": "learned"}),
-        "auto_batches_run": (("auto", *table), {}),
-    }
-    for name, (args, options) in calls.items():
-        path = shutil.copy(V3 / f"{name}.pt", tmp_path)
-        for _ in range(2):  # the second time, from the file that the first has rewritten
-            fit = nn_models.fit(*args, checkpoint=path, **options, **version_3.IN_BATCHES)
-            torch.testing.assert_close(
-                fit.predict(args[1][:8]).mean, expected[name], rtol=0, atol=0.01
-            )
+    rows = version_3.X, version_3.Y
+    fit = resumed_twice("learned_run", tmp_path, version_3.network(), *rows, prior="learned")
+    torch.testing.assert_close(
+        fit.predict(version_3.X[:8]).mean, expected["learned_run"], rtol=0, atol=0.01
+    )
+    # This one stopped in its descent. Over the whole run, another processor's rounding grows until
+    # the release that wrote it gives other draws too, so the first draw is compared.
+    fit = resumed_twice("auto_batches_run", tmp_path, "auto", *table)
+    unbroken = pickle.loads((V3 / "fit.pickle").read_bytes()).posterior
+    assert list(fit.posterior) == list(unbroken)
+    for name, draws in unbroken.items():
+        torch.testing.assert_close(fit.posterior[name][:, 0], draws[:, 0], rtol=0, atol=1e-3)
     path = shutil.copy(V3 / "auto_run.pt", tmp_path)
     for draws in (10, 14):
         fit = nn_models.fit("auto", *table, draws=draws, checkpoint=path, **version_3.EXACT)

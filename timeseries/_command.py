@@ -1,6 +1,5 @@
 """What the command does, once its flags have been read."""
 
-import argparse
 import itertools
 
 import pandas as pd
@@ -52,7 +51,7 @@ def _forecast(job: command.Job, result: Fit) -> None:
     job.write_figure("regimes.png", lambda: result.plot(steps))
 
 
-def _work(job: command.Job) -> None:
+def work(job: command.Job) -> None:
     if job.args.forecast < 1:
         raise ValueError(
             f"--forecast counts the days ahead, so give 1 or more, not {job.args.forecast}."
@@ -72,7 +71,3 @@ def _work(job: command.Job) -> None:
     job.report(result.posterior, result.summary())
     job.write_table("regimes.csv", result.regimes())
     _forecast(job, result)
-
-
-def run(args: argparse.Namespace) -> int:
-    return command.run(args, _work)

@@ -1,6 +1,5 @@
 """From what the user has to returns in time order."""
 
-import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -47,13 +46,10 @@ def read_series(data: Any, prices: bool | None, dates: Any) -> Series:
     if dates is None and isinstance(data, pd.Series):
         index = data.index.to_timestamp() if isinstance(data.index, pd.PeriodIndex) else data.index
         dates = index if isinstance(index, pd.DatetimeIndex) else None
-    gaps = data.isna() if isinstance(data, pd.Series) else None
-    if gaps is not None and gaps.any() and not gaps.all():
-        note("Took {} with no value as unobserved", data.index[gaps].astype(str))
-        values = as_tensor(data.fillna(0), "The series").double()
-        values[torch.tensor(gaps.to_numpy())] = math.nan
-    else:
-        values = as_tensor(data, "The series").double()
+    has_gaps = isinstance(data, pd.Series) and 0 < data.count() < len(data)
+    if has_gaps:
+        note("Took {} with no value as unobserved", data.index[data.isna()].astype(str))
+    values = as_tensor(data, "The series", gaps=has_gaps).double()
     if values.numel() != len(values) or values.isfinite().sum() < _SHORTEST:
         raise TargetError(
             f"Give one series of at least {_SHORTEST} values, not {tuple(values.shape)}."

@@ -14,6 +14,10 @@ _MOST_POINTS = 12  # of a version 1 run's draws, by which its model is recognise
 def migrated(kind: str, content: dict[str, Any], version: int) -> dict[str, Any]:
     if version == 1:
         content = _from_version_1(kind, content)
+    if version <= 2 and kind == "posterior":
+        content = {"buffers": {}} | content
+    if version <= 3 and kind == "checkpoint":
+        content = {"next_look": content.get("beside", {}).get("next_look")} | content
     if version <= 3 and kind == "mini-batch state":
         content = _minibatch_from_version_3(content)
     return content

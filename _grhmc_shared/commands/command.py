@@ -17,9 +17,9 @@ import torch_grhmc as grhmc
 from torch_grhmc.adapters import replacing
 
 from ..encoding.columns import Columns
-from ..encoding.levels import UNSEEN, fold, is_text, level_numbers
-from ..encoding.missing import GapWarning, note
-from ..encoding.rows import TERMS, Rows, as_terms, checked, read_rows
+from ..encoding.levels import UNSEEN, fold, is_text, level_numbers, name_of
+from ..encoding.missing import note, without_notes
+from ..encoding.rows import TERMS, Rows, read_rows, read_terms
 from ..prediction import Prediction
 from ..saved import given
 from ..tables.table import Table
@@ -93,8 +93,7 @@ class Job:
 
     def usable(self, x: pd.DataFrame, y: pd.Series, complete: bool = False) -> Rows:
         """The rows that a fit will use. It tells of those left out itself."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GapWarning)
+        with without_notes():
             return read_rows(x, y, self.terms, complete).weighty()
 
     def read_new_rows(
@@ -116,13 +115,13 @@ class Job:
     def _terms_of(self, x: pd.DataFrame, scored: Any) -> dict[str, Any]:
         """Checks the offset of each row, and returns the other terms of the `scored` ones."""
         if "offset" in self.terms:
-            checked(as_terms({"offset": x[self.terms["offset"]]}, len(x)), x.index)
+            read_terms({"offset": x[self.terms["offset"]]}, x.index)
         if scored is None or not scored.any():
             return {}
         x = x[scored]
         given = {term: x[name] for term, name in self.terms.items() if name in x}
         given.pop("offset", None)
-        return checked(as_terms(given, len(x)), x.index)
+        return read_terms(given, x.index)
 
     def read_for(self, record: Any) -> tuple[pd.DataFrame, pd.Series | None]:
         """The rows that a saved fit with that record is to predict."""
@@ -152,13 +151,10 @@ class Job:
                 warnings.filterwarnings("ignore", "Glyph")
                 draw().savefig(file, format="png", dpi=130)
 
-    def write_fit(self, posterior: grhmc.Posterior) -> None:
-        if self.leads:
-            posterior.save(self._create("fit.pt"))
-
     def report(self, posterior: grhmc.Posterior, summary: pd.DataFrame, rows: int = 30) -> None:
         """Save the fit and its summary, and print the summary's first `rows`."""
-        self.write_fit(posterior)
+        if self.leads:
+            posterior.save(self._create("fit.pt"))
         self.write_table("summary.csv", summary.rename_axis("name"))
         stats = posterior.stats
         chains, draws = stats.log_density.shape
@@ -180,6 +176,7 @@ class Job:
         usable: Any = True,
     ) -> None:
         """The file has a line for every row. Those that are not `usable` have no prediction."""
+        y = as_names(y) if y is not None and classes else y
         usable = pd.Series(usable, x.index)
         if "offset" in self.terms:  # a row that was left out of the fit need have none
             usable &= x[self.terms["offset"]].notna()
@@ -190,6 +187,7 @@ class Job:
         if prediction.is_classes:
             chances = prediction.mean.reshape(len(rows), -1)
             chances = torch.cat([1 - chances, chances], 1) if chances.shape[1] == 1 else chances
+            classes = classes or range(chances.shape[1])
             columns["predicted"] = [classes[n] for n in chances.argmax(1).tolist()]
             columns |= {f"P({name})": chances[:, n].numpy() for n, name in enumerate(classes)}
         else:
@@ -205,13 +203,16 @@ class Job:
             y = known_classes(y, classes)
         if y is None or not (scored := usable & y.notna()).any():
             return
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GapWarning)  # that has been said
+        with without_notes():
             prediction = prediction if scored.equals(usable) else predict(x[scored])
         names = {"rmse": "RMSE", "crps": "CRPS", "coverage": "90% coverage"}
         scores = prediction.scores(y[scored], **self._terms_of(x[usable], scored[usable])).items()
         listed = ", ".join(f"{names.get(n, n.replace('_', ' '))} {v:.4g}" for n, v in scores)
         self.say(f"On {scored.sum()} {what}: {listed}")
+
+
+def as_names(y: pd.Series) -> pd.Series:
+    return y if is_text(y) else y.map(name_of, na_action="ignore")
 
 
 def known_classes(y: pd.Series, classes: Sequence[Any]) -> pd.Series:

@@ -74,15 +74,12 @@ class Features(nn.Module):
         names = list(columns.levels) or [""] * codes.shape[1]
         for at, name in enumerate(names):
             if name not in columns.ignored:
-                levels, is_date = (
-                    len(columns.levels.get(name, ())),
-                    columns.kinds.get(name) == "date",
-                )
-                own = codes[:, at].double()
-                inputs += (
-                    _of_levels(own, at, levels) if levels else _of_number(own, at, ramps, is_date)
-                )
-        if not any(each.kind != "lookup" for each in inputs):
+                own, is_date = codes[:, at].double(), columns.kinds.get(name) == "date"
+                if levels := columns.levels.get(name):
+                    inputs += _of_levels(own, at, len(levels))
+                else:
+                    inputs += _of_number(own, at, ramps, is_date)
+        if all(each.kind == "lookup" for each in inputs):
             inputs.append(_Input("ramp", 0, 0, 0.0, math.inf))  # zero, for a layer needs an input
         inputs.sort(key=lambda each: _KINDS.index(each.kind))
         rows = [[_KINDS.index(each.kind), *each[1:], 0.0] for each in inputs]
@@ -127,27 +124,18 @@ class Features(nn.Module):
         values = codes.to(self.starts.dtype).index_select(1, self.sources)
         gaps = values.isnan()
         known = torch.where(gaps, self.starts, values)
-        counts = [count for count in self._counts.values() if count]
-        kinds = [kind for kind, count in self._counts.items() if count]
-        every = (
-            (known - self.starts) / self.units,
-            known,
-            gaps,
-            self.starts[None],
-            self.units[None],
-            self.means[None],
-        )
-        parts = zip(kinds, *(part.split(counts, 1) for part in every), strict=True)
+        counts = {kind: count for kind, count in self._counts.items() if count}
+        z = (known - self.starts) / self.units
+        every = z, known, gaps, self.starts[None], self.units[None], self.means[None]
+        parts = zip(counts, *(part.split(list(counts.values()), 1) for part in every), strict=True)
         return torch.cat([_input(*part) for part in parts], 1) - self.means
 
     def apply(self, codes: Any) -> Any:  # type: ignore[override]
         """Many rows are never held in float64."""
-        many = len(codes) * len(self.table) > _MOST_WIDENED
-        dtype = torch.float32 if many else torch.float64
         parts = codes.reshape(len(codes), -1).split(_ROWS_AT_ONCE)
-        if not many or codes.requires_grad:
+        if len(codes) * len(self.table) <= _MOST_WIDENED or codes.requires_grad:
             return torch.cat([self(part) for part in parts])
-        whole = torch.empty(len(codes), len(self.table), dtype=dtype, device="cpu")
+        whole = torch.empty(len(codes), len(self.table), dtype=torch.float32, device="cpu")
         for place, part in zip(whole.split(_ROWS_AT_ONCE), parts, strict=True):
             place.copy_(self(part))
         return whole

@@ -30,12 +30,13 @@ def as_pandas(values: Any) -> Any:
 
 
 def _holds_more_than_numbers(array: np.ndarray) -> bool:
-    if array.dtype.kind in "biufc":
-        return False
+    if array.dtype.kind in "biufcmM":
+        return array.dtype.kind in "mM"
     try:
-        return array.dtype.kind in "mM" or array.astype(float) is None
+        array.astype(float)
     except (TypeError, ValueError):
         return True
+    return False
 
 
 def _series(column: Any) -> pd.Series:

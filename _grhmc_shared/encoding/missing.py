@@ -10,6 +10,11 @@ class GapWarning(UserWarning):
     """Says what was done with missing values or new levels."""
 
 
+def without_notes() -> warnings.catch_warnings:  # type: ignore[type-arg]
+    """For a second reading of the same rows."""
+    return warnings.catch_warnings(action="ignore", category=GapWarning)
+
+
 def note(what: str, rows: Any) -> None:
     """`what` has a place `{}` for the count of `rows`, which are named after it."""
     if len(rows):

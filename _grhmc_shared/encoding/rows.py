@@ -72,14 +72,14 @@ def read_rows(x: Any, y: Any, given: Mapping[str, Any], complete: bool = False) 
     count = len(y) if getattr(y, "ndim", 1) and hasattr(y, "__len__") else 0
     tables = [part.index for part in (y, x) if _is_table(part) and len(part) == count]
     names = tables[0] if tables else pd.RangeIndex(count)
-    rows = Rows(x, y, as_terms(values, count), names, columns)
+    rows = Rows(x, y, _as_terms(values, count), names, columns)
     if _is_table(y):
         rows = rows._without(pd.DataFrame(y).isna().all(axis=1).to_numpy(), "no target")
     if complete and _is_table(x) and len(x) == count:
         gaps = pd.DataFrame(rows.x).isna()
         gaps = gaps.loc[:, ~gaps.all()]
         rows = rows._without(gaps.any(axis=1).to_numpy(), "a missing predictor")
-    return dataclasses.replace(rows, terms=checked(rows.terms, rows.names))
+    return dataclasses.replace(rows, terms=_checked(rows.terms, rows.names))
 
 
 def _is_table(values: Any) -> bool:
@@ -102,7 +102,12 @@ def take_columns(x: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any],
     return x[kept] if _is_table(x) else {key: x[key] for key in kept}, values, columns
 
 
-def as_terms(values: Mapping[str, Any], rows: int) -> dict[str, Tensor]:
+def read_terms(given: Mapping[str, Any], names: Any) -> dict[str, Tensor]:
+    """Those that are not None, of the rows with these `names`."""
+    return _checked(_as_terms(given, len(names)), names)
+
+
+def _as_terms(values: Mapping[str, Any], rows: int) -> dict[str, Tensor]:
     terms = {}
     for name, value in values.items():
         if value is None:
@@ -131,7 +136,7 @@ def _numbers(name: str, value: Any, rows: int) -> Tensor:
         raise TargetError(f"{name} must hold numbers only: {error}.") from None
 
 
-def checked(terms: Terms, names: Any) -> dict[str, Tensor]:
+def _checked(terms: Terms, names: Any) -> dict[str, Tensor]:
     """The other terms of a row whose weight is zero may be anything, and become zero."""
     terms = dict(terms)
     for name in (name for name in TERMS if name in terms):

@@ -74,12 +74,8 @@ def _student_cdf(each: dist.StudentT) -> Function | None:
     def cdf(y: Tensor) -> Tensor:
         t = (y - each.loc) / each.scale
         size = t.abs().nan_to_num_(0.0, 1e100)
-        place = (
-            (size + (size.square() + 1).sqrt_())
-            .log_()
-            .mul_(_CELLS / _REACH)
-            .clamp_(max=_CELLS - 1e-9)
-        )
+        asinh = (size + (size.square() + 1).sqrt_()).log_()  # torch's own is slower
+        place = asinh.mul_(_CELLS / _REACH).clamp_(max=_CELLS - 1e-9)
         cell = place.floor()
         within, (a, b, c, d) = place.sub_(cell), cubics[cell.long() + starts].unbind(-1)
         half = torch.addcmul(a, within, torch.addcmul(b, within, torch.addcmul(c, within, d)))
@@ -115,14 +111,8 @@ def rebuilt(each: Any, change: Callable[[str, Tensor], Tensor]) -> Any:
         )
         parts = rebuilt(each.component_distribution, change)
         return dist.MixtureSameFamily(chances, parts, validate_args=False)
-    given = {name: change(name, value) for name, value in arguments_of(each).items()}
+    names = dict(each.arg_constraints)
+    if "logits" in names:  # which say the same as the probabilities
+        names.pop("probs", None)
+    given = {name: change(name, getattr(each, name)) for name in names}
     return type(each)(**given, validate_args=False)
-
-
-def arguments_of(each: Any) -> dict[str, Tensor]:
-    names = [
-        name
-        for name in each.arg_constraints
-        if name != "probs" or "logits" not in each.arg_constraints
-    ]
-    return {name: getattr(each, name) for name in names}

@@ -13,7 +13,7 @@ from torch_grhmc import TargetError
 from torch_grhmc.adapters import on_the_host
 
 from ..encoding.arrays import as_tensor
-from ..encoding.rows import Terms, as_terms, checked
+from ..encoding.rows import Terms, read_terms
 from . import mixture, summaries
 from .scores import Scorecard
 
@@ -143,7 +143,7 @@ class Prediction:
             raise TargetError(
                 f"y has shape {tuple(values.shape)}, but {self._y_shape} was predicted."
             )
-        terms = checked(as_terms(given, len(values)), range(len(values)))
+        terms = read_terms(given, range(len(values)))
         return paired(self._each(), values.reshape(self._y_shape), terms)
 
     @on_the_host()

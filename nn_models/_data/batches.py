@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -62,10 +62,14 @@ class Batch(NamedTuple):
     def like(self, weight: Tensor) -> "Batch":
         return self._of(self._whole.like(weight))
 
-    def pieces(self, rows: int) -> list["Batch"]:
-        if rows >= self.rows:
-            return [self]
-        return [self.take(slice(first, first + rows)) for first in range(0, self.rows, rows)]
+
+def in_pieces(batches: Iterable[Batch], rows: int | None) -> Iterator[Batch]:
+    """Of at most that many rows, or whole."""
+    for batch in batches:
+        if rows is None or 0 < batch.rows <= rows:
+            yield batch
+        else:
+            yield from (batch.take(slice(at, at + rows)) for at in range(0, batch.rows, rows))
 
 
 def merged(batches: Iterable[Batch]) -> list[Batch]:

@@ -13,7 +13,7 @@ from _grhmc_shared.encoding.rows import Terms, counted
 from _grhmc_shared.prediction.mixture import by_cell
 from torch_grhmc import TargetError, adapters
 
-from .._data.batches import Batch, merged
+from .._data.batches import Batch, in_pieces, merged
 from .._data.inputs import Inputs
 from .._data.reading import Data
 from .._data.scaling import Scaling, wild_row
@@ -53,19 +53,29 @@ class Choices:
         if self.prior_mean not in ("zero", "trained"):
             raise ValueError(f"prior_mean must be 'zero' or 'trained', not {self.prior_mean!r}.")
 
+    @property
+    def standardizes(self) -> bool | None:
+        """None leaves it to what the network is shown to allow."""
+        if self.groups is not None:
+            return True
+        keeps_units = self.standardize is None and "trained" in (self.start, self.prior_mean)
+        return False if keeps_units else self.standardize
+
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """`batches` are those of `data`, joined where that is harmless, in the data's units."""
+    """`batches` are those of `data`, joined where that is harmless, in the data's units. `trials`
+    are the network's outputs at random weights, if the likelihood is a named one."""
 
     found: Inspected
     likelihood: Likelihood
     prior: Prior
-    x_units: Units
-    y_units: Units
-    data: Data
-    batches: list[Batch]
     choices: Choices
+    trials: Tensor | None
+    data: Data
+    x_units: Units
+    y_units: Units = AS_IT_IS
+    batches: list[Batch] = dataclasses.field(default_factory=list)
 
     @property
     def network(self) -> Network:
@@ -94,7 +104,7 @@ class Model:
     def compact(self, batch: Batch, dtype: torch.dtype) -> Batch:
         """Prepared, and in that precision. Many rows are never held in float64 on the way."""
         like = torch.empty(0, dtype=dtype)
-        pieces = [batch] if self.x_units.scaling.is_none else batch.pieces(_SCALED_AT_ONCE)
+        pieces = in_pieces([batch], None if self.x_units.scaling.is_none else _SCALED_AT_ONCE)
         return Batch.joined([self.scaled(piece).like(like) for piece in pieces])
 
     def with_features(self, rows_at_once: int | None) -> "Model":
@@ -107,14 +117,18 @@ class Model:
         ]
         return dataclasses.replace(self, batches=batches)
 
+    def with_all_rows(self) -> "Model":
+        """If it had only a sample of a loader's, its units become those of all the rows."""
+        data = dataclasses.replace(self.data.whole(), loader=None)
+        if self.data.is_whole:
+            return dataclasses.replace(self, data=data)
+        x_units = _x_units(self.found, data, self.choices)
+        return _with_batches(dataclasses.replace(self, data=data, x_units=x_units))
+
     def conformed(self, batch: Batch) -> Batch:
         """One from the loader, as `batches` are."""
-        return _conformed(self.found, batch)
-
-
-def _conformed(found: Inspected, batch: Batch) -> Batch:
-    x, y = batch.x.conformed(found.example), found.network.reading.aligned(batch.y)
-    return batch._replace(x=x, y=y)
+        x, y = batch.x.conformed(self.found.example), self.network.reading.aligned(batch.y)
+        return batch._replace(x=x, y=y)
 
 
 def terms_for(likelihood: Likelihood, terms: Terms, y: Tensor, outputs: int) -> Terms:
@@ -134,8 +148,8 @@ def terms_for(likelihood: Likelihood, terms: Terms, y: Tensor, outputs: int) -> 
     return found
 
 
-def build_model(found: Inspected, data: Data, choices: Choices) -> Model:
-    network, first = found.network, data.batches[0]
+def build_model(found: Inspected, choices: Choices) -> Model:
+    network, data, first = found.network, found.data, found.data.batches[0]
     even = len({batch.y.shape[1:] for batch in data.batches}) == 1
     chosen = "gaussian" if choices.likelihood is None else choices.likelihood
     likelihood = make_likelihood(chosen, first.y[0].numel() if even else 1)
@@ -147,49 +161,52 @@ def build_model(found: Inspected, data: Data, choices: Choices) -> Model:
         )
     if all(batch.y.isnan().all() for batch in data.batches):
         raise TargetError("Every value of y is NaN. Give at least one.")
-    keeps_units = choices.standardize is None and "trained" in (choices.start, choices.prior_mean)
-    asked = False if keeps_units else choices.standardize
 
+    x_units, trials = _x_units(found, data, choices), None
     with adapters.uncompiled():
         if isinstance(likelihood, Categorical):
             shifted = probe.predicts_next_token(network, found.example, first.y)
             network.reading = OutputMeaning(next_token=shifted)
-        if choices.groups is None:
-            x_units = units_of_x(found, _table(found, data), asked, choices.rules.proves_units)
-        else:
-            x_units, asked = Units(Scaling.none(), "as robust scores, ramps and levels"), True
-        example = found.example.scaled(x_units.scaling)
         if not isinstance(likelihood, UserLikelihood):
-            trials = probe.outputs_at_random_weights(network, example)
+            trials = probe.outputs_at_random_weights(network, found.example.scaled(x_units.scaling))
             network.reading = find_meaning(likelihood, network, found.size, first.y, trials)
-            data = _with_fitting_classes(likelihood, data)
-        batches = [_conformed(found, batch) for batch in data.batches]
-        batches = batches if network.rows_interact else merged(batches)
-        outputs = math.prod(found.size.shape)
-        batches = [b._replace(terms=terms_for(likelihood, b.terms, b.y, outputs)) for b in batches]
-        if isinstance(likelihood, UserLikelihood):
-            _check_own(likelihood, network, x_units, batches, data)
-
-    y_units = AS_IT_IS
-    if not isinstance(likelihood, UserLikelihood):
-        trials = network.reading.apply(trials)
-        y_units = _adapt(likelihood, found, data, batches, trials, asked, choices.rules)
+            trials = network.reading.apply(trials)
     prior = _prior(found, likelihood, choices)
+    model = _with_batches(Model(found, likelihood, prior, choices, trials, data, x_units))
     if choices.standardize is None:
-        _warn_of_units(prior, x_units, y_units)
-    return Model(found, likelihood, prior, x_units, y_units, data, batches, choices)
+        _warn_of_units(prior, x_units, model.y_units)
+    return model
 
 
-def _adapt(
-    likelihood: Likelihood,
-    found: Inspected,
-    data: Data,
-    batches: list[Batch],
-    trials: Tensor,
-    asked: bool | None,
-    rules: Rules,
-) -> Units:
+def _x_units(found: Inspected, data: Data, choices: Choices) -> Units:
+    if choices.groups is not None:
+        return Units(Scaling.none(), "as robust scores, ramps and levels")
+    parts, table = [batch.x.conformed(found.example) for batch in data.batches], None
+    if found.example.reals is not None and len({part.form for part in parts}) == 1:
+        table = Inputs.joined(parts).single
+    with adapters.uncompiled():
+        return units_of_x(found, table, choices.standardizes, choices.rules.proves_units)
+
+
+def _with_batches(model: Model) -> Model:
+    """Those of its data, checked, and with the units of their y."""
+    likelihood, outputs = model.likelihood, math.prod(model.found.size.shape)
+    data = _with_fitting_classes(likelihood, model.data)
+    batches = list(map(model.conformed, data.batches))
+    batches = batches if model.network.rows_interact else merged(batches)
+    batches = [b._replace(terms=terms_for(likelihood, b.terms, b.y, outputs)) for b in batches]
+    model = dataclasses.replace(model, data=data, batches=batches)
+    if isinstance(likelihood, UserLikelihood):
+        _check_own(likelihood, model)
+        return model
+    return dataclasses.replace(model, y_units=_adapt(model))
+
+
+def _adapt(model: Model) -> Units:
     """Check y, suit the likelihood to it, and find its units."""
+    likelihood, data, batches, trials = model.likelihood, model.data, model.batches, model.trials
+    assert trials is not None
+    found, asked = model.found, model.choices.standardizes
     names = data.names if len(batches) == 1 else None
     read = [batch._replace(y=likelihood.read(batch.y, names)) for batch in batches]
     likelihood.has_gaps = not data.is_whole or any(bool(b.y.isnan().any()) for b in read)
@@ -206,17 +223,10 @@ def _adapt(
         level = likelihood.usual_level(y[rows], offset[rows].double().exp())
         return units_of_logarithm(found, level, trials, asked)
     _warn_of_wild_value(y - offset, names)
-    units = units_of_y(found, (y - offset)[rows], trials, asked, rules.proves_units)
+    units = units_of_y(found, (y - offset)[rows], trials, asked, model.choices.rules.proves_units)
     count = data.total * len(y) / sum(batch.rows for batch in batches)
     likelihood.adapt_to(units.scaling.apply((y - offset)[rows]), count)
     return units
-
-
-def _table(found: Inspected, data: Data) -> Tensor | None:
-    parts = [batch.x.conformed(found.example) for batch in data.batches]
-    if found.example.reals is None or len({part.form for part in parts}) > 1:
-        return None
-    return Inputs.joined(parts).single
 
 
 def _with_fitting_classes(likelihood: Likelihood, data: Data) -> Data:
@@ -232,20 +242,18 @@ def _with_fitting_classes(likelihood: Likelihood, data: Data) -> Data:
     return data
 
 
-def _check_own(
-    own: UserLikelihood, network: Network, units: Units, batches: list[Batch], data: Data
-) -> None:
-    largest = max(batches, key=lambda batch: batch.rows)
+def _check_own(own: UserLikelihood, model: Model) -> None:
+    network, largest = model.network, max(model.batches, key=lambda batch: batch.rows)
 
     def outputs(rows: slice) -> Tensor:
         x, _, kept = network.arguments(largest.x, (), rows)
-        output = network.run(x.scaled(units.scaling), kept=kept).cpu().double()
+        output = network.run(x.scaled(model.x_units.scaling), kept=kept).cpu().double()
         return output.reshape(-1, *output.shape[1:])
 
-    with torch.no_grad():
+    with torch.no_grad(), adapters.uncompiled():
         own.check_form(outputs, own.read(largest.y), _TRIAL_ROWS)
         own.check_terms(outputs, own.read(largest.y), largest.terms, _TRIAL_ROWS)
-    if own.holds_rows and largest.rows < data.count and not network.rows_interact:
+    if own.holds_rows and largest.rows < model.data.count and not network.rows_interact:
         raise TargetError(
             "The likelihood needs all the training rows together. Pass them as tensors, or put "
             "what it holds for each row into y."

@@ -1,13 +1,13 @@
 """A network, a likelihood and a prior as one log density."""
 
 import types
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._data.batches import Batch
+from .._data.batches import Batch, in_pieces
 from .._data.inputs import Inputs
 from .._inspection.network import Network
 from .likelihoods import Likelihood
@@ -62,17 +62,16 @@ class NetworkTarget(nn.Module):
     def network(self) -> Network:
         return self._network[0]
 
-    def pieces(self, batch: Batch) -> list[Batch]:
+    def pieces(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         whole = needs_all_rows(self.network, self.likelihood)
-        return [batch] if whole else batch.pieces(self.rows_at_once)
+        return in_pieces(batches, None if whole else self.rows_at_once)
 
     def forward(self, rows: Rows) -> Tensor:
         own = dict(self.named_parameters())
         stretched, log_volume = self.stretched(own)
         shown = stretched | self.padded(own | stretched)
         total = torch.zeros((), device=rows[0]["y"].device)
-        batches = [Batch(**{**batch, "x": Inputs(batch["x"])}) for batch in rows]
-        for piece in (piece for batch in batches for piece in self.pieces(batch)):
+        for piece in self.pieces(Batch(**{**batch, "x": Inputs(batch["x"])}) for batch in rows):
             arguments = piece.x.value, piece.features
             if shown:
                 output = torch.func.functional_call(self.network, shown, arguments)
@@ -169,7 +168,7 @@ class AccumulatingTarget(NetworkTarget):
         own = {name: self.get_parameter(name) for name in replica.sampled}
         replica.take(own | self.padded(own))
         like = next(iter(replica.sampled.values()))
-        pieces = (piece.like(like) for batch in batches for piece in self.pieces(batch))
+        pieces = (piece.like(like) for piece in self.pieces(batches))
         if not torch.is_grad_enabled():  # as in the checks before a run
             total = torch.stack([replica.total(piece).double() for piece in pieces]).sum()
             return total / self.temperature + self.log_prior({})  # type: ignore[no-any-return]

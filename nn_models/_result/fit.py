@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_grhmc as grhmc
-from _grhmc_shared.encoding.rows import TERMS, Terms, as_terms, checked, counted
+from _grhmc_shared.encoding.rows import TERMS, Terms, counted
 from _grhmc_shared.prediction.mixture import means_and_variances
 from _grhmc_shared.prediction.prediction import Prediction, in_chunks, paired
 from _grhmc_shared.prediction.scores import Scorecard
@@ -32,7 +32,7 @@ from .predictive import Predictive
 from .prior_draws import prior_draws
 from .record import Record, digest_of
 from .relevance import relevance
-from .smaller import in_float32, made_up_rows, thinned
+from .smaller import smaller, thinned
 
 _MONITORED_ROWS = 20  # enough to show chains that differ, and few enough to read in a table
 _ERROR_ROWS = 100  # with four chains, the Monte Carlo error is then known to about a tenth
@@ -99,7 +99,7 @@ class Fit:
 
     @property
     def _reader(self) -> RowReader:
-        return RowReader(self._record, self._network)
+        return RowReader(self._record, self._network, self._predictive.rows_at_once)
 
     @property
     def _is_whole(self) -> bool:
@@ -213,12 +213,12 @@ class Fit:
                 a gradient, then ``mean``, ``std`` and ``model_std`` are differentiable in it.
             offset: If the fit had one, and x lacks its column: an array, a number or a name.
         """
-        x, terms = self._reader.terms(x, offset=offset)
+        x, terms = self._reader.find_terms(x, offset=offset)
         if is_loader(x):
             parts = functools.partial(self._streamed, x, terms["offset"])
             return Prediction._of_parts(parts, self._read_y)
         rows = self._reader.x(x)
-        offset = self._reader.offset(terms["offset"], rows.rows)
+        offset = self._reader.terms(terms, rows.rows).get("offset")
         return Prediction._of_parts(self._parts(rows, offset), self._read_y)
 
     def prior_predict(self, x: Any, offset: Any = None) -> Prediction:
@@ -249,25 +249,8 @@ class Fit:
         return functools.partial(in_chunks, at, x.rows, predictive.rows_at_once)
 
     def _streamed(self, source: Any, offset: Any = None) -> Iterator[Any]:
-        for batch in self._stream(source, self._reader.item(None), False, {"offset": offset}):
+        for batch in self._reader.stream(source, None, False, {"offset": offset}):
             yield from self._parts(batch.x, batch.terms.get("offset"))()
-
-    def _stream(self, source: Any, item: Any, with_y: bool, given: Any) -> Iterator[Batch]:
-        """With terms, all the loader's rows are read at once, in the order of its dataset."""
-        reader, at_once = self._reader, self._predictive.rows_at_once
-        if all(value is None for value in given.values()):
-            yield from reader.stream(source, at_once, item, with_y, by_row=not with_y)
-            return
-        batches, first = list(reader.stream(source, at_once, item, with_y, by_row=True)), 0
-        terms = self._read_terms(given, sum(batch.rows for batch in batches))
-        for batch in batches:
-            rows, first = slice(first, first + batch.rows), first + batch.rows
-            yield batch._replace(terms={name: values[rows] for name, values in terms.items()})
-
-    def _read_terms(self, given: dict[str, Any], rows: int) -> Terms:
-        terms = checked(as_terms(given, rows), range(rows))
-        offset = self._reader.offset(terms.get("offset"), rows)
-        return terms if offset is None else terms | {"offset": offset}
 
     @on_the_host()
     def score(
@@ -290,16 +273,15 @@ class Fit:
             censored: The codes.
         """
         reader = self._reader
-        x, terms = reader.terms(x, weights=weights, offset=offset, censored=censored)
+        x, terms = reader.find_terms(x, weights=weights, offset=offset, censored=censored)
         if not (is_loader(x) and isinstance(y, int | str | None)):
             x, y = reader.pair(x, y)
             return self.predict(x, terms.pop("offset")).scores(y, **terms)
         card = Scorecard()
-        for batch in self._stream(x, reader.item(y), True, terms):
-            for each, y, own in paired(
-                self._parts(batch.x, batch.terms.get("offset"))(), batch.y, batch.terms
-            ):
-                card.add(each, y, own)
+        for batch in reader.stream(x, y, True, terms):
+            parts = self._parts(batch.x, batch.terms.get("offset"))
+            for part in paired(parts(), batch.y, batch.terms):
+                card.add(*part)
         return card.scores()
 
     @on_the_host()
@@ -337,7 +319,10 @@ class Fit:
         """
         if x is None:
             self._need_rows("A figure of the training rows")
-        rows = self._record.training if x is None else self._rows_to_plot(x, y, terms)
+            rows = self._record.training
+        else:
+            x, terms = self._reader.find_terms(x, **dict.fromkeys(TERMS) | terms)
+            rows = self._reader.first_batch(x, y, terms)
 
         def predict(x: Inputs, offset: Tensor | None) -> Prediction:
             return Prediction._of_parts(self._parts(x, offset), lambda y: y)
@@ -346,27 +331,16 @@ class Fit:
         traces = traces | {"log_density": self.posterior.stats.log_density}
         return plots.Overview(predict, traces, self._record, self._is_whole).draw(rows)
 
-    def _rows_to_plot(self, x: Any, y: Any, terms: dict[str, Any]) -> Batch:
-        reader = self._reader
-        x, terms = reader.terms(x, **dict.fromkeys(TERMS) | terms)
-        if not is_loader(x):
-            x, y = reader.pair(x, y)
-            x = reader.x(x).map(Tensor.detach)
-            return Batch(x, reader.y(y), (), self._read_terms(terms, x.rows))
-        own = isinstance(y, int | str | None)
-        batch = next(self._stream(x, reader.item(y), own, terms))
-        return batch if own else batch._replace(y=reader.y(y)[: batch.rows])
-
     @on_the_host()
     def encode(self, x: Any, offset: Any = None) -> Any:
         """The input of :meth:`to_module`: for a table, a float64 tensor with a column for each of
         the training table's. A category is its place among the levels, or -1 if it is new, a date
         is a count of days since 1970, and a missing value is NaN. An offset comes last. Other rows
         become tensors."""
-        x, terms = self._reader.terms(x, offset=offset)
+        x, terms = self._reader.find_terms(x, offset=offset)
         rows, columns = self._reader.x(x), self._record.columns
         codes = columns.codes(x) if columns.levels and columns.spreads else rows.value
-        offset = self._reader.offset(terms["offset"], rows.rows)
+        offset = self._reader.terms(terms, rows.rows).get("offset")
         return codes if offset is None or rows.table is None else torch.cat([codes, offset], 1)
 
     @on_the_host()
@@ -414,38 +388,15 @@ class Fit:
                 and the weights. Figures of those rows, ``summary``, ``relevance`` and ``to_arviz``
                 then cannot be had.
         """
-        fit = self
-        if draws is not None or not data:
-            every = self.posterior.stats.log_density.numel()
-            fit = self._with_draws(every if draws is None else draws)
-            fit = fit if draws is None else fit._with(in_float32(fit.posterior))
-            fit._shrink(keeps_rows=data)
+        fit = self if draws is None and data else smaller(self, draws, keeps_rows=data)
         if fit._record.keeps_frozen:
             fit._keep(frozen={name: value.cpu().clone() for name, value in self._frozen.items()})
         else:
             fit._keep(frozen_digest=digest_of(self._frozen))
         fit.posterior.save(path)
 
-    def _shrink(self, keeps_rows: bool) -> None:
-        """Of a copy with fewer draws."""
-        if self._record.has_rows:
-            self._judge()
-        if not keeps_rows:
-            if self._is_whole:
-                raise ValueError(
-                    "This model needs its training rows to predict. Leave out data=False."
-                )
-            self._keep(
-                **made_up_rows(self._record.training), has_rows=False, rows=self._record.rows
-            )
-            self._training_features = None
-        self._keep(check=self._check_outputs())
-
-    def _unpool(self, places: Any, weights: Any) -> None:
-        """Keep the rows as they were given, at those `places` among the ones that were fitted."""
-        x, y, *_ = self._record.training.take(places)
-        terms = as_terms({"weights": weights}, len(y))
-        self._keep(x=x.value, y=y, terms=terms, rows=len(y))
+    def _replace_rows(self, training: Batch, **fields: Any) -> None:
+        self._keep(x=training.x.value, y=training.y, terms=dict(training.terms), **fields)
         self._training_features, self._monitored = None, {}
         self._keep(check=self._check_outputs())
 

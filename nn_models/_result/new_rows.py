@@ -6,20 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from _grhmc_shared.encoding.rows import as_terms, checked, new_terms
+from _grhmc_shared.encoding.rows import Terms, new_terms, read_terms
 from torch_grhmc import TargetError
 
 from .._data.batches import Batch, Item, check_has_y, split_items
 from .._data.inputs import Inputs, are_several, read_several
-from .._data.loaders import Loader
+from .._data.loaders import Loader, is_loader
 from .._data.reading import read_batch_x
 from .._inspection.network import Network
 from .record import Record
 
 
 class RowReader:
-    def __init__(self, record: Record, network: Network) -> None:
-        self._record, self._network = record, network
+    """A loader's batches are joined up to about `rows_at_once`, where that changes nothing."""
+
+    def __init__(self, record: Record, network: Network, rows_at_once: int) -> None:
+        self._record, self._network, self._rows_at_once = record, network, rows_at_once
 
     def y(self, y: Any) -> Tensor:
         return self._network.reading.aligned(self._record.labels.read(y))
@@ -27,33 +29,33 @@ class RowReader:
     def pair(self, x: Any, y: Any) -> tuple[Any, Any]:
         """A dict may hold y itself."""
         if isinstance(x, Mapping):
-            x, held = split_items(x, self.item(y))
+            x, held = split_items(x, self._item(y))
             y = held if isinstance(y, int | str | None) else y
         if y is None:
             raise ValueError("Give y together with x.")
         return x, y
 
-    def item(self, y: Any) -> Item:
+    def _item(self, y: Any) -> Item:
         return y if isinstance(y, int | str) else self._record.item
 
-    def terms(self, x: Any, **given: Any) -> tuple[Any, dict[str, Any]]:
+    def find_terms(self, x: Any, **given: Any) -> tuple[Any, dict[str, Any]]:
         """x without the terms' columns, and the values of those that are asked for."""
         record = self._record
         return new_terms(x, given, record.terms, record.term_columns)
 
-    def offset(self, given: Any, rows: int) -> Tensor | None:
-        """With the columns that the training rows' had."""
-        if given is None:
-            return None
-        offset = checked(as_terms({"offset": given}, rows), range(rows))["offset"]
-        offset, columns = offset.reshape(rows, -1), self._record.terms["offset"].shape[1]
+    def terms(self, given: Mapping[str, Any], rows: int) -> Terms:
+        """An offset gets the columns that the training rows' had."""
+        terms = read_terms(given, range(rows))
+        if "offset" not in terms:
+            return terms
+        offset, columns = terms["offset"].reshape(rows, -1), self._record.terms["offset"].shape[1]
         if offset.shape[1] not in (1, columns):
             raise TargetError(f"Give offset one value for each row, or {columns}.")
-        return offset.expand(rows, columns)
+        return terms | {"offset": offset.expand(rows, columns)}
 
     def x(self, x: Any) -> Inputs:
         trained, columns = self._record.training.x, self._record.columns
-        x = split_items(x, self.item(None))[0] if isinstance(x, Mapping) else x
+        x = split_items(x, self._item(None))[0] if isinstance(x, Mapping) else x
         if (example := trained.single) is None:
             if not are_several(x, None):
                 value = trained.value
@@ -86,10 +88,28 @@ class RowReader:
             return False
         return True
 
-    def stream(
-        self, source: Any, rows: float, item: Item, with_y: bool, by_row: bool
-    ) -> Iterator[Batch]:
-        """A loader's batches, joined up to about that many rows where that changes nothing."""
+    def first_batch(self, x: Any, y: Any, given: Mapping[str, Any]) -> Batch:
+        """Which has all the rows, unless they come from a loader."""
+        if not is_loader(x):
+            x, y = self.pair(x, y)
+            x = self.x(x).map(Tensor.detach)
+            return Batch(x, self.y(y), (), self.terms(given, x.rows))
+        has_y = isinstance(y, int | str | None)
+        batch = next(self.stream(x, y, has_y, given))
+        return batch if has_y else batch._replace(y=self.y(y)[: batch.rows])
+
+    def stream(self, source: Any, y: Any, has_y: bool, given: Mapping[str, Any]) -> Iterator[Batch]:
+        """With terms, all the loader's rows are read at once, in the order of its dataset."""
+        if all(value is None for value in given.values()):
+            yield from self._joined(source, self._item(y), has_y, by_row=not has_y)
+            return
+        batches, first = list(self._joined(source, self._item(y), has_y, by_row=True)), 0
+        terms = self.terms(given, sum(batch.rows for batch in batches))
+        for batch in batches:
+            rows, first = slice(first, first + batch.rows), first + batch.rows
+            yield batch._replace(terms={name: values[rows] for name, values in terms.items()})
+
+    def _joined(self, source: Any, item: Item, with_y: bool, by_row: bool) -> Iterator[Batch]:
         waiting: list[Batch] = []
         for raw in Loader(source).in_order(by_row):
             if with_y and not waiting:
@@ -97,8 +117,8 @@ class RowReader:
             x, y = split_items(raw, item)
             x = self.x(read_batch_x(x).value)
             batch = Batch(x, self.y(y) if with_y else torch.zeros(x.rows))
-            full = sum(batch.rows for batch in waiting) >= rows or self._network.rows_interact
-            if waiting and (full or batch.form != waiting[0].form):
+            full = sum(batch.rows for batch in waiting) >= self._rows_at_once
+            if waiting and (full or self._network.rows_interact or batch.form != waiting[0].form):
                 yield Batch.joined(waiting)
                 waiting = []
             waiting.append(batch)

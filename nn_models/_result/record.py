@@ -73,11 +73,6 @@ class Record(Stored):
     check: Tensor | None = None  # outputs, by which `load` knows the network again
     check_tolerance: float
 
-    def attrs(self) -> dict[str, Any]:
-        """A file holds the frozen weights or their digest, and has no key for the other."""
-        attrs = super().attrs()
-        return {k: v for k, v in attrs.items() if v is not None or not k.startswith("frozen")}
-
     @property
     def training(self) -> Batch:
         return Batch(Inputs(self.x), self.y, (), self.terms)

@@ -215,8 +215,7 @@ def checked_module(fit: "Fit") -> nn.Module:
         rows = Inputs(torch.cat([rows.value, record.terms["offset"][:_TRIED_ROWS]], 1))
     shapes = rows.map(lambda _: {0: torch.export.Dim.DYNAMIC}).value  # type: ignore[attr-defined]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             torch.export.export(
                 Served(fit._with_draws(1), module._dtype),
                 (rows.value,),

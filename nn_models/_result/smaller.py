@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,7 +12,22 @@ from torch_grhmc import adapters
 
 from .._data.batches import Batch
 
+if TYPE_CHECKING:
+    from .fit import Fit
+
 _MADE_UP_ROWS = 4
+
+
+def smaller(whole: "Fit", draws: int | None, keeps_rows: bool) -> "Fit":
+    if whole._is_whole and not keeps_rows:
+        raise ValueError("This model needs its training rows to predict. Leave out data=False.")
+    fit = whole._with_draws(whole.posterior.stats.log_density.numel() if draws is None else draws)
+    fit = fit if draws is None else fit._with(_in_float32(fit.posterior))
+    if fit._record.has_rows:
+        fit._judge()
+    rows = fit._record.training if keeps_rows else _made_up(fit._record.training)
+    fit._replace_rows(rows, has_rows=keeps_rows and fit._record.has_rows, rows=fit._record.rows)
+    return fit
 
 
 def _changed(
@@ -44,12 +59,12 @@ def thinned(posterior: grhmc.Posterior, count: int) -> grhmc.Posterior:
     return _changed(posterior, chosen, dataclasses.replace(stats, **own))  # type: ignore[arg-type]
 
 
-def in_float32(posterior: grhmc.Posterior) -> grhmc.Posterior:
+def _in_float32(posterior: grhmc.Posterior) -> grhmc.Posterior:
     return _changed(posterior, lambda v: v.float() if v.is_floating_point() else v, posterior.stats)
 
 
-def made_up_rows(rows: Batch) -> dict[str, Any]:
-    """For a `Record`. They have their shapes and types, and let `load` try the network."""
+def _made_up(rows: Batch) -> Batch:
+    """They have their shapes and types, and let `load` try the network."""
     generator = torch.Generator().manual_seed(0)
 
     def like(values: Tensor) -> Tensor:
@@ -61,4 +76,4 @@ def made_up_rows(rows: Batch) -> dict[str, Any]:
         return (torch.rand(shape, generator=generator) * ~is_whole).to(values.dtype)
 
     blank = rows.map(lambda values: values.new_zeros(_MADE_UP_ROWS, *values.shape[1:]))
-    return {"x": rows.x.map(like).value, "y": blank.y, "terms": dict(blank.terms)}
+    return blank._replace(x=rows.x.map(like))

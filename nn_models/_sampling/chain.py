@@ -10,7 +10,7 @@ from torch import Tensor, distributed, nn
 import torch_grhmc as grhmc
 from torch_grhmc import adapters
 
-from .._data.batches import Batch
+from .._data.batches import Batch, in_pieces
 from .._formats import scales_of_chain
 from .._inspection.network import copied
 from .._model.build import Model
@@ -39,8 +39,7 @@ class Setup:
         ranks = self.ranks
         if ranks.size > 1:
             batches = (batch.take(slice(ranks.rank, None, ranks.size)) for batch in batches)
-        pieces = (piece for b in batches if b.rows for piece in b.pieces(self.rows_at_once))
-        sums = replica.summed(pieces, weight)
+        sums = replica.summed(in_pieces(batches, self.rows_at_once), weight)
         if ranks.size == 1:
             return sums
         flat = torch.cat([part.flatten() for part in sums])
@@ -126,9 +125,7 @@ class Chain:
     def log_likelihoods(self, batches: Iterable[Batch]) -> Tensor:
         """Of each row, at the present weights. Every rank gets the first one's."""
         found = []
-        for piece in (
-            piece for batch in batches for piece in batch.pieces(self._setup.rows_at_once)
-        ):
+        for piece in in_pieces(batches, self._setup.rows_at_once):
             for layer in self._norms.values():
                 layer.training = piece.rows > 1
             found.append(self.replica.by_row(piece))

@@ -63,8 +63,7 @@ class Cooling:
             chain.sampler.temperature = _LADDER[len(self.scores)]
 
     def _end(self, chains: list[Chain]) -> None:
-        rungs = zip(_LADDER, self.scores, strict=False)
-        best = clearly_best({t: scores - _FLATTERY * (t < 1) for t, scores in rungs})
+        best = clearly_best(dict(zip(_LADDER, self.scores, strict=False)), _FLATTERY)
         for chain in chains:
             chain.sampler.temperature = best
             chain.sampler.put_off_draws(False)

@@ -58,8 +58,7 @@ def _burn_in(plain: Model, request: Request, options: dict[str, Any]) -> dict[st
     options |= {"draws": options["warmup"], "warmup": math.ceil(options["warmup"] / 2)}
     options["max_seconds"] *= _BURN_IN_SHARE
     request = dataclasses.replace(request, options={}, notes={})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", grhmc.SamplingWarning)
+    with warnings.catch_warnings(action="ignore", category=grhmc.SamplingWarning):
         posterior = _within_memory(plain, request, options, Watch())
     if "SIG" in posterior.stats.stopped:
         raise KeyboardInterrupt
@@ -91,8 +90,9 @@ def _sample(
     parts = (model.network, model.likelihood, model.prior, request.temperature, rows_at_once)
     pieces = sum(1 if model.is_whole else math.ceil(b.rows / rows_at_once) for b in batches)
     target: NetworkTarget
-    accumulates = pieces > _MOST_TRACED and not options.keys() & _NEEDS_A_TRACE
-    if accumulates := accumulates and not (plan.has_walls(model) or plan.has_jumps(model)):
+    is_long = pieces > _MOST_TRACED and not options.keys() & _NEEDS_A_TRACE
+    accumulates = is_long and not (plan.has_walls(model) or plan.has_jumps(model))
+    if accumulates:
         target, options = _accumulating(model, parts, batches, options), options | {"trace": False}
         args: tuple[Any, ...] = ()
     else:

@@ -12,7 +12,7 @@ from torch import Tensor
 import torch_grhmc as grhmc
 from _grhmc_shared.prediction.mixture import log_predictive
 
-from .._data.batches import Batch, merged
+from .._data.batches import Batch, in_pieces, merged
 from .._model.build import Model
 from .._result.predictive import Predictive
 from .request import Request
@@ -37,8 +37,7 @@ def choose_temperature(
     scores: dict[float, Tensor] = {}
     best = _LADDER[0]
     for temperature in _LADDER:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", grhmc.SamplingWarning)
+        with warnings.catch_warnings(action="ignore", category=grhmc.SamplingWarning):
             trial = sample(training, _trial(request, temperature))
         if "SIG" in trial.posterior.stats.stopped:
             raise KeyboardInterrupt
@@ -49,9 +48,10 @@ def choose_temperature(
     return clearly_best(scores)
 
 
-def clearly_best(scores: dict[float, Tensor]) -> float:
-    """The warmest that the best does not clearly beat: a short trial flatters the cold."""
-    finite = {temperature: each for temperature, each in scores.items() if each.isfinite().all()}
+def clearly_best(scores: dict[float, Tensor], flattery: float = 0.0) -> float:
+    """The warmest that the best does not clearly beat, since a short trial flatters the cold. Each
+    row's score under a temperature below 1 is first lowered by `flattery`."""
+    finite = {t: each - flattery * (t < 1) for t, each in scores.items() if each.isfinite().all()}
     if not finite:
         return 1.0
     best = max(finite.values(), key=lambda each: float(each.mean()))
@@ -107,13 +107,10 @@ def hold_out(model: Model) -> tuple[Model, list[Batch]]:
 def _score(predictive: Predictive, model: Model, held: list[Batch]) -> Tensor:
     """The log predictive density of each row, times its weight."""
     scores, thin = [], predictive.thin(_SCORED_DRAWS)
-    for batch in held:
-        for piece in batch.pieces(predictive.rows_at_once):
-            x, _, features, _ = model.prepared(piece)
-            arguments, terms = model.network.arguments(x, features, slice(None)), piece.terms
-            each = predictive.distribution(arguments, thin, terms.get("offset"))
-            y = piece.y.double().reshape(each.batch_shape[1:])
-            scores.append(
-                log_predictive(each, y, terms.get("censored")) * terms.get("weights", 1.0)
-            )
+    for piece in in_pieces(held, predictive.rows_at_once):
+        x, _, features, _ = model.prepared(piece)
+        arguments, terms = model.network.arguments(x, features, slice(None)), piece.terms
+        each = predictive.distribution(arguments, thin, terms.get("offset"))
+        y = piece.y.double().reshape(each.batch_shape[1:])
+        scores.append(log_predictive(each, y, terms.get("censored")) * terms.get("weights", 1.0))
     return torch.cat(scores)

@@ -139,8 +139,7 @@ class Training:
             chain.restore(own)
 
     def posterior(self) -> grhmc.Posterior:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(record=True, action="always") as caught:
             values, buffers, stats = zip(*(chain.draws() for chain in self._chains), strict=True)
         # Each chain's words for one fault differ only in their figures, which come late.
         self.doubts = list({str(w.message)[:15]: str(w.message) for w in caught}.values())

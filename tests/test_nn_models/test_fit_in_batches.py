@@ -50,8 +50,9 @@ def assert_is_the_posterior(fit, rows, temperature=1.0):
         (200, {"temperature": 0.3, "chains": 8}),
     ],
 )
-def test_the_posterior_of_a_line(rows, options):
-    net, own = nn.Linear(2, 1, bias=False), {"standardize": False, "seed": 0, "draws": 800}
+def test_the_posterior_of_a_line(rows, options, scaled):
+    net, own = nn.Linear(2, 1, bias=False), {"standardize": False, "seed": 0, "draws": scaled(800)}
+    options = options | ({"epochs": scaled(options["epochs"])} if "epochs" in options else {})
     fit = nn_models.fit(net, X[:rows], Y[:rows], known_noise, **own, **options)
     assert_is_the_posterior(fit, rows, options.get("temperature", 1))
     assert ("mini-batches" in repr(fit)) == ("minibatch" in options)
@@ -193,6 +194,6 @@ def test_auto_stays_exact_for_a_network_with_jumps():
         found = inspect_network(net, read_data(x, x[:, 0], Labels.of), None, None)
         choices = Choices("gaussian", "normal", 1.0, "zero", "optimize", None)
         request = Request("auto", None, 1.0, None, {"max_seconds": 1})
-        return plan.uses_minibatches(build_model(found, found.data, choices), request)
+        return plan.uses_minibatches(build_model(found, choices), request)
 
     assert (uses_minibatches(nn.Linear), uses_minibatches(Steps)) == (True, False)

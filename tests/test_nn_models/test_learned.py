@@ -31,10 +31,10 @@ def scales_by_quadrature(y):
 
 
 @quiet
-@pytest.mark.parametrize(
-    "options", [{"draws": 1000}, {"minibatch": 6, "epochs": 8000, "draws": 800}]
-)
-def test_learned_scales_against_quadrature(options):
+@pytest.mark.parametrize("path", ["exact", "batches"])
+def test_learned_scales_against_quadrature(path, scaled):
+    batches = {"minibatch": 6, "epochs": scaled(8000), "draws": scaled(800)}
+    options = {"draws": 1000} if path == "exact" else batches
     y, net = 2 * X[:, 0] + randn(12, seed=1), nn.Linear(2, 1, bias=False)
     fit = nn_models.fit(
         net, X, y, unit_noise, prior="learned", standardize=False, seed=0, **options

@@ -114,22 +114,15 @@ def test_every_likelihood_is_listed_and_tested():
     assert set(NAMED) == set(LIKELIHOODS) == set(CASES)
 
 
-# Their tails are those of "student_t", and other quick tests have their densities.
-SLOW = {"mixture": pytest.mark.slow, "heteroscedastic_t": pytest.mark.slow}
-
-
-@pytest.mark.parametrize("name", [pytest.param(name, marks=SLOW.get(name, ())) for name in CASES])
-def test_a_likelihood(name, tmp_path):
-    (y, outputs, _), x = CASES[name], np.zeros((6, 1))
+def fitted(name, **options):
+    """A fit, whose means have been compared with those of importance sampling, and its terms."""
+    y, outputs, _ = CASES[name]
     net = nn.Linear(1, outputs)
     net.weight.requires_grad_(False).zero_()
     offset = np.column_stack([OFFSET, 0 * OFFSET]) if name == "categorical" else OFFSET
     censored = None if y is LABELS else CENSORED
-    options = {"weights": WEIGHTS, "offset": offset, "censored": censored, "standardize": False}
-    fit = nn_models.fit(net, x, y, name, draws=200, chains=4, seed=0, **options)
-    options["epochs"] = 1500 if name == "mixture" else 500  # for its 23 parameters to mix
-    batches = nn_models.fit(net, x, y, name, minibatch=3, draws=200, seed=0, **options)
-    assert fit.posterior.stats.compiled
+    options |= {"weights": WEIGHTS, "offset": offset, "censored": censored, "standardize": False}
+    fit = nn_models.fit(net, np.zeros((6, 1)), y, name, draws=200, seed=0, **options)
 
     random, shapes = np.random.default_rng(0), {n: v.shape[2:] for n, v in fit.posterior.items()}
     prior = {n: from_the_prior(n.split(".")[1], (PROPOSALS, *s), random) for n, s in shapes.items()}
@@ -138,10 +131,20 @@ def test_a_likelihood(name, tmp_path):
     flat = np.column_stack([values.reshape(PROPOSALS, -1) for values in prior.values()])
     expected = shares @ flat
     error = np.sqrt(shares**2 @ (flat - expected) ** 2)
-    for each in (fit, batches):
-        drawn = torch.cat([each.posterior[n].flatten(2) for n in shapes], 2)
-        assert_means(drawn.reshape(4, -1, len(expected)), expected, error)
+    drawn = torch.cat([fit.posterior[name].flatten(2) for name in shapes], 2)
+    assert_means(drawn.reshape(4, -1, len(expected)), expected, error)
+    return fit, net, offset, censored
 
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_likelihood_on_mini_batches(name):
+    fitted(name, minibatch=3, epochs=1500 if name == "mixture" else 500)  # it has 23 parameters
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_likelihood(name, tmp_path):
+    (fit, net, offset, censored), x, y = fitted(name, chains=4), np.zeros((6, 1)), CASES[name][0]
+    assert fit.posterior.stats.compiled
     fit.save(tmp_path / "fit.pt")
     fit = nn_models.load(tmp_path / "fit.pt", net)
     law = law_at(name, {n: v.flatten(0, 1).numpy() for n, v in fit.posterior.items()})

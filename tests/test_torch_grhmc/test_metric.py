@@ -33,10 +33,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chain has not converged")
     ],
 )
 @pytest.mark.filterwarnings("ignore:By step")
-def test_correlated_and_raw_columns(case, options):
+def test_correlated_and_raw_columns(case, options, scaled):
     problem = CASES[case](0)
     mean, sd = exact_posterior(problem)
-    scores = ((drawn(problem, 8000, 0, **options) - mean) / sd).reshape(8, -1, len(sd))
+    scores = ((drawn(problem, scaled(8000), 0, **options) - mean) / sd).reshape(8, -1, len(sd))
     assert_means(scores, torch.zeros_like(sd))
     # This is uniform. The squares are skewed: where their mean is low by chance, so is its error.
     assert_means((scores.abs() / 2**0.5).erf(), torch.full_like(sd, 0.5))
@@ -106,20 +106,20 @@ def test_a_wide_layer_forms_no_square_and_resumes_exactly():
 
 
 @pytest.mark.parametrize("temperature", [pytest.param(1.0, marks=pytest.mark.slow), 0.1])
-def test_a_learned_scale_about_trained_weights_against_quadrature(temperature):
+def test_a_learned_scale_about_trained_weights_against_quadrature(temperature, scaled):
     """A temperature multiplies the variances of the noise and of the weights' prior."""
     x, model = randn(64, 3, seed=0).float(), seeded(lambda: nn.Linear(3, 1, bias=False))
     trained = model.weight.detach().clone().double()[0]
     y = (x.double() @ (trained + torch.tensor([0.5, -0.3, 0.0])) + randn(64, seed=1)).float()
-    options = {"draws": 800, "prior_scale": "learned", "prior_mean": "trained"}
-    posterior = fitted(model, x, y[:, None], 12_000, temperature=temperature, **options).posterior()
+    options = {"prior_scale": "learned", "prior_mean": "trained", "temperature": temperature}
+    sampler = fitted(model, x, y[:, None], scaled(12_000), draws=scaled(800), **options)
     grid = torch.linspace(-6, 6, 200, dtype=torch.float64)
     factors = x.double() * (grid.exp() / 3**0.5)[:, None, None]
     of_y = torch.distributions.LowRankMultivariateNormal(
         x.double() @ trained, temperature**0.5 * factors, temperature * torch.ones(64).double()
     )
     expected = (of_y.log_prob(y.double()) - grid.square() / 2).softmax(0) @ grid
-    assert_means(posterior["prior.log_scale"].reshape(8, -1, 1), [expected])
+    assert_means(sampler.posterior()["prior.log_scale"].reshape(8, -1, 1), [expected])
 
 
 def test_a_prior_that_swells_a_deep_network_is_named():

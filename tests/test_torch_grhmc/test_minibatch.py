@@ -55,10 +55,12 @@ def assert_is_the_posterior(draws, temperature=1.0, prior_scale=1.0):
 
 
 @pytest.mark.parametrize(("temperature", "prior_scale"), [(1.0, 1.0), (0.1, 0.3)])
-def test_the_posterior_of_a_line(temperature, prior_scale):
+def test_the_posterior_of_a_line(temperature, prior_scale, scaled):
     model = line()
     options = {"temperature": temperature, "prior_scale": prior_scale}
-    posterior = train(model, sampler_for(model, 12_000, 1600, **options)).posterior()
+    posterior = train(
+        model, sampler_for(model, scaled(12_000), scaled(1600), **options)
+    ).posterior()
     assert_is_the_posterior(posterior["weight"], **options)
     assert (posterior.stats.integrator, posterior.stats.temperature) == ("minibatch", temperature)
     assert ("temperature" in repr(posterior)) == (temperature != 1)

@@ -1,7 +1,7 @@
 """The coordinates in which the descent and the chain take their steps."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
@@ -62,9 +62,7 @@ TURNED = Pace(
 )
 
 
-class Turn(Protocol):
-    def __call__(self, gradient: Tensor) -> Tensor:
-        """A gradient in the coordinates of before, in those of now."""
+Turn = Callable[[Tensor], Tensor]  # a gradient in the coordinates of before, in those of now
 
 
 class Seen(NamedTuple):

@@ -28,7 +28,7 @@ from .process import METRICS, Problem, Process
 from .scales import ScaleLayout
 from .schedule import Schedule
 from .watch import Watch, check_buffers_are_kept
-from .weights import Weights, is_sharded, named_groups, unwrapped
+from .weights import Weights, by_name, is_sharded, named_groups, unwrapped
 
 _KIND = "mini-batch state"
 _LEAST_WARMUP = 2  # steps: one of descent and one of tuning
@@ -117,17 +117,11 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         if metric != "diagonal":
             self._schedule.epoch = self._problem.rows / self._problem.batch_size
         self._store = Store({}, store)
-        # Schedulers and loggers insist on a rate and a momentum, which nothing reads.
-        defaults = {
-            "prior_scale": prior_scale,
-            "prior_mean": prior_mean,
-            "lr": 0.0,
-            "momentum": 0.0,
-        }
-        if self._module is not None:
-            self._frozen |= {
-                n: p for n, p in self._module.named_parameters() if not p.requires_grad
-            }
+        for name, parameter in self._module.named_parameters() if self._module is not None else ():
+            if not parameter.requires_grad:
+                self._frozen[name] = parameter
+        unread = {"lr": 0.0, "momentum": 0.0}  # schedulers and loggers insist on them
+        defaults = {"prior_scale": prior_scale, "prior_mean": prior_mean} | unread
         super().__init__(named_groups(model, {}, self._frozen), defaults)
 
     def _set_up(self, module: nn.Module | None, folder: Any, dtype: torch.dtype | None) -> None:
@@ -248,21 +242,14 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         process.draw_scales_if_due(self.param_groups, schedule)
 
     def _move(self, process: Process) -> None:
-        schedule, watch, weights = self._schedule, self._watch, process.weights
+        schedule, watch = self._schedule, self._watch
         if watch:
             watch.before_step()
         # GradScaler sets these two attributes for the length of a step.
         scale, overflowed = (getattr(self, name, None) for name in ("grad_scale", "found_inf"))
         norm = process.read_gradient(scale, overflowed if isinstance(overflowed, Tensor) else None)
         if watch:
-            watch.see(
-                weights.gradient,
-                weights.gradients,
-                norm,
-                schedule.step,
-                schedule.phase == "descent",
-            )
-            watch.after_step()
+            watch.see(process.weights, norm, schedule)
         process.step(self.param_groups, schedule)
 
     def _current_process(self) -> Process:
@@ -293,7 +280,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         layers, problem = self._layers(), self._problem
         if self._module is None:
             check_buffers_are_kept(layers)
-        if any(map(is_sharded, (p for layer in layers.values() for p in layer.parameters(False)))):
+        if any(is_sharded(p) for layer in layers.values() for p in layer.parameters(False)):
             raise TargetError(
                 "The model has been sharded. Use DistributedDataParallel, not FSDP or ZeRO."
             )
@@ -351,9 +338,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         schedule.drawn, schedule.last_draw = schedule.drawn + 1, schedule.step
 
     def _named(self) -> dict[str, nn.Parameter]:
-        names = [name for group in self.param_groups for name in group["param_names"]]
-        parameters = [p for group in self.param_groups for p in group["params"]]
-        return dict(zip(names, parameters, strict=True))
+        return by_name(self.param_groups)
 
     @on_the_host()
     def posterior(self, judge: bool = True) -> Posterior:

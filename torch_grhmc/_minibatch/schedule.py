@@ -36,14 +36,13 @@ class Schedule:
         """Of the descent and of the tuning, as shares of the steps."""
         if self.epoch is None:
             return _DIAGONAL_ENDS
-        wanted = max(_DESCENT_EPOCHS * self.epoch, _DESCENT_STEPS), _TUNING_STEPS
-        descent, tuning = (
-            min(max(steps / (self.total - self.start), least), most)
-            for steps, (least, most) in zip(wanted, (_DESCENT_SHARES, _TUNING_SHARES), strict=True)
-        )
+        descent = self._share(max(_DESCENT_EPOCHS * self.epoch, _DESCENT_STEPS), *_DESCENT_SHARES)
         if self.waits:
             descent = min(descent, _DESCENT_BEFORE_COOLING)
-        return descent, descent + tuning
+        return descent, descent + self._share(_TUNING_STEPS, *_TUNING_SHARES)
+
+    def _share(self, steps: float, least: float, most: float) -> float:
+        return min(max(steps / (self.total - self.start), least), most)
 
     @property
     def tuning_end(self) -> int:

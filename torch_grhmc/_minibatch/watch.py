@@ -15,6 +15,8 @@ from torch.utils.hooks import unserializable_hook
 from .._errors import TargetError, warn
 from .._graph.internals import norm_of_each
 from .anatomy import dropout_rates, tracks_statistics
+from .schedule import Schedule
+from .weights import Weights
 
 _PERIOD = 16  # steps between looks at the model
 _RECORDS = 64  # gradients in a row that are measured, each time that the chain has doubled
@@ -171,30 +173,21 @@ class Watch:
                     "grhmc.for_lightning do that.",
                 )
 
-    def see(
-        self,
-        gradient: Tensor,
-        views: list[Tensor],
-        squared_norm: Tensor,
-        step: int,
-        is_descent: bool,
-    ) -> None:
-        """The gradient of the mean loss, times the rows."""
-        if self._short.is_found(squared_norm, step):
+    def see(self, weights: Weights, squared_norm: Tensor, schedule: Schedule) -> None:
+        """`weights` hold the gradient of the mean loss, times the rows."""
+        if self._short.is_found(squared_norm, schedule.step):
             warn(
                 f"Each epoch ends with a batch of {self._short.rows}, which counts as much as a "
                 "whole one, and its noise spoils the spread of the draws. Give the loader "
                 "drop_last=True, or multiply each batch's loss by len(batch) / batch_size."
             )
-        self._chain_steps += not is_descent
+        self._chain_steps += schedule.phase != "descent"
         if self._chain_steps > self._next_records:
-            self._clipping.add(gradient, views)
+            self._clipping.add(weights.gradient, weights.gradients)
             if self._clipping.is_full:
                 self._next_records = max(2 * self._next_records, self._chain_steps)
                 if self._clipping.judge():
                     self._tell("clipped", CLIPPED)
-
-    def after_step(self) -> None:
         if not self._steps:
             self._stale = StaleGradients(self._parameters)
         self._steps += 1

@@ -40,9 +40,8 @@ def named_groups(given: Any, known: Named, frozen: dict[str, Tensor]) -> list[Gr
         for member in [members] if isinstance(members, Tensor) else members:
             name, parameter = member if isinstance(member, tuple) else (f"p{len(seen)}", member)
             if not parameter.requires_grad:
-                frozen[name if isinstance(member, tuple) else f"frozen parameter {len(frozen)}"] = (
-                    parameter
-                )
+                name = name if isinstance(member, tuple) else f"frozen parameter {len(frozen)}"
+                frozen[name] = parameter
             elif id(parameter) not in seen:
                 _check_parameter(name, parameter)
                 seen.add(id(parameter))
@@ -58,6 +57,10 @@ def named_groups(given: Any, known: Named, frozen: dict[str, Tensor]) -> list[Gr
             "give each part its own with named_parameters(prefix=...)."
         )
     return result
+
+
+def by_name(groups: Sequence[Group]) -> dict[str, Any]:
+    return {n: p for g in groups for n, p in zip(g["param_names"], g["params"], strict=True)}
 
 
 def is_sharded(parameter: Tensor) -> bool:
@@ -83,9 +86,8 @@ class Weights:
     """`position` and `gradient` lie on the first parameter's device, in float32 at the least."""
 
     def __init__(self, groups: Sequence[Group]) -> None:
-        self.parameters: list[Tensor] = [p for group in groups for p in group["params"]]
-        names = [name for group in groups for name in group["param_names"]]
-        self.named = dict(zip(names, self.parameters, strict=True))
+        self.named: dict[str, Tensor] = by_name(groups)
+        self.parameters = list(self.named.values())
         self._sizes = [p.numel() for p in self.parameters]
         double = any(p.dtype == torch.float64 for p in self.parameters)
         self.position = torch.empty(

@@ -196,7 +196,6 @@ def load(path: _storage.File, target: nn.Module | None = None) -> Posterior:
     content = _storage.read(path, "posterior")
     values = content["values"]
     parameters = None if target is None else match_parameters(target, values, {})
-    stats, buffers = Stats(**content["stats"]), content.get("buffers")
-    posterior = Posterior(values, stats, target, parameters, buffers)
+    posterior = Posterior(values, Stats(**content["stats"]), target, parameters, content["buffers"])
     posterior.attrs = content["attrs"]
     return posterior

@@ -57,8 +57,7 @@ class Run:
         self._goal = Goal(options.target_ess) if options.target_ess else None
         content = self._checkpoint.resume(sampler.restore)
         if self._goal:
-            next_look = content.get("next_look") or content.get("beside", {}).get("next_look")
-            self._goal.next_look = next_look or self._goal.next_look
+            self._goal.next_look = content.get("next_look") or self._goal.next_look
 
     def finish(self) -> Posterior:
         bar = ProgressBar(self._options.progress, self._sampler.ranks)
