@@ -20,13 +20,14 @@ test-one-device: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "not slow" $(ARGS)
 
 test-second-device: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q tests/second_device
+	OMP_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q tests/second_device -m "not slow"
 
 test-oldest:
 	$(MAKE) test-one-device TORCH=$(OLDEST_TORCH) VENV=.venv-oldest
 
 test-slow: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -q -n 2 -m slow $(ARGS)
+	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m slow $(ARGS)
+	OMP_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q tests/second_device -m slow
 
 test-ops: $(VENV)/.test
 	GRHMC_ALL_OPERATIONS=1 $(VENV)/bin/python -m pytest -q -n 2 $(CORE)/operations $(ARGS)

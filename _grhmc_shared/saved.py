@@ -8,12 +8,13 @@ from typing import Any, Self
 import torch_grhmc as grhmc
 
 File = str | os.PathLike[str]
+NO_KEY_IF_NONE = {"key": "unless None"}  # a field's metadata
 
 
 @dataclasses.dataclass(frozen=True)
 class Stored:
     """A typed view of `attrs`, with a key for each field. A field that is `Stored` itself has its
-    keys beside the others. One with a default need not be there, and is left out while None."""
+    keys beside the others, and a field with a default need not be there."""
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> Self:
@@ -31,7 +32,7 @@ class Stored:
             value = getattr(self, field.name)
             if isinstance(value, Stored):
                 attrs |= value.attrs()
-            elif value is not None or field.default is not None:
+            elif value is not None or field.metadata != NO_KEY_IF_NONE:
                 attrs[field.name] = value
         return attrs
 

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import sys
 
 import pytest
@@ -39,9 +40,10 @@ def scaled(request):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A test that is marked `quick` leaves all but the cases with those ids to the slow tests."""
+    """Of a test that is marked `quick`, the cases whose ids match none of its patterns are slow."""
     for item in items:
-        if (quick := item.get_closest_marker("quick")) and item.callspec.id not in quick.args:
+        quick = item.get_closest_marker("quick")
+        if quick and not re.search("|".join(quick.args), item.callspec.id):
             item.add_marker(pytest.mark.slow)
 
 
@@ -57,6 +59,6 @@ def pytest_runtest_logfinish():
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     as_users_build = item.get_closest_marker("slow") or item.path.stem in FULLY_OPTIMISED
-    os.environ["CXXFLAGS"] = "" if as_users_build else "-O1"
+    os.environ["CXXFLAGS"] = "" if as_users_build else os.environ.get("LEVEL", "-O1")
     if item.get_closest_marker("cuda") and not sys.modules["torch"].cuda.is_available():
         pytest.skip("needs a CUDA device")

@@ -15,18 +15,33 @@ from support import STANDARD_ERRORS
 
 from benchmarks import calibration, paper
 from examples import fashion_mnist
+from torch_grhmc._options import Options
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 
 
+@pytest.fixture(params=[True, pytest.param(False, marks=pytest.mark.slow)], ids=["short", "full"])
+def hurried(request, monkeypatch):
+    """A short run makes the same calls, but its samplers stop after a few draws."""
+    if not request.param:
+        return False
+    parse = Options.parse
+
+    def with_few_draws(given):
+        counts = {name: given.get(name) for name in ("draws", "warmup")}
+        return parse({**given, **{n: min(20 if v is None else v, 20) for n, v in counts.items()}})
+
+    monkeypatch.setattr(Options, "parse", with_few_draws)
+    monkeypatch.setattr("nn_models._sampling.minibatch._wanted_steps", lambda *_: 130)
+    monkeypatch.setattr("nn_models._sampling.plan.CORE_SECONDS", 1.0)
+    return True
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
-@pytest.mark.parametrize("hurried", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_examples_in_the_docs(page, hurried, tmp_path, monkeypatch):
-    if hurried:  # the same calls, but a fit that chooses its own length takes a short one
-        monkeypatch.setattr("nn_models._sampling.plan.CORE_SECONDS", 0.2)
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "page.py"
     script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
@@ -46,14 +61,18 @@ def test_links_lead_somewhere(page):
         ("piecewise_density", "wall"),
         ("cuda_run", "log_w[1]"),
         ("bands", "60 rows"),
-        ("physics_informed", "rate: 1."),
         ("onnx_serving", "ONNX Runtime agrees with torch: True"),
     ],
 )
-def test_example_scripts(name, expected, capsys, tmp_path, monkeypatch):
+def test_example_scripts(name, expected, hurried, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert expected in capsys.readouterr().out
+
+
+def test_the_physics_example_finds_its_rate(hurried, capsys):
+    runpy.run_path(str(ROOT / "examples/physics_informed.py"))
+    assert ("rate: " if hurried else "rate: 1.") in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", ["lightning_loop", "trainer_loop"])
@@ -65,12 +84,12 @@ def test_the_sampler_in_other_libraries_trainers(name, capsys, tmp_path, monkeyp
 
 
 @pytest.mark.parametrize("name", ["claims", "lifetimes"])
-def test_the_examples_of_counts_and_censoring_find_the_truth(name, tmp_path, monkeypatch):
+def test_the_examples_of_counts_and_censoring_find_the_truth(name, hurried, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     prediction, truth = found["prediction"], torch.tensor(found["truth"])
     assert ((prediction.mean - truth).abs() < STANDARD_ERRORS * prediction.model_std).all()
-    assert (prediction.model_std < 0.25 * truth).all()
+    assert hurried or (prediction.model_std < 0.25 * truth).all()
 
 
 def test_the_image_example_on_simulated_files(tmp_path, capsys):

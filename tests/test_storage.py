@@ -113,6 +113,7 @@ def trained_norm():
     return net
 
 
+@pytest.mark.quick("heteroscedastic", "standardised")
 @pytest.mark.parametrize(
     ("name", "net", "options"),
     [
@@ -207,7 +208,9 @@ def test_version_3_fits_go_on_with_the_model_that_they_had(tmp_path):
     path = shutil.copy(V3 / "auto_run.pt", tmp_path)
     for draws in (10, 14):
         fit = nn_models.fit("auto", *table, draws=draws, checkpoint=path, **version_3.EXACT)
-        assert torch.equal(fit.posterior["net.0.weight"][:, :6], expected["auto_draws"])
+        # The stored values are multiplied by an exponential, whose last bit varies by processor.
+        kept = fit.posterior["net.0.weight"][:, :6]
+        torch.testing.assert_close(kept, expected["auto_draws"], rtol=1e-14, atol=0)
     path = shutil.copy(V3 / "checkpoint.pt", tmp_path)
     resumed = grhmc.sample(Density(max_model, 2), chains=2, draws=30, seed=0, checkpoint=path)
     assert torch.equal(resumed["q"][:, :10], expected["posterior"])

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.features import Features
 from _grhmc_shared.encoding.labels import Labels
-from _grhmc_shared.saved import Stored
+from _grhmc_shared.saved import NO_KEY_IF_NONE, Stored
 
 from .._auto.network import LookupNetwork
 from .._auto.recipe import Recipe
@@ -64,8 +64,8 @@ class Record(Stored):
     prior: dict[str, Any] | None = None
     too_wide: bool = False  # for its prior
     keeps_frozen: bool = True
-    frozen: dict[str, Tensor] | None = None
-    frozen_digest: Tensor | None = None
+    frozen: dict[str, Tensor] | None = dataclasses.field(default=None, metadata=NO_KEY_IF_NONE)
+    frozen_digest: Tensor | None = dataclasses.field(default=None, metadata=NO_KEY_IF_NONE)
 
     # What the run found.
     rows_at_once: int | None = None

@@ -42,6 +42,7 @@ def as_default(wanted):
     return GPU if wanted else contextlib.nullcontext()
 
 
+@pytest.mark.quick("cpu-gpu:0-gpu:0", "gpu:0-cpu-cpu")
 @pytest.mark.parametrize(
     ("module", "rows", "constants"), list(itertools.product(PLACES, repeat=3)), ids=str
 )
@@ -59,6 +60,7 @@ def test_sample_with_each_part_on_either_device(module, rows, constants):
     torch.testing.assert_close(draws(module, rows, constants, GPU), draws(*["cpu"] * 4))
 
 
+@pytest.mark.quick("True")
 @pytest.mark.parametrize("default", [False, True])
 def test_the_cores_other_entry_points(default, tmp_path):
     target, x = (
@@ -82,6 +84,7 @@ def test_the_cores_other_entry_points(default, tmp_path):
     torch.testing.assert_close(found, posterior.stats.log_density, rtol=1e-2, atol=1e-2)
 
 
+@pytest.mark.quick("True")
 @pytest.mark.parametrize("default", [False, True])
 def test_the_papers_models(default):
     returns = timeseries.simulate(30)["return"]
@@ -92,6 +95,7 @@ def test_the_papers_models(default):
         assert len(timeseries.fit(returns, device=GPU, **BRIEF).regimes()) == 30
 
 
+@pytest.mark.quick("True-batches", "gpu:0-gpu:0-True-exact")
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(
     ("module", "rows", "default"),
@@ -117,6 +121,7 @@ def test_a_learned_fit_from_start_to_end(path, module, rows, default, tmp_path):
     assert next(net.parameters()).device == torch.device(module)
 
 
+@pytest.mark.quick("batches", "cpu-gpu:0-exact")
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(("module", "constants"), [(GPU, "cpu"), (GPU, GPU), ("cpu", GPU)], ids=str)
 def test_the_users_prior_and_likelihood(path, module, constants):
@@ -143,6 +148,7 @@ def test_a_forward_that_counts_on_the_default_device(path):
         assert nn_models.fit(net, X, Y, **PATHS[path]).predict(X).mean.shape == (16,)
 
 
+@pytest.mark.quick("strided", "embedding", "lstm", "gru", "rms")
 @pytest.mark.parametrize("name", [*ARCHITECTURES, "rms"])
 def test_architectures_give_the_draws_of_the_cpu(name):
     x, layers = ARCHITECTURES.get(name) or (X, lambda: [nn.Linear(3, 4), nn.RMSNorm(4)])

@@ -22,6 +22,7 @@ def test_scikit_learns_own_checks(kind):
     check_estimator(kind(hidden=(3,), chains=2, draws=20, random_state=0))
 
 
+@pytest.mark.quick("Regressor")
 @pytest.mark.parametrize("kind", [GRHMCRegressor, GRHMCClassifier])
 def test_sample_weights_are_repeated_rows(kind):
     weights, y = np.arange(80) % 3, Y if kind is GRHMCRegressor else Y > 0
@@ -32,6 +33,7 @@ def test_sample_weights_are_repeated_rows(kind):
     assert np.array_equal(second.fit_.posterior.attrs["x"], X.repeat(weights, 0))
 
 
+@pytest.mark.slow  # the quick tests pickle an estimator, and fit one in this process
 def test_in_a_pipeline_in_two_processes():
     model = make_pipeline(MinMaxScaler(), GRHMCRegressor(hidden=(), draws=100, random_state=0))
     assert cross_val_score(model, X, Y, cv=2, n_jobs=2).min() > 0.95

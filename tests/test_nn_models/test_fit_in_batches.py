@@ -95,6 +95,19 @@ class Stream(data.IterableDataset):
         return zip(X[:200] + noise, Y[:200], strict=True)
 
 
+def test_the_exact_path_takes_its_units_from_all_of_a_long_loader(monkeypatch):
+    monkeypatch.setattr("nn_models._data.reading._SAMPLE_ROWS", 100)
+    net, options = seeded(lambda: nn.Linear(2, 1)), {"seed": 0, "warmup": 0, "draws": 2}
+    found, expected = (
+        nn_models.fit(net, *rows, compile=False, optimize=0, spacing=0.01, **options)
+        for rows in ([loader()], [X[:400], Y[:400]])
+    )
+    torch.testing.assert_close(
+        found.posterior.attrs["y_scaling"]["center"], Y[:400].double().mean()[None]
+    )
+    assert found.posterior == expected.posterior
+
+
 def test_a_stream_is_counted_once_and_augmented_anew():
     stream, state = Stream(), torch.get_rng_state()
     fit = nn_models.fit(seeded(lambda: nn.Linear(2, 1)), data.DataLoader(stream, 50), **SHORT)
@@ -146,14 +159,15 @@ def test_loaders_that_give_nothing_are_refused():
             nn_models.fit(nn.Linear(2, 1), source, epochs=100)
 
 
-@pytest.mark.parametrize("source", ["tensors", "loader"])
+@pytest.mark.quick("loader", "exact")
+@pytest.mark.parametrize("source", ["tensors", "loader", "exact"])
 def test_a_cold_posterior_is_chosen_where_it_predicts_better(source):
     """With far more inputs than rows, the prior's spread drowns what the rows say."""
     x, y = randn(150, 400, seed=0).float(), randn(150, 1, seed=1).float()
-    rows = (x, y) if source == "tensors" else (data.TensorDataset(x, y), None)
+    rows = (data.TensorDataset(x, y), None) if source == "loader" else (x, y)
     net, law = nn.Sequential(nn.Linear(400, 1)), lambda out: torch.distributions.Normal(out, 3.0)
-    options = {"seed": 0, "minibatch": 40, "epochs": 500, "standardize": False}
-    fit = nn_models.fit(net, *rows, law, temperature="auto", **options)
+    options = {"draws": 50, "chains": 2} if source == "exact" else {"minibatch": 40, "epochs": 500}
+    fit = nn_models.fit(net, *rows, law, temperature="auto", seed=0, standardize=False, **options)
     assert fit.temperature < 1
     assert "150 rows" in repr(fit)
 

@@ -30,6 +30,7 @@ def scales_by_quadrature(y):
     return levels.softmax(0) @ grid
 
 
+@pytest.mark.quick("exact")
 @quiet
 @pytest.mark.parametrize("path", ["exact", "batches"])
 def test_learned_scales_against_quadrature(path, scaled):
@@ -79,6 +80,7 @@ def table():
     return x, y, nn_models.fit("auto", x[:300], y[:300], seed=0)
 
 
+@pytest.mark.slow  # `test_real_tables` and the docstring of `fit` run "auto" on less
 @pytest.mark.filterwarnings("error::torch_grhmc.SamplingWarning")
 def test_auto_ends_calmly_and_finds_the_noise(table, tmp_path):
     x, y, fit = table
@@ -94,6 +96,7 @@ def test_auto_ends_calmly_and_finds_the_noise(table, tmp_path):
     assert noises == pytest.approx(seen, rel=4.5 / (2 * 90) ** 0.5)  # about 90 rows on each side
 
 
+@pytest.mark.slow  # it shares that fit
 def test_relevance_is_each_columns_share_of_the_variance(table):
     shares = table[2].relevance()
     assert list(shares.index[:2]) == ["a", "kind"]

@@ -136,11 +136,15 @@ def fitted(name, **options):
     return fit, net, offset, censored
 
 
+@pytest.mark.quick("categorical")
 @pytest.mark.parametrize("name", CASES)
 def test_a_likelihood_on_mini_batches(name):
     fitted(name, minibatch=3, epochs=1500 if name == "mixture" else 500)  # it has 23 parameters
 
 
+@pytest.mark.quick(
+    "gaussian", "heteroscedastic$", "lognormal", "gamma", "poisson", "bernoulli", "categorical"
+)
 @pytest.mark.parametrize("name", CASES)
 def test_a_likelihood(name, tmp_path):
     (fit, net, offset, censored), x, y = fitted(name, chains=4), np.zeros((6, 1)), CASES[name][0]
@@ -170,6 +174,7 @@ def test_a_likelihood(name, tmp_path):
         assert (law.cdf(quantile - (y is COUNTS)).mean(0) < level + 1e-5).all()
 
 
+@pytest.mark.quick("lognormal", "negative_binomial")
 @pytest.mark.parametrize("name", ["lognormal", "gamma", "negative_binomial"])
 def test_a_log_link_works_in_any_units(name):
     """Against the maximum of the likelihood, which many rows put at the truth."""

@@ -27,6 +27,7 @@ def perceptron(inputs=2, hidden=6, outputs=1):
     )
 
 
+@pytest.mark.quick("convolution", "lstm")
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_architectures(name):
     x, layers = ARCHITECTURES[name]
@@ -120,6 +121,7 @@ LIKELIHOODS = {
 }
 
 
+@pytest.mark.quick("student_t", "heteroscedastic", "categorical")
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_likelihoods_against_quadrature(name):
     y, outputs, extra, log_density = LIKELIHOODS[name]
@@ -133,6 +135,7 @@ def test_likelihoods_against_quadrature(name):
     assert len(fit.plot().axes) == 6
 
 
+@pytest.mark.quick("1")
 @pytest.mark.parametrize(
     "own", [lambda out: dist.Laplace(out, 1.0), lambda out, y: -(out - y).abs() - math.log(2)]
 )
@@ -145,6 +148,7 @@ def test_own_likelihood(own):
     torch.testing.assert_close(fit.predict(torch.zeros(6, 1)).log_density(Y), expected)
 
 
+@pytest.mark.quick("laplace", "student_t", "hierarchical")
 @pytest.mark.parametrize(
     ("prior", "expected"),
     [
@@ -267,6 +271,7 @@ def test_a_column_of_outputs_is_matched_to_a_flat_y():
     assert flat.predict(x).log_density(y[:, None]).shape == (10,)
 
 
+@pytest.mark.slow  # `test_predictions_are_in_the_datas_units` is a smaller one
 def test_yacht():
     options = {"seed": 0, "chains": 4, "warmup": 80, "draws": 60, "max_steps": 256}
     fit = nn_models.fit(perceptron(6, 50), *read_data("yacht_train.csv"), **options)

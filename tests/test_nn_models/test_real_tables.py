@@ -133,6 +133,7 @@ def test_dates_get_the_cycles_that_the_rows_cover():
     ]
 
 
+@pytest.mark.quick("12")
 @pytest.mark.parametrize("levels", [12, 150])
 def test_levels_are_pooled_and_a_new_one_is_drawn_from_their_prior(levels, tmp_path):
     effects, shop = randn(levels, seed=0).numpy(), np.arange(600) % levels
@@ -200,6 +201,7 @@ def test_labels_in_any_spelling():
     assert fit.score(x, (x > 0).numpy()) == fit.score(x, pl.Series((x[:, 0] > 0).long().numpy()))
 
 
+@pytest.mark.quick("Regressor")
 @pytest.mark.parametrize("kind", [nn_models.GRHMCRegressor, nn_models.GRHMCClassifier])
 def test_the_estimators_take_text_and_gaps(kind):
     x = pd.DataFrame({"a": randn(120, seed=0), "kind": ["u", "v", None] * 40})

@@ -102,6 +102,7 @@ class Repeating(data.Sampler):
         return iter([*range(100), *[99] * 60])
 
 
+@pytest.mark.quick("options1")
 @pytest.mark.parametrize(
     "options",
     [

@@ -46,6 +46,7 @@ FITS = {
 }
 
 
+@pytest.mark.quick("lookups", "classes", "own likelihood")
 @pytest.mark.parametrize("name", FITS)
 def test_the_exported_module_predicts_as_the_fit_does(name):
     net, x, *rest = FITS[name]()
@@ -67,6 +68,7 @@ def fit():
     return nn_models.fit("auto", X, Y, seed=0, epochs=150, draws=24, chains=2)
 
 
+@pytest.mark.slow  # the quick tests run the exported module in this process
 def test_the_module_runs_without_this_package(fit, tmp_path):
     rows, module = fit.encode(X), fit.to_module()
     program = torch.export.export(

@@ -29,6 +29,7 @@ def line(outputs=1):
     return seeded(lambda: nn.Linear(2, outputs))
 
 
+@pytest.mark.quick("options0")
 @pytest.mark.parametrize("options", [{"draws": 400}, {"minibatch": 12, "epochs": 600}])
 def test_whole_weights_give_the_posterior_of_repeated_rows(options):
     """With a known noise that posterior is normal. A row of weight zero may hold anything."""
@@ -172,6 +173,7 @@ def test_auto_with_a_likelihood_of_the_users():
         nn_models.fit("auto", X, Y, lambda out: dist.Normal(out[:, 0, 0], 1.0))
 
 
+@pytest.mark.quick("prior2")
 @pytest.mark.parametrize(
     ("prior", "variance"), [("normal", 1), ("laplace", 2), (dist.Uniform(-3.0, 3.0), 3)]
 )

@@ -66,6 +66,7 @@ def test_boston():
     assert list(fit.summary().index[[0, -2, -1]]) == ["crim", "intercept", "sigma"]
 
 
+@pytest.mark.slow  # the quick tests have exact answers for smaller tables
 @quiet
 def test_boston_with_a_sparse_prior():
     fit = regression.fit(*read_data("boston.csv"), prior_zero=0.95, seed=0, draws=2000)
@@ -83,6 +84,7 @@ def test_a_short_run_says_so():
     assert any("P(zero)" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.quick("rkn43")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 def test_more_columns_than_rows_against_importance_sampling(integrator):
     x, y = 3 * randn(4, 6, seed=0) + 1, randn(4, seed=1)
@@ -112,6 +114,7 @@ def test_regression_predicts_with_calibrated_intervals():
     assert pytest.importorskip("arviz").loo(fit.to_arviz()) is not None
 
 
+@pytest.mark.slow  # `test_compiler` shows that new data need no new code
 @quiet
 def test_the_path_compiles_once_for_any_prior_and_any_rows(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_GRHMC_CACHE", str(tmp_path))
@@ -152,6 +155,7 @@ def test_rows_with_gaps_are_left_out_and_arviz_gets_every_group():
     assert pickle.loads(pickle.dumps(fit.predict(x[2:]))).sample().shape == (800, 38)
 
 
+@pytest.mark.quick("bernoulli")
 @pytest.mark.parametrize("kind", ["bernoulli", "censored"])
 def test_a_row_by_row_likelihood_against_importance_sampling(kind):
     x, random = randn(20, 2, seed=0), np.random.default_rng(0)

@@ -21,6 +21,7 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow  # a shorter one runs from the wheel
 def test_the_main_job(tmp_path):
     output = succeeds(forked("-m", "nn_models", "--out", "out", cwd=tmp_path))
     sigma = pd.read_csv("out/summary.csv", index_col=0).loc["sigma"]
@@ -113,6 +114,7 @@ def test_a_command_under_torchrun(tmp_path):
     assert regression.load("out/fit.pt").sigma.shape == (8, 100)
 
 
+@pytest.mark.quick("29")
 @pytest.mark.parametrize(("main", "predicted"), [(networks, 30), (regress, 29)])
 def test_missing_values(main, predicted, tmp_path, capsys):
     table = pd.DataFrame(randn(30, 3, seed=0).numpy(), columns=["a", "b", "y"])
@@ -135,6 +137,7 @@ def test_help_does_not_wait_for_torch(package):
     assert not {"torch", "pandas"} & set(done.stderr.split())
 
 
+@pytest.mark.quick("fit")
 @pytest.mark.parametrize(
     ("command", "flags"),
     [("fit", ["--hidden", "auto", "--epochs", "5"]), ("regression", QUICK)],
@@ -155,6 +158,7 @@ def test_terms_are_columns_and_no_inputs(command, flags, capsys):
     assert f"in row {2 + table.a.lt(0).idxmax()}, but a weight" in capsys.readouterr().err
 
 
+@pytest.mark.slow  # the quick tests run a path, and a logistic regression
 def test_a_logistic_regression_with_its_path(capsys):
     x, y = regression.simulate(40, columns=2)
     x.assign(y=y.gt(1).map({True: "yes", False: "no"})).to_csv("t.csv", index=False)

@@ -43,6 +43,7 @@ def compare(module, *args, single):
     return sum(node.target is over_blocks for node in subroutine.graph.nodes)
 
 
+@pytest.mark.quick("strided", "conv1d", "embedding")
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_architectures(name):
     few, layers = ARCHITECTURES[name]
@@ -122,6 +123,7 @@ def many_subjects(q, y):
     return (state * q[2:].sum()).square().sum()
 
 
+@pytest.mark.quick("batches")
 @pytest.mark.parametrize("loop", [garch, hidden_states, batches, many_subjects])
 def test_a_longer_loop_has_about_as_much_code(loop):
     module, lengths = Density(loop, randn(4, seed=1)), []

@@ -39,6 +39,7 @@ def saved_state(path):
     return torch.load(path, weights_only=True)["content"]["sampler"]
 
 
+@pytest.mark.slow  # the quick tests resume after a signal, and after a failed write
 def test_sigkill_at_random_moments(tmp_path, tmp_path_factory):
     script = tmp_path_factory.mktemp("script") / "run.py"
     script.write_text(KILLED_RUN)
@@ -66,6 +67,7 @@ def signal_during(monkeypatch, method, number):
     monkeypatch.setattr(Driver, method, interrupted)
 
 
+@pytest.mark.quick("15")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_keeps_the_draws(tmp_path, monkeypatch, number):
     module, path, handler = Density(max_model, 2), tmp_path / "run.pt", signal.getsignal(number)
@@ -153,6 +155,7 @@ if os.environ["RANK"] == "0":
 """
 
 
+@pytest.mark.slow  # a command runs under torchrun in the quick tests
 def test_two_ranks_with_a_death_and_a_resumption(tmp_path):
     failed = two_ranks(RANKS, "die", cwd=tmp_path)
     assert failed.returncode != 0

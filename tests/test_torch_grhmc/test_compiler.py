@@ -102,6 +102,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.quick("reductions", "linear algebra", "called back")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_operations(family):
     weights = [randn(*t.shape, seed=n) for n, t in enumerate(FAMILIES[family](randn(3, 4, seed=0)))]
@@ -114,9 +115,18 @@ def test_operations(family):
     assert_engines_agree(Density(density, randn(3, 4, seed=0)), spacing=0.1)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.lists(st.tuples(*[st.sampled_from([1, 3, 5, 13, 37, 530])] * 3), min_size=3, max_size=3))
 def test_matrix_products_of_any_shape(shapes):
+    compare_products(shapes)
+
+
+def test_matrix_products_with_each_side_the_longest():
+    compare_products([(37, 5, 13), (3, 530, 5), (1, 13, 37)])
+
+
+def compare_products(shapes):
     factors = [(randn(m, k, seed=0), randn(k, n, seed=1)) for m, k, n in shapes if m * k * n < 1e7]
 
     def density(q):
@@ -127,6 +137,7 @@ def test_matrix_products_of_any_shape(shapes):
     assert_engines_agree(Density(density, 2), spacing=0.002)
 
 
+@pytest.mark.quick("unit_circle-rkn43", "table_lookup-rk32")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 @pytest.mark.parametrize("name", ["two_hidden_layers", "unit_circle", "table_lookup"])
 def test_events_agree(name, integrator):

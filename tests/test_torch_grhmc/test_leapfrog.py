@@ -47,6 +47,7 @@ def quietly(*args, **options):
         return grhmc.sample(*args, **{"seed": 0, "warmup": 30, "draws": 8} | options)
 
 
+@pytest.mark.quick("max_model", "laplace", "power_of_abs", "two_hidden_layers")
 @pytest.mark.parametrize("name", SMOOTH_OR_KINKED.split())
 def test_known_moments(name):
     known = TARGETS[name]()
@@ -59,6 +60,7 @@ def test_known_moments(name):
         assert abs(getattr(stats, f"{kind}_temperature").mean() - 1) < STANDARD_ERRORS * error < 0.1
 
 
+@pytest.mark.slow  # `test_known_moments` has a smaller network
 def test_a_small_network_agrees_with_exact_kinks():
     """To 0.02 sd in the means and 2% in the sds, beyond three Monte Carlo errors."""
     target, (x, y) = seeded(lambda: Perceptron(4)), data(15)
@@ -153,6 +155,7 @@ def test_an_undeclared_edge_is_refused():
         grhmc.sample(Density(lambda q: normal(q) + 0 * (1 - q[0]).sqrt(), 1), integrator="leapfrog")
 
 
+@pytest.mark.quick("args0", "args2", "args3")
 @pytest.mark.parametrize(
     ("build", "args", "options", "chosen"),
     [
@@ -176,6 +179,7 @@ def test_what_auto_chooses(build, args, options, chosen):
     assert {draws.dtype for draws in posterior.values()} == {torch.float64}
 
 
+@pytest.mark.slow  # it changes only the speed: the quick tests run both pairs
 def test_auto_takes_the_cheaper_pair_among_many_jumps():
     with pytest.warns(grhmc.SamplingWarning):
         fit = timeseries.fit(timeseries.simulate(150)["return"], seed=0, draws=10, warmup=60)
@@ -199,6 +203,7 @@ def test_float32_is_given_up_where_it_would_do_harm():
     assert_means(torch.cat([(posterior["q"] - y.mean()) ** n for n in (1, 2)], -1), [0, 1 / 400])
 
 
+@pytest.mark.quick("^0")
 @pytest.mark.parametrize("hidden", [0, 20])
 def test_data_with_no_noise(hidden):
     x = randn(40, 2, seed=0)

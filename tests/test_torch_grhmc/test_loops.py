@@ -66,6 +66,7 @@ SCHEDULERS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(
     st.sampled_from([32, 48, 192]),
@@ -76,6 +77,15 @@ SCHEDULERS = [
 )
 @pytest.mark.filterwarnings("ignore:Detected call")
 def test_any_correct_loop_finds_the_posterior_in_silence(size, parts, scales, schedule, restart):
+    check_a_loop(size, parts, scales, schedule, restart)
+
+
+@pytest.mark.filterwarnings("ignore:Detected call")
+def test_a_loop_with_every_trimming_finds_the_posterior_in_silence():
+    check_a_loop(48, parts=2, scales=True, schedule=SCHEDULERS[-1], restart=1000)
+
+
+def check_a_loop(size, parts, scales, schedule, restart):
     def made():
         model = line()
         sampler = grhmc.MiniBatchGRHMC(model, ROWS, size, 2500, 400)
@@ -103,6 +113,7 @@ CLIPS = {
 }
 
 
+@pytest.mark.quick("dtype0")
 @pytest.mark.parametrize("how", CLIPS)
 @pytest.mark.parametrize(("dtype", "size"), [(torch.float32, ROWS), (torch.bfloat16, 48)])
 def test_clipping_is_named(how, dtype, size):
@@ -112,6 +123,7 @@ def test_clipping_is_named(how, dtype, size):
         train(model, sampler, size=size, between=lambda: CLIPS[how](model))
 
 
+@pytest.mark.quick("dtype1")
 @pytest.mark.parametrize("options", [{}, {"prior_scale": 1e-3}, {"temperature": 1e-3}])
 @pytest.mark.parametrize(("dtype", "size"), [(torch.float32, ROWS), (torch.bfloat16, 48)])
 def test_no_clipping_is_seen_where_there_is_none(options, dtype, size, recwarn):

@@ -54,6 +54,7 @@ def assert_is_the_posterior(draws, temperature=1.0, prior_scale=1.0):
     assert_means(parts.square(), torch.ones(3))
 
 
+@pytest.mark.quick("0.1-0.3")
 @pytest.mark.parametrize(("temperature", "prior_scale"), [(1.0, 1.0), (0.1, 0.3)])
 def test_the_posterior_of_a_line(temperature, prior_scale, scaled):
     model = line()

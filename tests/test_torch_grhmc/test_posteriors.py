@@ -17,8 +17,6 @@ SETTINGS = {
     "rk32": {"integrator": "rk32"},
     "float32": {"dtype": torch.float32},
 }
-# Kinks, a jump, walls and a constraint. The other targets are quick tests only at the defaults.
-ONE_OF_EACH_KIND = {"two_hidden_layers", "unit_circle", "narrow_wedge", "hierarchy"}
 ON_CUDA = {"device": "cuda", "chains": 256, "draws": 100, "warmup": 100}
 EVERY_SETTING = [pytest.param(options, id=name) for name, options in SETTINGS.items()] + [
     pytest.param(options | ON_CUDA, id=f"cuda-{name}", marks=pytest.mark.cuda)
@@ -40,20 +38,23 @@ def check(name, **options):
     return posterior
 
 
-def each_target_and_setting():
-    for name in TARGETS:
-        for setting in EVERY_SETTING:
-            is_quick = setting.id == "default" or name in ONE_OF_EACH_KIND or setting.marks
-            marks = setting.marks if is_quick else pytest.mark.slow
-            yield pytest.param(name, *setting.values, id=f"{name}-{setting.id}", marks=marks)
-
-
-@pytest.mark.parametrize(("name", "options"), list(each_target_and_setting()))
+# The quick cases have kinks, jumps, walls, a constraint and a change of the metric.
+@pytest.mark.quick(
+    "(max_model|two_hidden_layers|wide_scales|hierarchy|truncated_gaussian|gamma_and_beta)-default",
+    "(table_lookup|kinks_jumps_and_walls|flat_with_wavy_jump|steep_at_wall)-default",
+    "unit_circle",
+    "cuda",
+)
+@pytest.mark.parametrize("options", EVERY_SETTING)
+@pytest.mark.parametrize("name", TARGETS)
 def test_moments(name, options):
     posterior = check(name, **options)
     assert posterior.stats.log_density.isfinite().all()
 
 
+@pytest.mark.quick(
+    "unit_circle-randomized-rkn43", "simplex-sparse-rkn43", "unit_circle-deterministic"
+)
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 @pytest.mark.parametrize("reflection", ["deterministic", "randomized", "sparse"])
 @pytest.mark.parametrize("name", ["unit_circle", "simplex"])
@@ -72,6 +73,7 @@ def test_diagonal_metrics_find_wide_scales(metric):
     assert (check("wide_scales", metric=metric).stats.steps < 100_000).all()
 
 
+@pytest.mark.quick("rkn43")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 @pytest.mark.parametrize("kinks", ["exact", "absorb"])
 def test_absorbed_and_exact_kinks_give_one_posterior(kinks, integrator):
@@ -80,6 +82,7 @@ def test_absorbed_and_exact_kinks_give_one_posterior(kinks, integrator):
     assert (stats.crossings > 0).all() == (kinks == "exact")
 
 
+@pytest.mark.slow  # `test_compiler` shows that both engines take the same steps
 @pytest.mark.parametrize("name", ["max_model", "unit_circle"])
 def test_uncompiled_with_many_short_chains(name):
     check(
@@ -109,6 +112,7 @@ def test_a_broken_boundary_rule_is_caught(monkeypatch):
         check("unit_circle", tolerance=1e-4, energy_budget=100.0)
 
 
+@pytest.mark.quick("dense")
 @pytest.mark.parametrize(("size", "metric"), [(60, "dense"), (300, "low_rank")])
 def test_auto_metric_finds_correlation(size, metric):
     direction = torch.nn.functional.normalize(randn(size, seed=0), dim=0)
@@ -119,6 +123,7 @@ def test_auto_metric_finds_correlation(size, metric):
     assert_means(torch.stack(squares, -1), [size - 0.999, 0.001])
 
 
+@pytest.mark.quick("default", "cuda")
 @pytest.mark.parametrize("options", EVERY_SETTING)
 def test_two_neuron_reference(options):
     x, y = (torch.tensor(part.to_numpy()) for part in read_data("two_neuron.csv"))

@@ -73,6 +73,7 @@ def trainer_for(model, rows, folder, steps=STEPS, **options):
     return transformers.Trainer(model, arguments, train_dataset=rows)
 
 
+@pytest.mark.quick("language_model")
 @pytest.mark.parametrize("build", [classifier, language_model])
 def test_each_label_counts_once_in_the_trainer(build, tmp_path):
     model, rows, labels = build()
@@ -116,6 +117,7 @@ torch.distributed.destroy_process_group()
 """
 
 
+@pytest.mark.slow  # the quick tests count in one process, and share a chain
 def test_each_row_counts_once_over_two_ranks(tmp_path, request):
     paths = [str(request.path.parent), str(request.path.parents[1])]
     succeeds(two_ranks(RANKS.format(paths=paths), cwd=tmp_path))

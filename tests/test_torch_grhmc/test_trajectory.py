@@ -50,6 +50,7 @@ def fitted_order(module, args, momentum, duration, step_sizes, **options):
     return np.polyfit(np.log(step_sizes), np.log(errors), 1)[0], end
 
 
+@pytest.mark.quick("1.0-1.0")
 @pytest.mark.parametrize(("integrator", "order"), [("rk32", 3), ("rkn43", 4)])
 @pytest.mark.parametrize(("c", "duration"), [(0.1, 1.0), (1.0, 1.0), (10.0, 0.75)])
 def test_order_through_a_kink(c, duration, integrator, order):
@@ -106,6 +107,7 @@ def test_refraction_follows_the_formula():
     assert [event.kind for event in end.events] == ["refraction"]
 
 
+@pytest.mark.quick("rkn43")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 @pytest.mark.parametrize(
     ("function", "start", "momentum"),
