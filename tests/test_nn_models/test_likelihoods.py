@@ -174,7 +174,7 @@ def test_a_likelihood(name, tmp_path):
         assert (law.cdf(quantile - (y is COUNTS)).mean(0) < level + 1e-5).all()
 
 
-@pytest.mark.quick("lognormal", "negative_binomial")
+@pytest.mark.quick("lognormal")
 @pytest.mark.parametrize("name", ["lognormal", "gamma", "negative_binomial"])
 def test_a_log_link_works_in_any_units(name):
     """Against the maximum of the likelihood, which many rows put at the truth."""

@@ -247,7 +247,7 @@ def test_autocast_changes_nothing():
 def test_torchscript():
     net = torch.jit.script(nn.Linear(2, 1))
     options = {"trace": False, "chains": 1, "draws": 20, "warmup": 20, "optimize": 200}
-    assert fit(net, X, Y, **options).score(X, Y)["rmse"] < 0.15
+    assert fit(net, X, Y, max_steps=16, **options).score(X, Y)["rmse"] < 0.15
 
 
 class NextToken(nn.Embedding):

@@ -49,7 +49,7 @@ def functions_of(process):
     return Functions(process.model, process.chains)
 
 
-@pytest.mark.quick("dtype0")
+@pytest.mark.quick("rk32-dense-dtype0")
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize(
     ("name", "integrator", "metric"),

@@ -240,13 +240,13 @@ def test_the_place_of_a_maximum(place):
     assert_means(nn.functional.one_hot(q.argmax(-1)), bonus.softmax(0))
 
 
-def test_an_untraced_branch(scaled):
+def test_an_untraced_branch():
     def density(q):
         return -(q * q / 2 if q > 0 else 2 * q * q)
 
     with pytest.raises(grhmc.TargetError, match="trace=False"):
         draws(density, 0.5)
-    q = draws(density, 0.5, trace=False, chains=4, draws=scaled(150), warmup=scaled(50))
+    q = draws(density, 0.5, trace=False, chains=4, draws=150, warmup=50)
     assert_means((q > 0).double(), [2 / 3])
 
 
