@@ -1,5 +1,6 @@
 """The docs' examples, the example scripts, the paper's figures and the wheel all run."""
 
+import dataclasses
 import gzip
 import re
 import runpy
@@ -28,13 +29,14 @@ def hurried(request, monkeypatch):
         return False
     parse = Options.parse
 
-    def with_few_draws(given):
-        counts = {name: given.get(name) for name in ("draws", "warmup")}
-        return parse({**given, **{n: min(20 if v is None else v, 20) for n, v in counts.items()}})
+    def briefly(given):
+        options = parse(given)
+        counts = ("draws", "warmup", "max_steps", "optimize")
+        return dataclasses.replace(options, **{n: min(getattr(options, n), 20) for n in counts})
 
-    monkeypatch.setattr(Options, "parse", with_few_draws)
+    monkeypatch.setattr(Options, "parse", briefly)
     monkeypatch.setattr("nn_models._sampling.minibatch._wanted_steps", lambda *_: 130)
-    monkeypatch.setattr("nn_models._sampling.plan.CORE_SECONDS", 1.0)
+    monkeypatch.setenv("CXXFLAGS", "-O0")
     return True
 
 
@@ -75,6 +77,7 @@ def test_the_physics_example_finds_its_rate(hurried, capsys):
     assert ("rate: " if hurried else "rate: 1.") in capsys.readouterr().out
 
 
+@pytest.mark.slow  # `test_trainers` runs the same two trainers
 @pytest.mark.parametrize("name", ["lightning_loop", "trainer_loop"])
 def test_the_sampler_in_other_libraries_trainers(name, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -95,7 +95,7 @@ def test_the_papers_models(default):
         assert len(timeseries.fit(returns, device=GPU, **BRIEF).regimes()) == 30
 
 
-@pytest.mark.quick("True-batches", "gpu:0-gpu:0-True-exact")
+@pytest.mark.quick("True-batches")
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(
     ("module", "rows", "default"),

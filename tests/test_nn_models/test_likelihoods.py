@@ -142,9 +142,7 @@ def test_a_likelihood_on_mini_batches(name):
     fitted(name, minibatch=3, epochs=1500 if name == "mixture" else 500)  # it has 23 parameters
 
 
-@pytest.mark.quick(
-    "gaussian", "heteroscedastic$", "lognormal", "gamma", "poisson", "bernoulli", "categorical"
-)
+@pytest.mark.quick("gaussian", "lognormal", "gamma", "poisson", "bernoulli")
 @pytest.mark.parametrize("name", CASES)
 def test_a_likelihood(name, tmp_path):
     (fit, net, offset, censored), x, y = fitted(name, chains=4), np.zeros((6, 1)), CASES[name][0]

@@ -121,7 +121,7 @@ LIKELIHOODS = {
 }
 
 
-@pytest.mark.quick("student_t", "heteroscedastic", "categorical")
+@pytest.mark.quick("heteroscedastic", "categorical")
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_likelihoods_against_quadrature(name):
     y, outputs, extra, log_density = LIKELIHOODS[name]
@@ -148,7 +148,7 @@ def test_own_likelihood(own):
     torch.testing.assert_close(fit.predict(torch.zeros(6, 1)).log_density(Y), expected)
 
 
-@pytest.mark.quick("laplace", "student_t", "hierarchical")
+@pytest.mark.quick("laplace", "student_t")
 @pytest.mark.parametrize(
     ("prior", "expected"),
     [

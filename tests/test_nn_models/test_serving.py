@@ -102,6 +102,7 @@ def test_what_cannot_be_served_is_named(fit, monkeypatch):
         fit.to_botorch()
 
 
+@pytest.mark.quick("lookups", "classes")
 @pytest.mark.parametrize("name", ["a table", "lookups", "classes", "own columns", "BatchNorm"])
 def test_a_small_file_holds_no_row(name, tmp_path):
     net, x, y, *rest = FITS[name]()

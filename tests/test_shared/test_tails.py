@@ -52,3 +52,10 @@ def test_gradients_are_right_and_stay_finite_far_out(name, sign):
     )
     assert far.isfinite().all()
     assert torch.autograd.grad(far.sum(), arguments)[0].isfinite().all()
+
+
+def test_a_mixture_has_the_mean_of_its_laws_tails():
+    chances, places, y = torch.tensor([[0.2, 0.8], [-1.0, 2.0], [0.5, 0.5]], dtype=torch.float64)
+    mixture = dist.MixtureSameFamily(dist.Categorical(chances), dist.Normal(places, 1.0))
+    expected = chances.numpy() @ stats.norm(places).sf(y)
+    assert float(log_tail(mixture, y[0], 1).exp()) == pytest.approx(expected, rel=3e-4)

@@ -69,12 +69,14 @@ MIXED = {
 }
 
 
+@pytest.mark.quick("cross entropy-True", "groups-True", "categorical-False", "columns-False")
 @pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize("name", INDEPENDENT)
 def test_independent_rows(name, single):
     assert compare(Density(INDEPENDENT[name], randn(5, 3, seed=1)), single=single) == 1
 
 
+@pytest.mark.quick("centred", "running")
 @pytest.mark.parametrize("name", MIXED)
 def test_rows_that_depend_on_each_other_are_left_whole(name):
     assert compare(Density(MIXED[name], randn(5, 3, seed=1)), single=False) == 0

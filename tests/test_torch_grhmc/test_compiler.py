@@ -102,7 +102,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.quick("reductions", "linear algebra", "called back")
+@pytest.mark.quick("reductions", "linear algebra", "called back", "indexing")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_operations(family):
     weights = [randn(*t.shape, seed=n) for n, t in enumerate(FAMILIES[family](randn(3, 4, seed=0)))]
@@ -150,6 +150,7 @@ def test_events_agree(name, integrator):
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_GRHMC_CACHE", str(tmp_path))
+    monkeypatch.setenv("CXXFLAGS", "-O0")
     return tmp_path
 
 

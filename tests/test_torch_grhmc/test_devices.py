@@ -174,7 +174,7 @@ def test_a_leapfrog_step_is_one_gradient_and_few_operations(may_read):
     assert counting.count <= 60 * len(gradients)
 
 
-@pytest.mark.quick("True")
+@pytest.mark.quick("kinks_jumps_and_walls-True")
 @pytest.mark.parametrize("may_read", [True, False])
 @pytest.mark.parametrize("name", ["kinks_jumps_and_walls", "two_hidden_layers"])
 def test_no_runge_kutta_step_computes_more_than_four_gradients(name, may_read):

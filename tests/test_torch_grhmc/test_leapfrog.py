@@ -152,10 +152,12 @@ def test_jumps_keep_a_runge_kutta_pair():
 
 def test_an_undeclared_edge_is_refused():
     with pytest.raises(grhmc.TargetError, match="stops being finite"):
-        grhmc.sample(Density(lambda q: normal(q) + 0 * (1 - q[0]).sqrt(), 1), integrator="leapfrog")
+        grhmc.sample(
+            Density(lambda q: normal(q) + 0 * (1 - q[0]).sqrt(), 1), integrator="leapfrog", seed=0
+        )
 
 
-@pytest.mark.quick("args0", "args2", "args3")
+@pytest.mark.quick("args0", "args3")
 @pytest.mark.parametrize(
     ("build", "args", "options", "chosen"),
     [

@@ -82,7 +82,7 @@ def test_any_correct_loop_finds_the_posterior_in_silence(size, parts, scales, sc
 
 @pytest.mark.filterwarnings("ignore:Detected call")
 def test_a_loop_with_every_trimming_finds_the_posterior_in_silence():
-    check_a_loop(48, parts=2, scales=True, schedule=SCHEDULERS[-1], restart=1000)
+    check_a_loop(192, parts=2, scales=True, schedule=SCHEDULERS[-1], restart=1000)
 
 
 def check_a_loop(size, parts, scales, schedule, restart):
@@ -123,7 +123,7 @@ def test_clipping_is_named(how, dtype, size):
         train(model, sampler, size=size, between=lambda: CLIPS[how](model))
 
 
-@pytest.mark.quick("dtype1")
+@pytest.mark.quick("dtype1-48-options[01]")
 @pytest.mark.parametrize("options", [{}, {"prior_scale": 1e-3}, {"temperature": 1e-3}])
 @pytest.mark.parametrize(("dtype", "size"), [(torch.float32, ROWS), (torch.bfloat16, 48)])
 def test_no_clipping_is_seen_where_there_is_none(options, dtype, size, recwarn):

@@ -21,7 +21,7 @@ from torch_grhmc._minibatch.blocks import blocks_by_layer
 pytestmark = pytest.mark.filterwarnings("ignore:The chain has not converged")
 
 
-@pytest.mark.quick("years-options0", "condition 1e8-")
+@pytest.mark.quick("years-options0")
 @pytest.mark.parametrize(
     ("case", "options"),
     [

@@ -231,6 +231,7 @@ def test_assignment_through_a_sampled_mask():
     assert_means((draws(density, 2) > 0).double(), [1 / 3] * 2)
 
 
+@pytest.mark.quick("lambda")
 @pytest.mark.parametrize(
     "place", [torch.argmax, lambda q: q.max(0).indices, lambda q: (-q).argmin(0)]
 )

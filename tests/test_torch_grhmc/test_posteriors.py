@@ -40,8 +40,8 @@ def check(name, **options):
 
 # The quick cases have kinks, jumps, walls, a constraint and a change of the metric.
 @pytest.mark.quick(
-    "(max_model|two_hidden_layers|wide_scales|hierarchy|truncated_gaussian|gamma_and_beta)-default",
-    "(table_lookup|kinks_jumps_and_walls|flat_with_wavy_jump|steep_at_wall)-default",
+    "(max_model|two_hidden_layers|wide_scales|hierarchy)-default",
+    "(table_lookup|kinks_jumps_and_walls|steep_at_wall)-default",
     "unit_circle",
     "cuda",
 )
@@ -52,9 +52,7 @@ def test_moments(name, options):
     assert posterior.stats.log_density.isfinite().all()
 
 
-@pytest.mark.quick(
-    "unit_circle-randomized-rkn43", "simplex-sparse-rkn43", "unit_circle-deterministic"
-)
+@pytest.mark.quick("unit_circle-randomized-rkn43", "simplex-sparse-rkn43")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 @pytest.mark.parametrize("reflection", ["deterministic", "randomized", "sparse"])
 @pytest.mark.parametrize("name", ["unit_circle", "simplex"])
@@ -96,6 +94,7 @@ def test_uncompiled_with_many_short_chains(name):
     )
 
 
+@pytest.mark.quick("narrow_wedge")
 @pytest.mark.parametrize("name", ["simplex", "narrow_wedge", "kinks_jumps_and_walls"])
 def test_no_draw_lies_beyond_a_wall(name):
     module = TARGETS[name]().module

@@ -224,3 +224,8 @@ def test_every_pointwise_reduction_sorting_and_indexing_operation_has_a_class():
 def test_the_classes_do_not_overlap():
     assert not catalogue.SMOOTH & catalogue.CONTINUOUS
     assert not (catalogue.SMOOTH | catalogue.CONTINUOUS | set(LOWERED)) & set(catalogue.REFUSED)
+
+
+def test_torchs_check_of_a_variance_becomes_a_wall():
+    module = Density(lambda q: -F.gaussian_nll_loss(q[:1], torch.zeros(1), q[1:]), [0.0, 1.0])
+    assert "wall" in {row.kind for row in grhmc.explain(module)}

@@ -50,7 +50,7 @@ def fitted_order(module, args, momentum, duration, step_sizes, **options):
     return np.polyfit(np.log(step_sizes), np.log(errors), 1)[0], end
 
 
-@pytest.mark.quick("1.0-1.0")
+@pytest.mark.quick("1.0-1.0-rkn43", "10.0-0.75-rk32")
 @pytest.mark.parametrize(("integrator", "order"), [("rk32", 3), ("rkn43", 4)])
 @pytest.mark.parametrize(("c", "duration"), [(0.1, 1.0), (1.0, 1.0), (10.0, 0.75)])
 def test_order_through_a_kink(c, duration, integrator, order):

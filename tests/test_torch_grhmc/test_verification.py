@@ -25,6 +25,7 @@ def test_the_gradient_of_a_determinant():
     assert_means(q[..., 0, 1] * q[..., 1, 0], [-0.6 / (1 - 0.36)])
 
 
+@pytest.mark.quick("^47")
 @pytest.mark.parametrize(
     ("low", "bonus", "cell", "share"),
     [
@@ -151,6 +152,7 @@ torch.distributed.destroy_process_group()
 """
 
 
+@pytest.mark.slow  # it waits. The quick tests run both samplers on two ranks
 def test_ranks_wait_for_each_other_past_the_groups_time_limit(tmp_path):
     output = succeeds(two_ranks(LATE_RANK, cwd=tmp_path))
     assert (output.count("target_ess"), output.count("True")) == (2, 2)

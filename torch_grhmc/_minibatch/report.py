@@ -93,7 +93,7 @@ def find_unexplored(values: Mapping[str, Tensor]) -> list[str]:
         each = each[:, :: max(math.ceil(each.shape[1] / _MOST_CHECKED), 1)].double()
         each = each[:, each.amax(0) > each.amin(0)]
         # One less the correlation of neighbours, from which a slow chain's ESS follows.
-        change = each.diff(dim=0).square().mean(0) / (2 * each.var(0, correction=0))
+        change = each.diff(dim=0).square().mean(0) / (2 * (each - each.mean(0)).square().mean(0))
         counts.append(len(each) * change / (2 - change).clamp(min=1.0))
         slow += [name] * bool((counts[-1] < _FEWEST_EFFECTIVE).any())
     effective, draws = torch.cat(counts), next(iter(values.values())).shape[1]
