@@ -36,6 +36,7 @@ def hurried(request, monkeypatch):
 
     monkeypatch.setattr(Options, "parse", briefly)
     monkeypatch.setattr("nn_models._sampling.minibatch._wanted_steps", lambda *_: 130)
+    monkeypatch.setattr("nn_models._sampling.plan.CORE_SECONDS", 0.2)
     monkeypatch.setenv("CXXFLAGS", "-O0")
     return True
 
