@@ -1,7 +1,7 @@
-"""How fast networks mix, beside MCLMC and NUTS: effective draws of held-out predictions, and with
-`--race` the time to a good held-out score."""
+"""How fast networks mix, beside MCLMC and NUTS: effective draws of held-out predictions."""
 
 import functools
+import itertools
 import math
 import statistics
 import time
@@ -18,11 +18,8 @@ from . import harness, network_peers
 from .network_peers import Scaled
 from .network_tasks import TASKS
 
-_CHAINS, _JUDGED_ROWS, _SEEDS = 8, 100, range(3)
-_COMPARED = ("concrete", "airfoil", "wine_red", "kin8nm")
-_SCORED = ("yacht",)  # by ours alone
-_RACE = {"torch-grhmc": (3, 5, 8, 14), "MCLMC 0.1": (6, 18, 60), "NUTS": (8, 30)}  # budgets
-_NEAR = 0.02  # in log density, to MCLMC's last score
+_CHAINS, _JUDGED_ROWS = 8, 100
+_COMPARED = ("concrete", "airfoil", "wine_red")
 _PEERS = ("MCLMC 5e-4", "MCLMC 0.1", "NUTS")
 
 
@@ -67,63 +64,23 @@ def _run(args: Any, job: tuple[str, str, int], core: int) -> dict[str, float]:
     return harness.isolated("mixing:measure", *job, args.seconds, args.data, cores=[core])
 
 
-def _race(args: Any) -> None:
-    from matplotlib.figure import Figure  # noqa: PLC0415
-
-    names, rows = args.only or _COMPARED, []
-    jobs = [
-        (n, sampler, 0, seconds) for n in names for sampler in _RACE for seconds in _RACE[sampler]
-    ]
-
-    def run(job: tuple[Any, ...], core: int) -> dict[str, float]:
-        return harness.measured(args.out, "mixing:measure", *job, args.data, core=core)
-
-    found = dict(zip(jobs, harness.side_by_side(run, jobs), strict=True))
-    figure = Figure(figsize=(3 * len(names), 3.2), layout="constrained")
-    for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
-        curves = {s: [found[name, s, 0, seconds] for seconds in _RACE[s]] for s in _RACE}
-        for sampler, runs in curves.items():
-            points = ([each[key] for each in runs] for key in ("seconds", "log density"))
-            axes.semilogx(*points, "o-", label=sampler.split()[0])
-        goal = curves["MCLMC 0.1"][-1]["log density"]
-        axes.axhline(goal - _NEAR, color="0.5", linestyle=":")
-        axes.set(title=name, xlabel="seconds")
-        axes.set_xticks([2, 6, 20, 60], [2, 6, 20, 60])
-        axes.minorticks_off()
-        near = [r["seconds"] for r in curves["torch-grhmc"] if r["log density"] >= goal - _NEAR]
-        rows.append({"data": name, "MCLMC's score": goal, "our seconds": min(near, default="more")})
-    figure.axes[0].set_ylabel("held-out log density")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
-    harness.report(rows, args.out / "race.md")
-    figure.savefig(args.out / "race.png", dpi=110)
-
-
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--samplers", nargs="+", default=["torch-grhmc", *_PEERS])
-    parser.add_argument("--race", action="store_true")
+    parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
     if not args.data:
         parser.error("give --data, the folder of the data sets (see docs/benchmarks.md)")
-    if args.race:
-        return _race(args)
-    pairs = [
-        (name, sampler)
-        for name in (*_COMPARED, *_SCORED)
-        for sampler in args.samplers
-        if name in (args.only or [name]) and (name in _COMPARED or sampler == "torch-grhmc")
-        if sampler != "NUTS" or name == _COMPARED[0]
-    ]
-    jobs = [(*pair, seed) for pair in pairs for seed in _SEEDS]
+    pairs = list(itertools.product(args.only or _COMPARED, args.samplers))
+    jobs = [(*pair, seed) for pair in pairs for seed in range(args.seeds)]
     runs = np.reshape(harness.side_by_side(functools.partial(_run, args), jobs), (len(pairs), -1))
     rows = []
     for (name, sampler), seeds in zip(pairs, runs, strict=True):
         medians = {key: statistics.median(run[key] for run in seeds) for key in seeds[0]}
         del medians["wall"], medians["gigabytes"]
         rows.append({"data": name, "sampler": sampler} | medians)
-    if rows:
-        harness.report(rows, args.out / "mixing.md")
+    harness.report(rows, args.out / "mixing.md")
 
 
 if __name__ == "__main__":
