@@ -67,6 +67,20 @@ def test_the_posterior_of_a_line(temperature, prior_scale, scaled):
     assert ("temperature" in repr(posterior)) == (temperature != 1)
 
 
+def test_the_temperature_of_many_weights_together():
+    """Their mean square shows a small error of the temperature, which three weights do not."""
+    x, y = randn(ROWS, 30, seed=2).float(), randn(ROWS, seed=3).float()
+    model = seeded(lambda: nn.Linear(30, 1, bias=False))
+    sampler = sampler_for(model, 2000, 400)
+    for rows in itertools.islice(batches(), sampler.total_steps):
+        sampler.zero_grad()
+        ((model(x[rows])[:, 0] - y[rows]).square().mean() / 2).backward()
+        sampler.step()
+    precision = x.T @ x + torch.eye(30)
+    offsets = sampler.posterior()["weight"][0, :, 0] - torch.linalg.solve(precision, x.T @ y)
+    assert_means((offsets @ precision * offsets).mean(1).reshape(8, -1), [1])
+
+
 @pytest.mark.parametrize("stop", [10, 40, 130])
 def test_a_state_resumes_exactly(stop):
     first, second, file = line(), nn.Linear(3, 1, bias=False), io.BytesIO()
