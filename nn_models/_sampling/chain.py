@@ -62,7 +62,7 @@ class Chain:
     rows' gradient there. Near the anchor that has far less noise (Baker and others, 2019)."""
 
     def __init__(self, model: Model, setup: Setup, start: Mapping[str, Tensor], seed: int) -> None:
-        self._model, self._setup, self._seed = model, setup, seed
+        self._model, self._setup = model, setup
         self.replica = replica = replica_of(model)
         replica.take(start)
         self._norms = untrained_norms(replica)

@@ -60,12 +60,12 @@ class Cooling:
         if has_fallen or is_level or len(self.scores) == len(_LADDER):
             return self._end(chains)
         for chain in chains:
-            chain.sampler.temperature = _LADDER[len(self.scores)]
+            chain.sampler.cool(_LADDER[len(self.scores)])
 
     def _end(self, chains: list[Chain]) -> None:
         best = clearly_best(dict(zip(_LADDER, self.scores, strict=False)), _FLATTERY)
         for chain in chains:
-            chain.sampler.temperature = best
+            chain.sampler.cool(best)
             chain.sampler.put_off_draws(False)
         self.is_over, self.looks, self.scores = True, [], []
 

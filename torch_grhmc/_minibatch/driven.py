@@ -39,12 +39,7 @@ class DrivenSampler(MiniBatchGRHMC):
     def draws(self) -> int:
         return self._schedule.draws
 
-    @property
-    def temperature(self) -> float:
-        return self._problem.temperature
-
-    @temperature.setter
-    def temperature(self, temperature: float) -> None:
+    def cool(self, temperature: float) -> None:
         assert self._process is not None
         self._problem = dataclasses.replace(self._problem, temperature=temperature)
         self._process.cool(self.param_groups, self._problem)

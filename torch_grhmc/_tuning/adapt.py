@@ -24,9 +24,6 @@ _STEP_COST = 20  # of the rest of a step, for each coordinate, in the same
 # The variance between chains of the log scales within a tensor, past which a weight's own scale is
 # a passing one. A window's noise alone gives a quarter of it.
 _OWN_VARIANCE = 0.4
-# The variance of what the chains have in common, under which one scale serves a tensor.
-# Standardised networks stay under half of it.
-_SHARED_VARIANCE = 0.5
 
 
 class Window:
@@ -107,11 +104,8 @@ class Window:
         """
         if len(self.draws) == 1:
             return bool(frozen(self._process.target, absorb=False).soft)
-        logs = self._log_stiffness
-        own = logs.var(0).mean()
-        shared = logs.mean(0).square().mean() - own / len(logs)
-        apart = len(self.groups) > len(logs) / 2
-        return bool(own > _OWN_VARIANCE or (apart and shared < _SHARED_VARIANCE))
+        apart = len(self.groups) > len(self.draws) / 2
+        return apart or bool(self._log_stiffness.var(0).mean() > _OWN_VARIANCE)
 
     def typical_width(self) -> float:
         """A standard deviation in the present coordinates, over the draws of all chains.

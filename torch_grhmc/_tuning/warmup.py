@@ -52,11 +52,9 @@ _FEWEST_ROWS = 3  # even so. A model of millions of weights then pools them, ten
 _SETTLING_ROWS = 8  # the fewest that show whether the density still climbs
 _SETTLING_STEPS = 24  # of each, since the metric may be wrong by orders of magnitude
 _SETTLING_GAIN = 0.05  # so the leapfrog's step size must follow quickly too
-_LEAST_SETTLING = 3  # windows: the first two have nothing good to be compared with
 _MOST_SETTLING = 40  # windows, for a density that climbs for ever
 
 _RATE = 0.5  # of refreshes, in units of the slowest frequency: the best for a Gaussian
-_LAYER_RATE = 0.35  # where the width is taken across a network's modes; the best were 0.2 to 0.5
 _CHEAP_DENSE = 12  # parameters, up to which a dense metric costs next to nothing
 _LONG_DRAW = 50  # steps, from which its cost would repay compiling again without it
 _UNTUNED_TOLERANCE = 1 / 30  # of the first one, since with no warm-up nothing will tighten it
@@ -192,8 +190,7 @@ class Warmup:
         kind = self._kind if state.metric in ("identity", "layer") else "diagonal"
         window.install(kind, state.metric)
         state.window += 1
-        settled = not self._is_climbing() and state.window >= _LEAST_SETTLING
-        if settled or self._budget.is_hurried or state.window >= _MOST_SETTLING:
+        if not self._is_climbing() or self._budget.is_hurried or state.window >= _MOST_SETTLING:
             state.settling, state.window = False, 0
             state.rate = min(self._rate_from_width(window), _RATE)
             state.steps_per_draw = state.max_steps
@@ -264,9 +261,8 @@ class Warmup:
         return state.metric == "diagonal" or (costly and stage.is_last_fit)
 
     def _rate_from_width(self, window: adapt.Window) -> float:
-        if self.progress.metric == "layer":
-            return _LAYER_RATE / window.typical_width()
-        return _RATE / window.widest()
+        by_layer = self.progress.metric == "layer"
+        return _RATE / (window.typical_width() if by_layer else window.widest())
 
     def _finish(self, totals: Totals | None) -> None:
         self.progress.done, self.progress.window = True, len(_SCHEDULE)
