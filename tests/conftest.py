@@ -45,6 +45,8 @@ def pytest_collection_modifyitems(items):
         quick = item.get_closest_marker("quick")
         if quick and not re.search("|".join(quick.args), item.callspec.id):
             item.add_marker(pytest.mark.slow)
+    # A slow case runs at its full length, so it needs no short one.
+    items[:] = [i for i in items if not (i.get_closest_marker("slow") and "[short" in i.name)]
 
 
 def pytest_collection_finish():
