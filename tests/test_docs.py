@@ -127,7 +127,8 @@ def test_the_main_job_runs_from_a_wheel(tmp_path):
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "results")
     )
-    succeeds(python("-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, source))
+    offline = "--no-deps", "--no-build-isolation", "--disable-pip-version-check"
+    succeeds(python("-m", "pip", "wheel", "--quiet", *offline, "-w", tmp_path, source))
     (wheel,) = tmp_path.glob("*.whl")
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
     (installed,) = metadata.distributions(path=[str(tmp_path / "site")])

@@ -21,6 +21,7 @@ _USABLE_ERROR = 0.3  # and this about 0.05
 _MIXES, _CREEPS, _OF_A_CREEPER = 0.65, 0.88, 1.15
 _HIGH_RHAT = 1.1  # between a lone chain's halves, which agree less well than long chains
 _THIRDS = 3
+_FEWEST_IN_A_THIRD = 4  # draws of all chains: the spread of fewer is too often near zero
 _DESCENDING = 0.1  # in each row's log density: a noise scale that is still 10% too wide
 _LEAST_COVERAGE = 0.7  # of training rows, which a fair fit covers better than new ones
 _NOISELESS = 0.01  # of y's standard deviation
@@ -70,11 +71,11 @@ def unfitted(rows: Parts, chains: int, continuous: bool, remedy: str) -> str:
         return ""
     log_likelihoods = by_row.unflatten(0, (chains, -1))
     gain = 0.0
-    if log_likelihoods.shape[1] >= _THIRDS:
+    if chains * (log_likelihoods.shape[1] // _THIRDS) >= _FEWEST_IN_A_THIRD:
         first, _, last = log_likelihoods.tensor_split(_THIRDS, 1)
         # The same rows at other draws: the median keeps one wild draw from deciding.
         levels = [part.mean(2).median() for part in (first, last)]
-        spread = last.mean(2).std() if last[..., 0].numel() > 1 else math.inf
+        spread = last.mean(2).std()
         gain = float((levels[1] - levels[0] - spread).nan_to_num())
     if gain > _DESCENDING:
         found = f"its later draws fit the training rows better, by over {gain:.1g} in log density"

@@ -144,6 +144,14 @@ def test_a_fit_that_is_still_descending_says_so(offsets, said):
     assert ("do not rely" in found) == bool(said)
 
 
+def test_a_handful_of_draws_shows_no_descent():
+    y, offsets = randn(100, seed=0), torch.tensor([1.0, 1.0, 0.5, 0.5, 0.0, 0.0]).double()
+    for chains in (1, 4):
+        each = torch.distributions.Normal(offsets[:, None].repeat(chains, 100), 1.0)
+        found = convergence.unfitted([(each, y, {})], chains, True, "")
+        assert ("later draws" in found) == (chains == 4)
+
+
 def test_leave_one_out_of_a_cold_fit_is_refused():
     fit = nn_models.fit(nn.Linear(2, 1), X, Y, temperature=0.1, **PATHS["batches"])
     with pytest.warns(UserWarning, match="temperature 0.1"):
