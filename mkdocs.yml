@@ -11,6 +11,7 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
 exclude_docs: "*.py"
+extra_css: [site.css]
 hooks: [docs/hooks.py]
 markdown_extensions:
   - pymdownx.highlight
@@ -34,7 +35,7 @@ plugins:
               warn_missing_types: false
             filters: ["!^_"]
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - Guides:
       - networks.md

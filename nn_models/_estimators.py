@@ -153,7 +153,7 @@ class GRHMCRegressor(RegressorMixin, _Estimator):
     Attributes:
         fit_: The result of :func:`fit`.
 
-    Example:
+    Examples:
         >>> model = nn_models.GRHMCRegressor((5,), draws=50, random_state=0)
         >>> mean, std = model.fit(x.numpy(), y.numpy()).predict([[1.0]], return_std=True)
         >>> mean.shape
@@ -184,7 +184,7 @@ class GRHMCClassifier(ClassifierMixin, _Estimator):
 
     A module of your own gives one output for each class, or a single one for two classes.
 
-    Example:
+    Examples:
         >>> model = nn_models.GRHMCClassifier((5,), draws=50, random_state=0)
         >>> model.fit(x.numpy(), x[:, 0].numpy() > 0).predict([[1.5]]).tolist()
         [True]

@@ -96,7 +96,7 @@ def fit(
     Raises:
         TargetError: If the network, the data and the likelihood do not suit each other.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(-2, 2, 60)[:, None]
         >>> y = x[:, 0].abs() + 0.1 * torch.randn(60)
         >>> fit = nn_models.fit("auto", x, y, seed=0)

@@ -54,7 +54,7 @@ def fit(
         censored: 1 or ``True`` where y is a lower bound, -1 where it is an upper one, and else 0.
         **options: Those of :func:`torch_grhmc.sample`.
 
-    Example:
+    Examples:
         >>> fit = regression.fit(*regression.simulate(), draws=500, seed=0)
         >>> fit.prob_zero.shape == fit.coefficients.shape[2:]
         True

@@ -83,7 +83,7 @@ def shrinkage_path(
         **options: Those of :func:`torch_grhmc.sample`. The fits share ``max_seconds``, and
             ``checkpoint`` is the stem of one file for each.
 
-    Example:
+    Examples:
         >>> path = regression.shrinkage_path(*regression.simulate(), [0.2, 0.8], draws=200, seed=0)
         >>> len(path.prob_zero)
         2

@@ -178,7 +178,7 @@ def fit(
         dates: They put the series in order. The default is its index, or a column of dates.
         **options: Those of :func:`torch_grhmc.sample`.
 
-    Example:
+    Examples:
         >>> fit = timeseries.fit(timeseries.simulate(40)["return"], draws=50, warmup=50, seed=0)
         >>> fit.prob_high.shape
         torch.Size([40])

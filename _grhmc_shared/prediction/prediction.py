@@ -69,7 +69,7 @@ class Prediction:
         model_std: The doubt about the model, which more data would lessen.
         noise_std: The noise in y itself.
 
-    Example:
+    Examples:
         >>> prediction = fit.predict(x[:5])
         >>> low, high = prediction.interval(0.9)
         >>> prediction.mean.shape, bool((low < high).all())

@@ -52,7 +52,7 @@ class Fit:
             outputs as they were scaled.
         classes: The names of the classes, if y had any.
 
-    Example:
+    Examples:
         >>> fit.predict(x).mean.shape
         torch.Size([60])
         >>> sorted(fit.score(x, y))

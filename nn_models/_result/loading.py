@@ -36,7 +36,7 @@ def load(
         likelihood: Your own, if the fit had one.
         output: Your function that chooses the output, if the fit had one.
 
-    Example:
+    Examples:
         >>> fit.save("fit.pt")
         >>> torch.equal(nn_models.load("fit.pt").predict(x).mean, fit.predict(x).mean)
         True

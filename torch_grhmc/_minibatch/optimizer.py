@@ -65,7 +65,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         module: With parameters or groups, the module whose buffers each draw keeps.
         dtype: Of the draws. The default is float32, or float64 for a model in that precision.
 
-    Example:
+    Examples:
         >>> x = torch.randn(512, 2)
         >>> y = torch.bernoulli(torch.sigmoid(x @ torch.tensor([2.0, -1.0])))
         >>> model = torch.nn.Linear(2, 1)

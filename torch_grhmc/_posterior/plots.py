@@ -24,7 +24,7 @@ def plot_draws(values: Mapping[str, Tensor]) -> "Figure":
     Args:
         values: Tensors of shape (chains, draws, ...), by name.
 
-    Example:
+    Examples:
         >>> grhmc.plot_draws({"w": posterior["log_w"].exp()}).savefig("traces.png")
     """
     from matplotlib import pyplot  # noqa: PLC0415

@@ -31,7 +31,7 @@ class Posterior(Mapping[str, Tensor]):
         attrs: A dict for your own tensors and plain values, which is saved with the draws.
         buffers: From mini-batches, the model's buffers at each draw.
 
-    Example:
+    Examples:
         >>> posterior["beta"].shape
         torch.Size([8, 200, 2, 2])
         >>> posterior.predict(target.mean, torch.zeros(5, 2)).shape
@@ -188,7 +188,7 @@ def load(path: _storage.File, target: nn.Module | None = None) -> Posterior:
         path: The file.
         target: The module that was sampled, for ``predict`` to take its parts and functions.
 
-    Example:
+    Examples:
         >>> posterior.save("posterior.pt")
         >>> grhmc.load("posterior.pt") == posterior
         True

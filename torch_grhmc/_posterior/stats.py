@@ -14,7 +14,7 @@ class Stats:
 
     ``print`` shows every field, and the page "Interface" of the docs explains each.
 
-    Example:
+    Examples:
         >>> posterior.stats.log_density.shape, posterior.stats.warmup_complete
         (torch.Size([8, 200]), True)
     """

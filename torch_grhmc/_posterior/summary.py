@@ -67,7 +67,7 @@ def summarize(values: Mapping[str, Tensor]) -> "pd.DataFrame":
         A row for each element: its mean, sd and quantiles, the Monte Carlo standard error of the
         mean, the effective sample sizes, and R-hat.
 
-    Example:
+    Examples:
         >>> list(grhmc.summarize({"w": posterior["log_w"].exp()}).index)
         ['w[0]', 'w[1]']
     """

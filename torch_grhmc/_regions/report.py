@@ -44,7 +44,7 @@ def region(target: nn.Module, *args: Any) -> Region:
         An object with ``signs``, a tensor for each non-smooth module or operation, and ``id``,
         which is equal for two regions exactly when all their signs are.
 
-    Example:
+    Examples:
         >>> grhmc.region(target, *data).signs["relu"].shape
         torch.Size([100, 2])
     """
@@ -97,7 +97,7 @@ def explain(
     Returns:
         A table to print.
 
-    Example:
+    Examples:
         >>> "kink" in str(grhmc.explain(target, *data))
         True
     """

@@ -71,7 +71,7 @@ def sample(target: nn.Module, *args: Any, **options: Unpack[SamplerOptions]) -> 
     Raises:
         TargetError: For a fault of the target or its data.
 
-    Example:
+    Examples:
         >>> class Mean(torch.nn.Module):
         ...     def __init__(self):
         ...         super().__init__()

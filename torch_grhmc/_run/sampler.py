@@ -36,7 +36,7 @@ class GRHMC:
         **options: Those of :func:`sample`, but for ``target_ess`` and ``store``. The default is one
             chain for each rank.
 
-    Example:
+    Examples:
         >>> sampler = grhmc.GRHMC(target, *data, seed=0)
         >>> draws = [sampler.step()["alpha"] for _ in range(10)]
         >>> sampler.draws_taken

@@ -78,7 +78,7 @@ def trajectory(
         seed: It matters only to the randomized reflections.
         compile: Whether to compile the step.
 
-    Example:
+    Examples:
         >>> end = grhmc.trajectory(target, *data, momentum={"alpha": 1.0}, duration=0.01)
         >>> round(float(end.times[-1]), 6)
         0.01
