@@ -26,4 +26,5 @@ fit = nn_models.fit(
 
 new = pd.DataFrame({"age": [25, 25, 60], "area": ["city", "country", "country"]})
 prediction, truth = fit.predict(new, offset=0), claims_a_year(new).to_numpy()  # for one year
-print(new.assign(truth=truth, mean=prediction.mean, no_claim=prediction.cdf(0)).round(2))
+mean, no_claim = prediction.mean.numpy(), prediction.cdf(0).numpy()
+print(new.assign(truth=truth, mean=mean, no_claim=no_claim).round(2))

@@ -24,7 +24,8 @@ fit = nn_models.fit(network, pumps, days, "gamma", censored=running, epochs=150,
 new = pd.DataFrame({"load": [0.3, 1.2]})
 prediction, truth = fit.predict(new), mean_life(new)
 print(f"{running.mean():.0%} were still running")
-print(new.assign(truth=truth, mean=prediction.mean, median=prediction.quantile(0.5)).round(1))
+mean, median = prediction.mean.numpy(), prediction.quantile(0.5).numpy()
+print(new.assign(truth=truth, mean=mean, median=median).round(1))
 
 times = np.linspace(0, 1500, 50)
 curves = np.stack([1 - prediction.cdf(time).numpy() for time in times])

@@ -61,6 +61,7 @@ def pytest_runtest_logfinish():
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     as_users_build = item.get_closest_marker("slow") or item.path.stem in FULLY_OPTIMISED
-    os.environ["CXXFLAGS"] = "" if as_users_build else "-O1"
+    level = "-O0" if item.get_closest_marker("brief") else "-O1"
+    os.environ["CXXFLAGS"] = "" if as_users_build else level
     if item.get_closest_marker("cuda") and not sys.modules["torch"].cuda.is_available():
         pytest.skip("needs a CUDA device")

@@ -96,13 +96,18 @@ class Sign(nn.Module):
         return torch.sign(x)
 
 
+FIVE_ROWS = (
+    torch.tensor([[-1.5], [-0.5], [0.5], [0.5], [1.5]], dtype=torch.float64),  # one is there twice
+    torch.tensor([1.0, 0.0, 0.3, 0.5, 2.0], dtype=torch.float64),
+)
+
+
 def _network(activation):
-    x = torch.tensor([-1.5, -0.5, 0.5, 0.5, 1.5], dtype=torch.float64)  # one row is there twice
-    y = torch.tensor([1.0, 0.0, 0.3, 0.5, 2.0], dtype=torch.float64)
+    x, y = FIVE_ROWS
 
     def outputs(q):
         w1, b1, w2, b2, w3, b3 = q.unsqueeze(-2).split([2, 2, 4, 2, 2, 1], -1)
-        hidden = activation()(x[:, None] * w1 + b1)
+        hidden = activation()(x * w1 + b1)
         hidden = activation()((w2.unflatten(-1, (2, 2)) * hidden.unsqueeze(-2)).sum(-1) + b2)
         return (w3 * hidden).sum(-1) + b3[..., 0]
 
@@ -112,7 +117,7 @@ def _network(activation):
     q = randn(500_000, 13, seed=2)
     values = torch.cat([statistic(part) for part in q.split(5000)])  # parts stay in the cache
     mean, error = weighted(normal(values[:, : len(y)] - y), values)
-    return Known(seeded(lambda: Network(activation)), mean, statistic, error, (x[:, None], y))
+    return Known(seeded(lambda: Network(activation)), mean, statistic, error, (x, y))
 
 
 @known

@@ -16,7 +16,7 @@ PATIENCE = 600  # seconds
 
 _SERVER = multiprocessing.get_context("forkserver")
 _SERVER.set_forkserver_preload(
-    "torch_grhmc torch.distributed.run pandas matplotlib.pyplot pytest".split()
+    "torch_grhmc torch._dynamo torch.distributed.run pandas matplotlib.pyplot pytest".split()
 )
 
 

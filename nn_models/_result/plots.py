@@ -109,7 +109,7 @@ def _draw_confusion(axes: Any, prediction: Prediction, y: Tensor, classes: list[
     count = len(seen)
     pairs = row * count + column
     table = pairs.bincount(minlength=count**2).reshape(count, count)
-    axes.imshow(table, cmap="Blues", vmax=1.6 * float(table.max()), aspect="auto")
+    axes.imshow(table.numpy(), cmap="Blues", vmax=1.6 * float(table.max()), aspect="auto")
     if count <= 20:
         labels = [classes[n][:15] if n < len(classes) else n for n in seen.tolist()]
         axes.set_xticks(range(count), labels)

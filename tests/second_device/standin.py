@@ -6,7 +6,6 @@ Importing this changes torch for the whole process.
 import hashlib
 import os
 import subprocess
-import tempfile
 import types
 from pathlib import Path
 
@@ -14,8 +13,9 @@ import torch
 
 SOURCE, TORCH = Path(__file__).with_suffix(".cpp"), Path(torch.__file__).parent
 DIGEST = hashlib.sha256(SOURCE.read_bytes()).hexdigest()[:12]
-BUILT = Path(tempfile.gettempdir()) / f"standin-{os.getuid()}-{torch.__version__}-{DIGEST}.so"
+BUILT = SOURCE.parents[2] / "build" / f"standin-{torch.__version__}-{DIGEST}.so"
 if not BUILT.exists():
+    BUILT.parent.mkdir(exist_ok=True)
     paths = f"-I{TORCH}/include", f"-L{TORCH}/lib", f"-Wl,-rpath,{TORCH}/lib"
     flags = "-std=c++20 -O0 -w -shared -fPIC -lc10 -ltorch_cpu".split()
     own = BUILT.with_suffix(f".{os.getpid()}")  # several workers may be building it

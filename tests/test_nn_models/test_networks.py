@@ -29,6 +29,7 @@ def perceptron(inputs=2, hidden=6, outputs=1):
 
 @pytest.mark.quick("convolution", "lstm")
 @pytest.mark.parametrize("name", ARCHITECTURES)
+@pytest.mark.brief
 def test_architectures(name):
     x, layers = ARCHITECTURES[name]
     net = seeded(lambda: nn.Sequential(*layers(), nn.Linear(4, 2)))
@@ -44,6 +45,7 @@ def test_architectures(name):
     torch.testing.assert_close(fit.predict(x).mean.sum(1), torch.ones(6).double())
 
 
+@pytest.mark.brief
 def test_a_frozen_backbone_is_evaluated_only_for_tracing_and_checks():
     net, calls = perceptron(), []
     net[0].requires_grad_(False).register_forward_hook(lambda *_: calls.append(1))
@@ -207,6 +209,7 @@ def test_simulation_based_calibration():
         assert stats.chisquare(np.bincount(column // 2, minlength=5)).pvalue > 1e-3
 
 
+@pytest.mark.brief
 def test_loaders_cover_every_row_once():
     x, y = randn(25, 2, seed=0), randn(25, seed=1)
     dataset, expected = TensorDataset(x, y), nn_models.fit(perceptron(), x, y, **BRIEF)
@@ -218,6 +221,7 @@ def test_loaders_cover_every_row_once():
     assert torch.equal(nn_models.fit(perceptron(), split, **BRIEF).posterior.attrs["y"], y[:10])
 
 
+@pytest.mark.brief
 def test_chunks_change_nothing(monkeypatch):
     x, y = randn(25, 2, seed=0), randn(25, seed=1)
     options = BRIEF | {"warmup": 0, "spacing": 0.001, "kinks": "absorb"}

@@ -65,7 +65,7 @@ def test_the_exported_module_predicts_as_the_fit_does(name):
 
 @pytest.fixture(scope="module")
 def fit():
-    return nn_models.fit("auto", X, Y, seed=0, epochs=150, draws=24, chains=2)
+    return nn_models.fit("auto", X, Y, seed=0, minibatch=100, epochs=150, draws=24, chains=2)
 
 
 @pytest.mark.slow  # the quick tests run the exported module in this process

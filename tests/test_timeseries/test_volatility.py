@@ -18,8 +18,8 @@ quiet = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 
 @pytest.mark.quick("rkn43")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
-def test_a_short_series_against_importance_sampling(integrator):
-    y, count = timeseries.simulate(10, seed=3)["return"].to_numpy(copy=True), 1_000_000
+def test_a_short_series_against_importance_sampling(integrator, scaled):
+    y, count = timeseries.simulate(10, seed=3)["return"].to_numpy(copy=True), scaled(1_000_000)
     u = torch.rand(count, 5, generator=generator(0), dtype=torch.float64)
     low, high, rho = -u[:, :1].log(), -2 * u[:, 1:2].log(), 2 * u[:, 2:].median(1, True).values - 1
     steps = randn(count, 10, seed=1)
@@ -28,7 +28,7 @@ def test_a_short_series_against_importance_sampling(integrator):
     given_walk = torch.distributions.Normal(sigma * rho * steps, sigma * (1 - rho**2).sqrt())
     log_weights = given_walk.log_prob(torch.tensor(y)).sum(1).where((high > low)[:, 0], -math.inf)
     expected = weighted(log_weights, torch.cat([rho, low, high, is_high], 1))
-    fit = timeseries.fit(y, seed=0, integrator=integrator)
+    fit = timeseries.fit(y, seed=0, integrator=integrator, draws=scaled(1000))
     parameters = torch.stack([fit.rho, fit.sigma_low, fit.sigma_high], -1)
     assert_means(torch.cat([parameters, fit.latent > 0], -1), *expected)
 
@@ -95,6 +95,7 @@ def test_an_unobserved_day_is_integrated_out():
 
 
 @quiet
+@pytest.mark.brief
 def test_gaps_in_a_series_are_noted():
     series = timeseries.simulate(20)["return"]
     series[3] = None

@@ -147,6 +147,17 @@ def test_events_agree(name, integrator):
     assert stats.crossings.sum() > 0
 
 
+def test_a_fused_product_moves_no_jump():
+    """10 * 0.1 - 1 is zero, but positive if the product is not rounded before the sum."""
+
+    def density(q):
+        return torch.where((q > 8) & (q < 12), 2.0 * (q.floor() * 0.1 - 1 > 0), -torch.inf)
+
+    posterior = grhmc.sample(Density(density, 8.5), seed=0)
+    assert posterior.stats.compiled
+    assert_means((posterior["q"].floor() == 10).double(), [1 / (3 + torch.e**2)])
+
+
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_GRHMC_CACHE", str(tmp_path))

@@ -4,7 +4,7 @@ import dataclasses
 
 import pytest
 import torch
-from known_targets import TARGETS, Network, flat, normal
+from known_targets import FIVE_ROWS, TARGETS, Network, flat, normal
 from support import (
     STANDARD_ERRORS,
     Density,
@@ -166,12 +166,7 @@ def test_an_undeclared_edge_is_refused():
         (lambda: Perceptron(30, nn.GELU), data(8), {}, ("leapfrog", "diagonal", False)),
         (lambda: Perceptron(30, nn.Identity), data(8), {}, ("rkn43", "diagonal", False)),
         (lambda: Perceptron(30), data(200), {"dtype": torch.float64}, ("leapfrog", "layer", False)),
-        (
-            lambda: Network(nn.ReLU),
-            TARGETS["two_hidden_layers"]().args,
-            {},
-            ("rkn43", "dense", False),
-        ),
+        (lambda: Network(nn.ReLU), FIVE_ROWS, {}, ("rkn43", "dense", False)),
     ],
 )
 def test_what_auto_chooses(build, args, options, chosen):

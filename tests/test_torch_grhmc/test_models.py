@@ -241,13 +241,25 @@ def test_the_place_of_a_maximum(place):
     assert_means(nn.functional.one_hot(q.argmax(-1)), bonus.softmax(0))
 
 
-def test_an_untraced_branch():
-    def density(q):
-        return -(q * q / 2 if q > 0 else 2 * q * q)
+def branching(q):
+    return -(q * q / 2 if q > 0 else 2 * q * q)
 
+
+@pytest.mark.brief
+def test_an_untraced_branch_takes_the_path_of_a_traced_one():
+    warnings.filterwarnings("ignore", "R-hat|The effective sample size")
     with pytest.raises(grhmc.TargetError, match="trace=False"):
-        draws(density, 0.5)
-    q = draws(density, 0.5, trace=False, chains=4, draws=150, warmup=50)
+        draws(branching, 0.5)
+    options = {"chains": 2, "draws": 20, "warmup": 0, "spacing": 0.5}
+    traced = draws(lambda q: -torch.where(q > 0, q * q / 2, 2 * q * q), 0.5, **options)
+    assert traced.min() < 0 < traced.max()
+    untraced = draws(branching, 0.5, trace=False, **options)
+    torch.testing.assert_close(untraced, traced, rtol=0, atol=1e-3)
+
+
+@pytest.mark.slow  # the test above follows its path
+def test_an_untraced_branch():
+    q = draws(branching, 0.5, trace=False, chains=4, draws=150, warmup=50)
     assert_means((q > 0).double(), [2 / 3])
 
 

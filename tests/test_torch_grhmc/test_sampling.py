@@ -62,6 +62,7 @@ def test_threads_leave_the_draws_alone(threads, monkeypatch):
 
 
 @pytest.mark.parametrize("compile", [True, False])
+@pytest.mark.brief
 def test_a_chain_does_not_feel_the_others(compile):
     module = TARGETS["unit_circle"]().module
     options = {"warmup": 0, "draws": 3, "seed": 0, "compile": compile, "reflection": "randomized"}
@@ -80,6 +81,7 @@ def global_settings():
     )
 
 
+@pytest.mark.brief
 def test_nothing_is_left_changed():
     class Stateful(Awkward):
         def forward(self, *args):

@@ -129,6 +129,7 @@ def test_energy_is_kept_and_the_path_reverses(function, start, momentum, integra
 
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 @pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.brief
 def test_each_kind_of_event_is_named(compile, integrator):
     def density(q):
         steps = torch.where(q.square().sum() < 1, 0.0, -0.1) - 0.1 * (q[0] - 1.5).abs()

@@ -66,6 +66,7 @@ def test_a_wrong_lowering_is_refused(monkeypatch):
         grhmc.sample(Density(lambda q: -q.relu().sum() - q.square().sum(), 20), init="current")
 
 
+@pytest.mark.brief
 def test_a_module_may_change_between_the_steps_of_a_loop():
     module = Density(lambda q: -(q - module.center).square().sum(), 1)
     module.register_buffer("center", torch.zeros(1))
@@ -87,6 +88,7 @@ def shifted(alpha, offset):
     return Density(lambda q: -torch.sub(q + 1e9 - data, q.tanh(), alpha=alpha).square().sum(), 1)
 
 
+@pytest.mark.brief
 def test_a_checkpoint_knows_its_model_by_what_it_means(tmp_path):
     options = BRIEF | {"checkpoint": tmp_path / "run.pt"}
     first = grhmc.sample(shifted(0.1, 0.0), **options)
@@ -99,6 +101,7 @@ def test_a_checkpoint_knows_its_model_by_what_it_means(tmp_path):
 
 
 @pytest.mark.parametrize(("centre", "scale"), [(0.0, 1.0), (50.0, 0.01)])
+@pytest.mark.brief
 def test_a_moved_wall_is_another_model(tmp_path, centre, scale):
     def below(wall):
         def density(q):
@@ -114,6 +117,7 @@ def test_a_moved_wall_is_another_model(tmp_path, centre, scale):
     grhmc.sample(below(2.0), **options)
 
 
+@pytest.mark.brief
 def test_one_changed_datum_is_other_data(tmp_path):
     module, y = Density(lambda q, y: -(q - y).square().sum(), 1), randn(1000, seed=0)
     grhmc.sample(module, y, **BRIEF, checkpoint=tmp_path / "run.pt")
@@ -122,6 +126,7 @@ def test_one_changed_datum_is_other_data(tmp_path):
         grhmc.sample(module, y, **BRIEF, checkpoint=tmp_path / "run.pt")
 
 
+@pytest.mark.brief
 def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_GRHMC_CACHE", str(tmp_path))
     tmp_path.chmod(0o777)
