@@ -22,6 +22,12 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 
 
+@pytest.fixture(autouse=True)
+def outside_the_checkout(tmp_path, monkeypatch):
+    """The examples write their figures and files where they are run."""
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture(params=[True, pytest.param(False, marks=pytest.mark.slow)], ids=["short", "full"])
 def hurried(request, monkeypatch):
     """A short run makes the same calls, but its samplers stop after a few draws."""
@@ -44,8 +50,7 @@ def hurried(request, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
-def test_examples_in_the_docs(page, hurried, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_examples_in_the_docs(page, hurried, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
     assert {"posterior", "fit", "longer", "Counts"} & set(runpy.run_path(str(script)))
@@ -67,8 +72,7 @@ def test_links_lead_somewhere(page):
         ("onnx_serving", "ONNX Runtime agrees with torch: True"),
     ],
 )
-def test_example_scripts(name, expected, hurried, capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_example_scripts(name, expected, hurried, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert expected in capsys.readouterr().out
 
@@ -80,16 +84,14 @@ def test_the_physics_example_finds_its_rate(hurried, capsys):
 
 @pytest.mark.slow  # `test_trainers` runs the same two trainers
 @pytest.mark.parametrize("name", ["lightning_loop", "trainer_loop"])
-def test_the_sampler_in_other_libraries_trainers(name, capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_sampler_in_other_libraries_trainers(name, capsys):
     with torch.random.fork_rng(devices=[]):
         runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert float(capsys.readouterr().out.rpartition("held-out accuracy:")[2]) > 0.9
 
 
 @pytest.mark.parametrize("name", ["claims", "lifetimes"])
-def test_the_examples_of_counts_and_censoring_find_the_truth(name, hurried, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_examples_of_counts_and_censoring_find_the_truth(name, hurried):
     found = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     prediction, truth = found["prediction"], torch.tensor(found["truth"])
     assert ((prediction.mean - truth).abs() < STANDARD_ERRORS * prediction.model_std).all()
