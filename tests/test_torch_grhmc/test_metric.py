@@ -17,6 +17,7 @@ from benchmarks.correlated import CASES, drawn, exact_posterior
 from torch_grhmc._minibatch import axes
 from torch_grhmc._minibatch.basis import Basis
 from torch_grhmc._minibatch.blocks import blocks_by_layer
+from torch_grhmc._minibatch.report import find_unconverged
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chain has not converged")
 
@@ -46,6 +47,15 @@ def test_correlated_and_raw_columns(case, options, scaled):
 def test_a_direction_that_was_not_explored_is_named():
     with pytest.warns(grhmc.SamplingWarning, match="not explored .* too narrow"):
         drawn(CASES["years"](0), 3000, 0, metric="diagonal")
+
+
+@pytest.mark.parametrize("count", [24, 400])
+def test_a_chain_that_arrives_after_its_first_draws_is_named(count):
+    settled = randn(1, count, 200, seed=0)
+    assert find_unconverged({"weight": settled}) == []
+    way = 25 * torch.exp(-torch.arange(count) * 200 / count)
+    (said,) = find_unconverged({"weight": settled, "bias": settled[..., 0] + way})
+    assert "first draws of bias lie far from the rest" in said
 
 
 @settings(max_examples=20)

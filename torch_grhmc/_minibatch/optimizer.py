@@ -367,7 +367,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         self._tell_of_returns(process)
         problems = report.find_biases(stats) + (self._watch.biases() if self._watch else [])
         problems += report.find_wide_prior(process, self._problem)
-        for problem in problems + (report.find_unexplored(values) if judge else []):
+        for problem in problems + (report.find_unconverged(values) if judge else []):
             warn(problem)
         values |= process.prior.scales.by_draw(dtype)
         return Posterior(values, stats, self._module, named, self._buffers.by_draw())

@@ -17,6 +17,9 @@ _HOT = 1.1  # times the target: standard deviations are then 5% too wide
 _STANDARD_ERRORS = 3.0  # beyond that, so that chance seldom raises an alarm
 _MOST_CHECKED = 200  # weights of each tensor
 _FEWEST_EFFECTIVE = 6  # draws. A random walk seems to have about three, however long it is
+# Of the later draws' sd. Once in a million, chance puts a draw beyond _FAR of them, or beyond about
+# 1 + _ROUGH_SD / n times that if the sd comes from n effective draws (Student's t).
+_FAR, _ROUGH_SD = 5.0, 10.0
 _SWOLLEN = 10.0  # times 1 / sqrt(fan-in). Learned scales and trained networks stay under half of it
 _FILLED = (0.3, 1.5)  # a tensor's variance over its prior's, if it is the prior that sets it
 
@@ -84,26 +87,40 @@ def find_biases(stats: Stats) -> list[str]:
     return problems
 
 
-def find_unexplored(values: Mapping[str, Tensor]) -> list[str]:
+def _effective_draws(draws: Tensor) -> Tensor:
+    # One less the correlation of neighbours, from which a slow chain's ESS follows.
+    change = draws.diff(dim=0).square().mean(0) / (2 * (draws - draws.mean(0)).square().mean(0))
+    return len(draws) * change / (2 - change).clamp(min=1.0)
+
+
+def _began_far_out(draws: Tensor) -> Tensor:
+    later = draws[len(draws) // 4 :]
+    distance = (draws[0] - later.mean(0)).abs()
+    return distance > _FAR * (1 + _ROUGH_SD / _effective_draws(later)) * later.std(0)
+
+
+def find_unconverged(values: Mapping[str, Tensor]) -> list[str]:
     """Along a direction that it has not explored, a chain creeps: each draw lies beside the last.
-    Its weights then seem far surer than they are, even if all the others have converged."""
-    counts, slow = [], []
+    Its weights then seem far surer than they are, even if all the others have converged. A chain
+    that arrives only after its first draws makes them seem less sure."""
+    checked = {}
     for name, value in values.items():
         each = value[0].reshape(value.shape[1], -1)
         each = each[:, :: max(math.ceil(each.shape[1] / _MOST_CHECKED), 1)].double()
-        each = each[:, each.amax(0) > each.amin(0)]
-        # One less the correlation of neighbours, from which a slow chain's ESS follows.
-        change = each.diff(dim=0).square().mean(0) / (2 * (each - each.mean(0)).square().mean(0))
-        counts.append(len(each) * change / (2 - change).clamp(min=1.0))
-        slow += [name] * bool((counts[-1] < _FEWEST_EFFECTIVE).any())
-    effective, draws = torch.cat(counts), next(iter(values.values())).shape[1]
-    if draws < 2 * _FEWEST_EFFECTIVE or not len(effective):
+        checked[name] = each[:, each.amax(0) > each.amin(0)]
+    draws = torch.cat(list(checked.values()), 1)
+    if len(draws) < 2 * _FEWEST_EFFECTIVE or not draws.numel():
         evidence = "it has too few draws to judge"
-    elif slow:
-        share = float((effective < _FEWEST_EFFECTIVE).double().mean())
+    elif slow := [n for n, d in checked.items() if (_effective_draws(d) < _FEWEST_EFFECTIVE).any()]:
+        share = float((_effective_draws(draws) < _FEWEST_EFFECTIVE).double().mean())
         evidence = (
             f"it has not explored {max(share, 0.01):.0%} of the weights "
             f"(in {', '.join(slow[:3])}), so their draws are too narrow"
+        )
+    elif late := [n for n, d in checked.items() if _began_far_out(d).any()]:
+        evidence = (
+            f"its first draws of {', '.join(late[:3])} lie far from the rest, so it was still on "
+            "its way, and they are spread too widely"
         )
     else:
         return []
