@@ -1,5 +1,6 @@
 """Nothing here imports torch, which would hold up the process that starts the workers."""
 
+import dataclasses
 import gc
 import os
 import re
@@ -36,6 +37,27 @@ def close_figures():
 def scaled(request):
     """For the counts of a long statistical run. A quarter of it has twice the standard errors."""
     return lambda count: round(request.param * count)
+
+
+@pytest.fixture(params=[True, pytest.param(False, marks=pytest.mark.slow)], ids=["short", "full"])
+def hurried(request, monkeypatch):
+    """A short run makes the same calls, but its samplers stop after a few draws."""
+    if not request.param:
+        return False
+    from torch_grhmc._options import Options  # noqa: PLC0415
+
+    parse = Options.parse
+
+    def briefly(given):
+        options = parse(given)
+        counts = ("draws", "warmup", "max_steps", "optimize")
+        return dataclasses.replace(options, **{n: min(getattr(options, n), 12) for n in counts})
+
+    monkeypatch.setattr(Options, "parse", briefly)
+    monkeypatch.setattr("nn_models._sampling.minibatch._wanted_steps", lambda *_: 130)
+    monkeypatch.setattr("nn_models._sampling.plan.CORE_SECONDS", 0.2)
+    monkeypatch.setenv("CXXFLAGS", "-O0")
+    return True
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,6 +1,5 @@
 """The docs' examples, the example scripts, the paper's figures and the wheel all run."""
 
-import dataclasses
 import gzip
 import re
 import runpy
@@ -16,7 +15,6 @@ from support import STANDARD_ERRORS
 
 from benchmarks import calibration, paper
 from examples import fashion_mnist
-from torch_grhmc._options import Options
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
@@ -26,25 +24,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 def outside_the_checkout(tmp_path, monkeypatch):
     """The examples write their figures and files where they are run."""
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture(params=[True, pytest.param(False, marks=pytest.mark.slow)], ids=["short", "full"])
-def hurried(request, monkeypatch):
-    """A short run makes the same calls, but its samplers stop after a few draws."""
-    if not request.param:
-        return False
-    parse = Options.parse
-
-    def briefly(given):
-        options = parse(given)
-        counts = ("draws", "warmup", "max_steps", "optimize")
-        return dataclasses.replace(options, **{n: min(getattr(options, n), 20) for n in counts})
-
-    monkeypatch.setattr(Options, "parse", briefly)
-    monkeypatch.setattr("nn_models._sampling.minibatch._wanted_steps", lambda *_: 130)
-    monkeypatch.setattr("nn_models._sampling.plan.CORE_SECONDS", 0.2)
-    monkeypatch.setenv("CXXFLAGS", "-O0")
-    return True
 
 
 @pytest.mark.parametrize(

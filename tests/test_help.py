@@ -21,6 +21,8 @@ PUBLIC = {
     for name in dir(package)
     if not name.startswith("_") and callable(getattr(package, name))
 }
+WITH_EXAMPLES = [name for name, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")]
+OF_THE_CORE = [name for name in WITH_EXAMPLES if name.startswith("torch_grhmc")]
 
 
 @pytest.fixture(scope="module")
@@ -34,11 +36,22 @@ def names():
     return globals() | locals()
 
 
-@pytest.mark.parametrize("name", [n for n, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])
-def test_examples_in_docstrings(name, names, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def failures(name, names):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
-    assert seeded(lambda: doctest.DocTestRunner().run(example)).failed == 0
+    return seeded(lambda: doctest.DocTestRunner().run(example)).failed
+
+
+@pytest.mark.parametrize("name", OF_THE_CORE)
+def test_examples_in_the_cores_docstrings(name, names, tmp_path, monkeypatch):
+    """They show how many draws there are, so they cannot be hurried."""
+    monkeypatch.chdir(tmp_path)
+    assert failures(name, names) == 0
+
+
+@pytest.mark.parametrize("name", [name for name in WITH_EXAMPLES if name not in OF_THE_CORE])
+def test_examples_in_the_adapters_docstrings(name, names, hurried, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert failures(name, names) == 0
 
 
 def test_every_public_name_is_listed_and_described():

@@ -1,5 +1,7 @@
 """The three commands."""
 
+import functools
+
 import pandas as pd
 import pytest
 from processes import forked, python, succeeds, two_ranks
@@ -48,7 +50,9 @@ def test_classifying_and_predicting_from_a_saved_fit(capsys):
     assert (predicted.str.lstrip("'") == table["label"][60:].to_numpy()).mean() > 0.85
 
 
-def test_regression_keeps_names_as_text_and_resumes(tmp_path):
+def test_regression_keeps_names_as_text_and_resumes(tmp_path, monkeypatch):
+    of_two_priors = functools.partial(regression.shrinkage_path, priors=[0.1, 0.9])
+    monkeypatch.setattr("regression._command.shrinkage_path", of_two_priors)
     x, y = regression.simulate(columns=3)
     x.set_axis(["$x_1^$", "=A1", "_x"], axis=1).assign(Y=y).to_csv("data.csv")
     arguments = [

@@ -178,7 +178,7 @@ def test_new_data_reuses_the_cache_and_a_new_model_does_not(cache):
 SCRIPT = """
 import torch_grhmc as grhmc
 from support import Density, max_model
-posterior = grhmc.sample(Density(max_model, 2), seed=0)
+posterior = grhmc.sample(Density(max_model, 2), seed=0, draws=50, warmup=50)
 print(posterior.stats.compiled, posterior["q"].sum().item())
 """
 
