@@ -73,15 +73,14 @@ def test_regression_keeps_names_as_text_and_resumes(tmp_path, monkeypatch):
     assert (tmp_path / "a/path.png").exists()
 
 
+@pytest.mark.brief
 def test_a_series_with_the_newest_row_first(tmp_path):
     series = timeseries.simulate(40)[["return"]].set_axis(pd.date_range("2024-01-05", periods=40))
     series.rename_axis("date").to_csv("a.csv")
     series[::-1].to_csv("b.csv", date_format="%d/%m/%Y")
-    assert (
-        volatility(["a.csv", "--out", "a", *QUICK])
-        == volatility(["b.csv", "--out", "b", *QUICK])
-        == 0
-    )
+    flags = ["--draws", "8", "--warmup", "0", "--chains", "2"]
+    for name in "ab":
+        assert volatility([f"{name}.csv", "--out", name, *flags]) == 0
     assert (tmp_path / "a/regimes.csv").read_text() == (tmp_path / "b/regimes.csv").read_text()
 
 
