@@ -103,21 +103,28 @@ def find_unconverged(values: Mapping[str, Tensor]) -> list[str]:
     """Along a direction that it has not explored, a chain creeps: each draw lies beside the last.
     Its weights then seem far surer than they are, even if all the others have converged. A chain
     that arrives only after its first draws makes them seem less sure."""
-    checked = {}
+    counts, slow, late = [], [], []
     for name, value in values.items():
         each = value[0].reshape(value.shape[1], -1)
         each = each[:, :: max(math.ceil(each.shape[1] / _MOST_CHECKED), 1)].double()
-        checked[name] = each[:, each.amax(0) > each.amin(0)]
-    draws = torch.cat(list(checked.values()), 1)
-    if len(draws) < 2 * _FEWEST_EFFECTIVE or not draws.numel():
+        each = each[:, each.amax(0) > each.amin(0)]
+        if not each.numel():
+            continue
+        counts.append(_effective_draws(each))
+        if (counts[-1] < _FEWEST_EFFECTIVE).any():
+            slow.append(name)
+        elif _began_far_out(each).any():
+            late.append(name)
+    draws = next(iter(values.values())).shape[1]
+    if draws < 2 * _FEWEST_EFFECTIVE or not counts:
         evidence = "it has too few draws to judge"
-    elif slow := [n for n, d in checked.items() if (_effective_draws(d) < _FEWEST_EFFECTIVE).any()]:
-        share = float((_effective_draws(draws) < _FEWEST_EFFECTIVE).double().mean())
+    elif slow:
+        share = float((torch.cat(counts) < _FEWEST_EFFECTIVE).double().mean())
         evidence = (
             f"it has not explored {max(share, 0.01):.0%} of the weights "
             f"(in {', '.join(slow[:3])}), so their draws are too narrow"
         )
-    elif late := [n for n, d in checked.items() if _began_far_out(d).any()]:
+    elif late:
         evidence = (
             f"its first draws of {', '.join(late[:3])} lie far from the rest, so it was still on "
             "its way, and they are spread too widely"
