@@ -33,6 +33,12 @@ def close_figures():
         pyplot.close("all")
 
 
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """Examples and commands write their files where they are run."""
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture(params=[0.25, pytest.param(1, marks=pytest.mark.slow)], ids=["short", "full"])
 def scaled(request):
     """For the counts of a long statistical run. A quarter of it has twice the standard errors."""

@@ -17,13 +17,10 @@ from benchmarks import calibration, paper
 from examples import fashion_mnist
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
-
-
-@pytest.fixture(autouse=True)
-def outside_the_checkout(tmp_path, monkeypatch):
-    """The examples write their figures and files where they are run."""
-    monkeypatch.chdir(tmp_path)
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning"),
+    pytest.mark.usefixtures("scratch"),
+]
 
 
 @pytest.mark.parametrize(

@@ -42,15 +42,13 @@ def failures(name, names):
 
 
 @pytest.mark.parametrize("name", OF_THE_CORE)
-def test_examples_in_the_cores_docstrings(name, names, tmp_path, monkeypatch):
+def test_examples_in_the_cores_docstrings(name, names, scratch):
     """They show how many draws there are, so they cannot be hurried."""
-    monkeypatch.chdir(tmp_path)
     assert failures(name, names) == 0
 
 
 @pytest.mark.parametrize("name", [name for name in WITH_EXAMPLES if name not in OF_THE_CORE])
-def test_examples_in_the_adapters_docstrings(name, names, hurried, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_examples_in_the_adapters_docstrings(name, names, hurried, scratch):
     assert failures(name, names) == 0
 
 

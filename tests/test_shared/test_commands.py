@@ -15,12 +15,8 @@ from nn_models.__main__ import main as networks
 from regression.__main__ import main as regress
 from timeseries.__main__ import main as volatility
 
+pytestmark = pytest.mark.usefixtures("scratch")
 QUICK = ["--draws", "40", "--warmup", "40", "--chains", "2"]
-
-
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 @pytest.mark.slow  # a shorter one runs from the wheel
