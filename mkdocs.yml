@@ -39,6 +39,7 @@ nav:
   - tutorial.md
   - Guides:
       - networks.md
+      - Pretrained models: pretrained.md
       - minibatches.md
       - using.md
       - interface.md

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Unpack
 
@@ -86,7 +87,7 @@ def fit(
             if the exact sampler could not warm up in the time.
         epochs: The passes over the data, with mini-batches.
         temperature: The density sampled is (likelihood x prior) ** (1 / temperature). ``"auto"``
-            chooses it on held-out training rows.
+            chooses it on held-out training rows, and for classes may calibrate the fit on them.
         **options: Those of :func:`torch_grhmc.sample`, such as ``max_seconds``, ``seed``,
             ``device`` and ``checkpoint``.
 
@@ -107,8 +108,11 @@ def fit(
     request = request.resuming(adapters.read_checkpoint(options.get("checkpoint")))
     rules, is_auto = request.rules, isinstance(net, str) and net == "auto"
     terms = given({"weights": weights, "offset": offset, "censored": censored})
+    chose_prior = is_auto or prior is not None or prior_scale != 1
     prior = ("learned" if is_auto else "normal") if prior is None else prior
-    choices = Choices(likelihood, prior, prior_scale, prior_mean, start, standardize, rules)
+    choices = Choices(
+        likelihood, prior, prior_scale, prior_mean, start, standardize, rules, None, chose_prior
+    )
 
     with torch.inference_mode(False), torch.enable_grad(), on_the_host():
         rule = functools.partial(labels_for, likelihood, terms) if is_auto else rules.labels
@@ -122,6 +126,8 @@ def fit(
         found.data.columns.note_gaps(x)
 
         model = build_model(found, choices)
+        if model.prior_warning and not request.ranks(model.network).rank:
+            warnings.warn(model.prior_warning, grhmc.SamplingWarning, stacklevel=2)
         in_batches = plan.uses_minibatches(model, request, recipe.in_batches if recipe else None)
         if not in_batches and model.data.loader:
             model = model.with_all_rows()
@@ -132,13 +138,16 @@ def fit(
         sampler = _Sampler(record, in_batches, is_auto)
         if temperature == "auto":  # a mini-batch run chooses its own, as it goes
             if not in_batches and "temperature" not in request.notes:
-                request.notes["temperature"] = choose_temperature(model, request, sampler.trial)
+                chosen, factors = choose_temperature(model, request, sampler.trial)
+                request.notes.update(temperature=chosen, calibration=factors)
             chosen = request.notes.get("temperature", "auto")
             request = dataclasses.replace(request, temperature=chosen)
         result, doubts = sampler.run(model, request)
 
+        if factors := request.notes.get("calibration"):
+            result._keep(calibration=factors)
         result._keep(check=result._check_outputs())
-        warn_once(result, request, doubts)
+        warn_once(result, request, doubts, bool(model.prior_warning))
     return result
 
 

@@ -64,10 +64,9 @@ def present_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return older | dict(attrs)
 
 
-def scales_of_chain(state: Mapping[str, Any], names: Mapping[str, str], drawn: int) -> Any:
-    """Format 3 kept a mini-batch chain's sampled scales beside its sampler, under other `names`."""
+def scales_of_chain(state: Mapping[str, Any], drawn: int) -> Any:
+    """Format 3 kept a mini-batch chain's sampled scales beside its sampler."""
     if "scales" not in state:
         return None
-    limits = {names[name]: limit for name, limit in state["limits"].items()}
     draws = state["scale_draws"] or [state["scales"]] * drawn
-    return {"values": state["scales"], "limits": limits, "draws": draws}
+    return {"values": state["scales"], "has begun": bool(state["limits"]), "draws": draws}

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from processes import ROOT, TORCHRUN, forked, python, succeeds
-from support import STANDARD_ERRORS
+from support import STANDARD_ERRORS, generator, seeded
 
 from benchmarks import calibration, paper
 from examples import fashion_mnist
@@ -85,6 +85,24 @@ def test_the_image_example_on_simulated_files(tmp_path, capsys):
     said = capsys.readouterr().out
     assert "40 draws: accuracy 1.000" in said
     assert "4 AdamW networks: accuracy 1.000" in said
+
+
+def test_the_lora_example_on_a_tiny_encoder(capsys):
+    """The label is the first token's half of the vocabulary."""
+    transformers = pytest.importorskip("transformers")
+    example = runpy.run_path(str(ROOT / "examples/pretrained_lora.py"))
+    sizes = {"vocab_size": 4, "hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 1}
+    config = transformers.BertConfig(num_hidden_layers=2, **sizes)
+    ids = torch.randint(4, (3, 384, 1), generator=generator(0))
+    parts = [((part, torch.ones_like(part)), part[:, 0] // 2) for part in ids]
+
+    def build():
+        return example["Classifier"](transformers.BertModel(config), 2)
+
+    seeded(lambda: example["compare"](build, *parts))
+    said = capsys.readouterr().out
+    assert "Calibrated on held-out rows" in said
+    assert re.findall(r"accuracy ([\d.]+)", said) == ["1.000", "1.000"]
 
 
 @pytest.mark.slow  # a command runs under torchrun in the quick tests

@@ -9,6 +9,7 @@ import shutil
 import pytest
 import torch
 import version_3
+import version_4
 from known_targets import TARGETS, flat, normal
 from processes import ROOT
 from support import Density, assert_means, circle_density, max_model, randn, seeded
@@ -21,7 +22,7 @@ import torch_grhmc as grhmc
 from nn_models._inspection.network import perceptron
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
-V1, V2, V3 = (ROOT / f"tests/fixtures/v{number}" for number in (1, 2, 3))
+V1, V2, V3, V4 = (ROOT / f"tests/fixtures/v{number}" for number in (1, 2, 3, 4))
 
 
 @pytest.fixture(scope="module")
@@ -165,8 +166,7 @@ def test_version_3_results_and_pickles():
 
 
 @pytest.mark.parametrize("stop", [*version_3.STOPS, "pickle"])
-def test_version_3_loops_go_on_to_the_same_draws(stop):
-    """Up to the rounding of another processor."""
+def test_version_3_loops_keep_their_draws_and_go_on(stop):
     if stop == "pickle":
         model, sampler = pickle.loads((V3 / "loop.pickle").read_bytes())
     else:
@@ -174,11 +174,12 @@ def test_version_3_loops_go_on_to_the_same_draws(stop):
         sampler = grhmc.MiniBatchGRHMC(model, 96, 24, version_3.STEPS)
         model.load_state_dict(state["model"])
         sampler.load_state_dict(state["sampler"])
+    had = sampler.draws_taken
     posterior = version_3.train(model, sampler, version_3.STEPS).posterior()
     assert posterior.stats.metric == "diagonal"
-    torch.testing.assert_close(
-        dict(posterior), torch.load(V3 / "expected.pt")["loop"], rtol=0, atol=0.01
-    )
+    unbroken = torch.load(V3 / "expected.pt")["loop"]
+    assert list(posterior) == list(unbroken)
+    assert_begins_with(posterior, {name: draws[:, :had] for name, draws in unbroken.items()})
 
 
 def resumed_twice(name, folder, *args, **options):
@@ -195,16 +196,13 @@ def test_version_3_fits_go_on_with_the_model_that_they_had(tmp_path):
     expected, table = torch.load(V3 / "expected.pt"), version_3.table()
     rows = version_3.X, version_3.Y
     fit = resumed_twice("learned_run", tmp_path, version_3.network(), *rows, prior="learned")
-    torch.testing.assert_close(
-        fit.predict(version_3.X[:8]).mean, expected["learned_run"], rtol=0, atol=0.01
-    )
-    # This one stopped in its descent. Over the whole run, another processor's rounding grows until
-    # the release that wrote it gives other draws too, so the first draw is compared.
+    # Its later draws are other numbers, from the same posterior.
+    prediction = fit.predict(version_3.X[:8])
+    assert ((prediction.mean - expected["learned_run"]).abs() < prediction.std).all()
     fit = resumed_twice("auto_batches_run", tmp_path, "auto", *table)
     unbroken = pickle.loads((V3 / "fit.pickle").read_bytes()).posterior
-    assert list(fit.posterior) == list(unbroken)
-    for name, draws in unbroken.items():
-        torch.testing.assert_close(fit.posterior[name][:, 0], draws[:, 0], rtol=0, atol=1e-3)
+    forms = [[(name, v.shape) for name, v in each.items()] for each in (fit.posterior, unbroken)]
+    assert forms[0] == forms[1]
     path = shutil.copy(V3 / "auto_run.pt", tmp_path)
     for draws in (10, 14):
         fit = nn_models.fit("auto", *table, draws=draws, checkpoint=path, **version_3.EXACT)
@@ -214,6 +212,89 @@ def test_version_3_fits_go_on_with_the_model_that_they_had(tmp_path):
     path = shutil.copy(V3 / "checkpoint.pt", tmp_path)
     resumed = grhmc.sample(Density(max_model, 2), chains=2, draws=30, seed=0, checkpoint=path)
     assert torch.equal(resumed["q"][:, :10], expected["posterior"])
+
+
+def test_version_4_results_and_pickles():
+    expected, x = torch.load(V4 / "expected.pt"), version_4.X[:8]
+
+    def unpickled(name):
+        return pickle.loads((V4 / f"{name}.pickle").read_bytes())
+
+    found = {
+        "auto": nn_models.load(V4 / "auto.pt").predict(version_4.table()[0][:8]).mean,
+        "classes": unpickled("fit").predict(x).mean,
+        "small": nn_models.load(V4 / "small.pt").predict(x).mean,
+        "prediction": unpickled("prediction").log_density(version_4.CLASSES[:8]),
+        "regressor": torch.tensor(unpickled("regressor").predict(x.numpy())),
+        "loop_outputs": grhmc.load(V4 / "loop_posterior.pt").predict(version_4.loop_model(""), x),
+        "regression": regression.load(V4 / "regression.pt").predict(x).mean,
+        "timeseries": timeseries.load(V4 / "timeseries.pt").latent,
+    }
+    torch.testing.assert_close(
+        found, {name: expected[name] for name in found}, rtol=1e-4, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("name", ["classes", "small"])
+def test_a_version_4_fit_is_calibrated_around_the_mean_of_its_draws(name):
+    """The labels are noise, so it must become less sure."""
+    fit = nn_models.load(V4 / f"{name}.pt").calibrate(randn(300, 2, seed=9), torch.arange(300) % 3)
+    assert fit.calibration["sharpness"] < 0.5
+    assert "around their mean" in repr(fit)
+
+
+def assert_begins_with(posterior, kept):
+    for name, draws in kept.items():
+        assert torch.equal(posterior[name][:, : draws.shape[1]], draws)
+        assert posterior[name].shape[1] > draws.shape[1]
+        assert posterior[name].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("name", "stop"),
+    [(name, stop) for name, stops in version_4.LOOPS.items() for stop in stops]
+    + [("kronecker", "pickle")],
+)
+def test_version_4_loops_keep_their_draws_and_go_on(name, stop):
+    if stop == "pickle":
+        model, sampler = pickle.loads((V4 / "loop.pickle").read_bytes())
+    else:
+        model, state = version_4.loop_model(name), torch.load(V4 / f"loop_{name}_{stop}.pt")
+        sampler = grhmc.MiniBatchGRHMC(model, 96, 24, version_4.STEPS)
+        model.load_state_dict(state["model"])
+        sampler.load_state_dict(state["sampler"])
+    had_draws = sampler.draws_taken
+    posterior = version_4.train(model, sampler, version_4.STEPS).posterior()
+    kept = torch.load(V4 / "expected.pt")[f"loop_{name}"]
+    assert list(posterior) == list(kept)
+    assert_begins_with(posterior, kept if had_draws else {})
+    assert not torch.equal(*next(iter(posterior.values()))[0, -2:])
+
+
+def test_version_4_fits_go_on_with_the_model_that_they_had(tmp_path):
+    expected, table = torch.load(V4 / "expected.pt"), version_4.table()
+    rows, classes = (version_4.X, version_4.Y), (version_4.X, version_4.CLASSES, "categorical")
+
+    def resumed(name, *args, **options):
+        path = shutil.copy(V4 / f"{name}.pt", tmp_path)
+        first, second = (nn_models.fit(*args, checkpoint=path, **options) for _ in range(2))
+        assert first.posterior == second.posterior
+        return first.posterior
+
+    learned = {"prior": "learned", **version_4.IN_BATCHES}
+    posterior = resumed("learned_run", version_4.network(), *rows, **learned)
+    assert_begins_with(posterior, expected["learned_run"])
+    posterior = resumed("auto_batches_run", "auto", *table, **version_4.IN_BATCHES)
+    assert_begins_with(posterior, expected["auto_batches_run"])
+    posterior = resumed(
+        "cooling_run", version_4.network(3), *classes, temperature="auto", **learned
+    )
+    assert posterior["net.0.weight"].shape[:2] == (1, 8)
+    exact = {"auto_run": ("auto", *table), "exact_run": (version_4.network(), *rows)}
+    for name, args in exact.items():
+        posterior = resumed(name, *args, prior="learned", draws=10, **version_4.EXACT)
+        kept = posterior["net.0.weight"][:, :6]
+        torch.testing.assert_close(kept, expected[name], rtol=1e-14, atol=0)
 
 
 def test_a_rewritten_file_keeps_its_mode(tmp_path):

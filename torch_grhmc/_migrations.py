@@ -20,7 +20,21 @@ def migrated(kind: str, content: dict[str, Any], version: int) -> dict[str, Any]
         content = {"next_look": content.get("beside", {}).get("next_look")} | content
     if version <= 3 and kind == "mini-batch state":
         content = _minibatch_from_version_3(content)
+    if version <= 4 and kind == "mini-batch state":
+        content = _minibatch_from_version_4(content)
+    if version <= 4 and kind == "posterior":
+        content = {"descent": {}} | content
     return content
+
+
+def _minibatch_from_version_4(old: dict[str, Any]) -> dict[str, Any]:
+    if process := old["process"]:
+        added = {"damping": torch.zeros(()), "gains": torch.ones(())}
+        descent = process["descent"] and process["descent"] | added
+        scales = process["scales"]
+        scales = scales and scales | {"has begun": bool(scales["limits"])}
+        process = process | {"descent": descent, "stretcher": None, "scales": scales}
+    return old | {"process": process, "descended": {}, "losses": {}}
 
 
 def _minibatch_from_version_3(old: dict[str, Any]) -> dict[str, Any]:

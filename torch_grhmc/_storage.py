@@ -16,7 +16,7 @@ from ._files import replacing
 from ._migrations import migrated
 
 _FORMAT = "torch-grhmc"
-_VERSION = 4
+_VERSION = 5
 _MAPPED_BYTES = 2**30  # a larger file is mapped, so that it need not fit in memory
 File = str | os.PathLike[str]
 

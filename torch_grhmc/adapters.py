@@ -13,8 +13,10 @@ from ._files import replacing
 from ._graph.borrow import borrowed, full_precision, uncompiled
 from ._graph.devices import OnDevice, on_the_host, users_default
 from ._graph.internals import DispatchMode
-from ._minibatch.anatomy import padding_rows
+from ._minibatch.anatomy import matrix_shapes, padding_rows
 from ._minibatch.driven import DrivenSampler
+from ._minibatch.losses import has_collapsed
+from ._minibatch.report import default_prior_warning, is_small
 from ._minibatch.scales import INPUT_SPREAD, ScaleLayout, usual_scale
 from ._minibatch.weights import unwrapped
 from ._options import (
@@ -27,7 +29,8 @@ from ._options import (
     resolve_device,
 )
 from ._posterior.diagnostics import find_biases
-from ._posterior.posterior import Posterior
+from ._posterior.posterior import Posterior, names_in
+from ._posterior.stats import remarks_on
 from ._regions.surfaces import behind_walls, find_sites
 from ._regions.target import trace
 from ._run.batches import BatchSampler, Training
@@ -49,15 +52,21 @@ __all__ = [
     "check_count",
     "check_options",
     "check_positive",
+    "default_prior_warning",
     "doubts",
     "full_precision",
+    "has_collapsed",
     "has_jumps",
+    "is_small",
     "launched_ranks",
     "lists_options",
+    "matrix_shapes",
     "memory",
+    "names_in",
     "on_the_host",
     "padding_rows",
     "read_checkpoint",
+    "remarks_on",
     "replacing",
     "resolve_device",
     "sample",

@@ -55,7 +55,8 @@ def inspect_network(
             choose_parameters(network.net, parameters, size.last_layer)
             size = measure_again(network, x)
         flow = follow(network, network.few(x, ROWS))
-        frozen = separate_front(network, size, x, data.count)
+        frozen = network.frozen_state()
+        separate_front(network, size, x, data.count)
         by_form = {batch.x.form: batch.x.conformed(x) for batch in reversed(data.batches)}
         check_against(net, network, list(by_form.values())[:ROWS])
     data = data if network.rows_interact else data.weighty()
@@ -80,11 +81,7 @@ def _as_input(net: nn.Module, x: Inputs) -> Inputs:
     return x.conformed(Inputs(torch.empty(0, *shape, dtype=torch.float32)))
 
 
-def separate_front(network: Network, size: Size, x: Inputs, rows: int) -> dict[str, Tensor]:
-    """Set a large frozen front apart. Returns all the network's state that is not sampled."""
-    sampled = {id(parameter) for parameter in network.sampled().values()}
-    state = network.net.state_dict(keep_vars=True).items()
-    frozen = {name: value.detach() for name, value in state if id(value) not in sampled}
+def separate_front(network: Network, size: Size, x: Inputs, rows: int) -> None:
+    """Set a frozen front apart, if it is large enough to be worth that on so many rows."""
     if size.frozen * rows > _LARGE_FRONT and not network.rows_interact:
         network.front.separate(network.net, network, x)
-    return frozen

@@ -119,6 +119,12 @@ class Network(nn.Module):
     def sampled(self) -> dict[str, nn.Parameter]:
         return {name: p for name, p in self.net.named_parameters() if p.requires_grad}
 
+    def frozen_state(self) -> dict[str, Tensor]:
+        """All of the state that is not sampled."""
+        sampled = {id(parameter) for parameter in self.sampled().values()}
+        state = self.net.state_dict(keep_vars=True).items()
+        return {name: value.detach() for name, value in state if id(value) not in sampled}
+
     def whole_copy(self) -> nn.Module:
         """Of the user's module, with its frozen front in its place again."""
         return without_stand_ins(copied(self.net, [self.front]))

@@ -46,6 +46,7 @@ class Choices:
     rules: Rules = Rules()  # noqa: RUF009
     # For the network that "auto" has built: x is ready, and its inputs are in these groups.
     groups: Tensor | None = None
+    chose_prior: bool = True  # or else it is the default
 
     def __post_init__(self) -> None:
         if self.start not in ("optimize", "trained"):
@@ -88,6 +89,15 @@ class Model:
     @property
     def is_whole(self) -> bool:
         return needs_all_rows(self.network, self.likelihood)
+
+    @property
+    def prior_warning(self) -> str:
+        """Empty unless the prior is the default, and too wide for the network."""
+        if self.choices.chose_prior:
+            return ""
+        shapes = adapters.matrix_shapes(list(self.network.modules()), self.network.sampled())
+        remedy = 'Give prior="learned", or prior="normal" if you mean this prior.'
+        return adapters.default_prior_warning(shapes, remedy)
 
     def scaled(self, batch: Batch) -> Batch:
         """One of `batches` as the network and the likelihood take it, but for its features."""

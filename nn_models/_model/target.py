@@ -11,6 +11,7 @@ from .._data.batches import Batch, in_pieces
 from .._data.inputs import Inputs
 from .._inspection.network import Network
 from .likelihoods import Likelihood
+from .likelihoods.base import shifted
 from .priors import Prior
 from .user_likelihood import UserLikelihood
 
@@ -36,7 +37,7 @@ class NetworkTarget(nn.Module):
 
     Weights that the data fix want to be sampled as they are, and idle ones in units of their
     sampled scale, or else the scale can hardly move. So the sampler's own values are multiplied by
-    the power `stretch` of that scale (Papaspiliopoulos, Roberts and Skold, 2007).
+    a power of that scale, in `stretch` (Papaspiliopoulos, Roberts and Skold, 2007).
 
     `padding` has a mask and the first weights of each embedding that has a padding row. That row
     is sampled from its prior like any other, but the network never sees it move.
@@ -51,16 +52,25 @@ class NetworkTarget(nn.Module):
         prior: Prior,
         temperature: float,
         rows_at_once: int,
-        stretch: float = 0.0,
+        stretch: Mapping[str, float] = types.MappingProxyType({}),
     ) -> None:
         super().__init__()
         self.net, self.likelihood, self.prior = network.net, likelihood, prior
         self._network = [network]  # in a list, so that the weights' names begin with `net.`
-        self.temperature, self.rows_at_once, self._stretch = temperature, rows_at_once, stretch
+        self.temperature, self.rows_at_once, self._stretch = (
+            temperature,
+            rows_at_once,
+            dict(stretch),
+        )
 
     @property
     def network(self) -> Network:
         return self._network[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not isinstance(power := state.get("_stretch", 0.0), dict):  # up to format 4
+            self._stretch = dict.fromkeys(state["_modules"]["prior"].places if power else (), power)
 
     def pieces(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         whole = needs_all_rows(self.network, self.likelihood)
@@ -100,11 +110,11 @@ class NetworkTarget(nn.Module):
         prior, weights = self.prior, {}
         log_volume: Any = 0.0
         scales = {name.removeprefix("prior."): value for name, value in values.items()}
-        for name, place in prior.places.items() if self._stretch else ():
+        for name, power in self._stretch.items():
             if (value := values.get(f"net.{name}")) is None:
                 continue
-            change = prior.log_factor(name, scales) - prior.first_log_scales[place]
-            change, leading = (-1 if inverse else 1) * self._stretch * change, change.shape[:-1]
+            change = prior.log_factor(name, scales) - prior.first_log_scales[prior.places[name]]
+            change, leading = (-1 if inverse else 1) * power * change, change.shape[:-1]
             own = value.shape[len(leading) :]
             along = (1, -1) if name in prior.columns else (1,) * len(own)
             factor = change.exp().reshape((*leading, *along))
@@ -144,6 +154,12 @@ class Replica(nn.Module):
             found = [part.detach().to_dense().to(dtype=dtype) for part in (value, *slopes)]
             sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
         return sums or [parameters[0].new_zeros(()), *map(torch.zeros_like, parameters)]
+
+    def logits(self, batch: Batch) -> Tensor:
+        """(rows, labels) for a Bernoulli likelihood, and (rows, labels, classes) for another."""
+        output = self._network[0](batch.x.value, batch.features).reshape(batch.rows, -1)
+        output = shifted(output, batch.terms["offset"]) if "offset" in batch.terms else output
+        return output.view(*batch.y.shape, -1).squeeze(-1)  # type: ignore[no-any-return]
 
     def by_row(self, batch: Batch) -> Tensor:
         """The log likelihoods, with no weights."""

@@ -26,11 +26,12 @@ def to_arviz(fit: "Fit") -> Any:
     groups = {"posterior": {**fit.monitored(), **fit.posterior}, "observed_data": {"y": record.y}}
     groups["constant_data"] = {name: term.squeeze(-1) for name, term in record.terms.items()}
     groups["log_likelihood"], groups["posterior_predictive"] = _by_row(fit)
-    if fit.temperature != 1:
+    if fit.temperature != 1 or fit.calibration:
         del groups["log_likelihood"]
+        cause = "once calibrated" if fit.calibration else f"at temperature {fit.temperature:g}"
         warnings.warn(
-            f"The log likelihoods are left out: at temperature {fit.temperature:g}, ArviZ's "
-            "leave-one-out would be wrong. Score held-out rows, or fit at temperature=1.",
+            f"The log likelihoods are left out: {cause}, ArviZ's leave-one-out would be wrong. "
+            "Score held-out rows, or use an uncalibrated fit at temperature=1.",
             stacklevel=4,
         )
     if fit._prior or record.prior:

@@ -15,7 +15,8 @@ from _grhmc_shared.prediction.summaries import shares_below
 # and their terms.
 Parts = Sequence[tuple[Any, Tensor, Terms]]
 GOOD_ERROR = 0.05  # of the predictive sd. It costs a Gaussian's log density about 0.001
-_USABLE_ERROR = 0.3  # and this about 0.05
+NETWORKS_ERROR = 0.2  # and this 0.02. It is usual on mini-batches, so `print` alone shows less
+USABLE_ERROR = 0.3  # and this about 0.05
 # The spread of a chain's quarters over that of its sixteenths: 0.5 for independent draws, and 0.88
 # for a random walk. The last is a creeping chain's error over the first spread, as seeds showed it.
 _MIXES, _CREEPS, _OF_A_CREEPER = 0.65, 0.88, 1.15
@@ -98,14 +99,14 @@ def verdict(error: float, r_hat: float, chains: int, remedy: str) -> str:
     found = f"The Monte Carlo error of the predictions is {error:.0%} of their sd"
     if error < GOOD_ERROR:
         return (
-            f"The chain has not converged (R-hat {r_hat:.2f} between its halves), which is usual "
-            "for a large network. The predictions can be used, but check them on held-out rows: "
-            f"model_std may be too small. A longer run would bring it nearer. {remedy}"
+            f"The chain has not converged (R-hat {r_hat:.2f} between its halves). The predictions "
+            "can be used, but the spread of the weights, and so model_std, may be too small. A "
+            f"longer run would bring it nearer. {remedy}"
         )
     times = max(2, round((error / GOOD_ERROR) ** 2))
     longer = f"A run about {times} times as long" + ", in several chains," * (chains == 1)
     gain = f"{longer} would bring it to {GOOD_ERROR:.0%}"
-    if error < _USABLE_ERROR:
+    if error < USABLE_ERROR:
         return (
             f"{found}, so they can be used, though the run has not converged. {gain}, and "
             f"gain at least {error**2 / 2:.1g} in log density. {remedy}"

@@ -1,5 +1,6 @@
 """A fitted network: predictions, convergence, figures and files."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -16,7 +17,7 @@ from _grhmc_shared.prediction.mixture import means_and_variances
 from _grhmc_shared.prediction.prediction import Prediction, in_chunks, paired
 from _grhmc_shared.prediction.scores import Scorecard
 from _grhmc_shared.saved import File
-from torch_grhmc.adapters import on_the_host
+from torch_grhmc.adapters import on_the_host, remarks_on
 
 from .._data.batches import Batch
 from .._data.inputs import Inputs
@@ -26,7 +27,9 @@ from .._inspection.network import Arguments, Network
 from .._model.likelihoods import Categorical, Labelled, Likelihood
 from .._model.priors import Prior
 from .._model.target import needs_all_rows
-from . import arviz, convergence, plots, serving
+from . import arviz, convergence, held_out, plots, serving
+from .adopted import inspect_on
+from .calibration import choose_factors, describe_factors
 from .new_rows import RowReader
 from .predictive import Predictive
 from .prior_draws import prior_draws
@@ -45,7 +48,7 @@ _CHECKED_ROWS = 4  # another network differs at nearly every row
 
 
 class Fit:
-    """A network's posterior, from :func:`fit` or :func:`load`.
+    """A network's posterior, from :func:`fit`, :func:`from_posterior` or :func:`load`.
 
     Attributes:
         posterior: The draws. The weights are named ``net.<name>``, and are those for inputs and
@@ -99,7 +102,14 @@ class Fit:
 
     @property
     def _reader(self) -> RowReader:
-        return RowReader(self._record, self._network, self._predictive.rows_at_once)
+        return RowReader(
+            self._record, self._network, self._predictive.rows_at_once, self._inspect_on
+        )
+
+    def _inspect_on(self, x: Inputs) -> Record:
+        self._keep(**inspect_on(self._network, self._likelihood, x, is_guess=False))
+        self._keep(check=self._check_outputs())
+        return self._record
 
     @property
     def _is_whole(self) -> bool:
@@ -116,7 +126,23 @@ class Fit:
         lines = [f"Fit({run}; the Monte Carlo error of the predictions is {error})"]
         if self._record.too_wide:
             lines.append('N(0, 1) weights are large for so wide a network; try prior="learned"')
-        return "\n".join([*lines, self._describe_data()])
+        lines.append(self._describe_data())
+        if remarks := remarks_on(stats):
+            lines.append(f"The chain is too short to describe single weights: {'; '.join(remarks)}")
+        if self._record.collapse:
+            lines.append(self._record.collapse)
+        if self.calibration:
+            lines.append(describe_factors(self.calibration, bool(self.posterior.descent)))
+        elif isinstance(self._likelihood, Labelled) and self._has_more_weights_than_rows:
+            lines.append(
+                "With more weights than rows, the draws may be far too sure of new rows: "
+                "calibrate them on held-out ones"
+            )
+        return "\n".join(lines)
+
+    @property
+    def _has_more_weights_than_rows(self) -> bool:
+        return sum(map(torch.numel, self._network.sampled().values())) > self._record.rows > 0
 
     def _describe_data(self) -> str:
         record, reading = self._record, self._network.reading
@@ -124,7 +150,9 @@ class Fit:
         y_words = f"as {len(self.classes)} classes" if record.by_value else record.y_words
         terms = f", with {' and '.join(record.terms)}".replace("censored", "censoring")
         return (
-            f"{record.rows:,} rows{terms * bool(record.terms)}; x {record.x_words}; y {y_words}; "
+            f"{record.rows:,} rows{terms * bool(record.terms)}; "
+            * bool(record.rows)
+            + f"x {record.x_words}; y {y_words}; "
             f"likelihood {record.likelihood or 'your own'}; outputs read as {kind}"
             + " of the next token" * reading.next_token
             + "; the rows interact, so they are never split" * self._network.rows_interact
@@ -136,19 +164,28 @@ class Fit:
         return self.posterior.stats.temperature
 
     @property
+    def calibration(self) -> dict[str, float] | None:
+        """None, or what :meth:`calibrate` or ``temperature="auto"`` chose: the ``trust`` and the
+        ``sharpness`` for classes, and the ``spread`` for numbers."""
+        return None if self._record.calibration is None else dict(self._record.calibration)
+
+    @property
     def monte_carlo_error(self) -> float:
         """The error of the predictive means, as a share of the predictions' whole sd.
 
         It comes from the spread between chains, at 100 training rows. Under 0.05 a longer run
         would hardly change them. With one chain it is a rougher estimate, from that chain's parts.
+        A fit from :func:`from_posterior` has NaN, until :meth:`calibrate` gives it rows.
         """
         if self._record.monte_carlo_error is None:
             self._judge()
         return float(self._record.monte_carlo_error)  # type: ignore[arg-type]
 
-    def _at_training_rows(self, step: int, thin: int) -> Iterator[tuple[Any, Tensor, Terms]]:
+    def _at_training_rows(
+        self, step: int, thin: int, predictive: Predictive | None = None
+    ) -> Iterator[tuple[Any, Tensor, Terms]]:
         """The distributions of every `step`-th, some at a time, with their y and their terms."""
-        predictive, training = self._predictive, self._record.training
+        predictive, training = predictive or self._predictive, self._record.training
         span = step * predictive.rows_at_once
         for rows in (slice(at, at + span, step) for at in range(0, training.rows, span)):
             terms = {name: values[rows] for name, values in training.terms.items()}
@@ -166,6 +203,11 @@ class Fit:
 
     def _noise(self) -> dict[str, Tensor]:
         found = self._likelihood.monitored(self._predictive.parameters(1), self._record.y_units)
+        spread = (self.calibration or {}).get("spread", 1.0)
+        if "sigma" in found:
+            found["sigma"] = found["sigma"] * spread
+        if "shape" in found:
+            found["shape"] = found["shape"] / spread**2
         return {name: values.squeeze(2) for name, values in found.items()}
 
     @property
@@ -186,7 +228,7 @@ class Fit:
 
     @on_the_host()
     def _find_monitored(self) -> dict[str, Tensor]:
-        outputs = self._predictive.outputs(self._spread_rows(_MONITORED_ROWS), thin=1)
+        outputs = self._predictive.calibrated_outputs(self._spread_rows(_MONITORED_ROWS))
         if isinstance(self._likelihood, Categorical):
             labels = self._record.y[0].numel()
             outputs = outputs.reshape(*outputs.shape[:3], labels, -1)[..., 0, :]
@@ -230,11 +272,13 @@ class Fit:
         prior = self._prior or (self._record.prior and Prior.restored(self._record.prior))
         if not prior:
             raise ValueError(
-                "This fit's file does not hold its prior, which is an object of your own or of an "
-                "older release. Fit again; a short run will do."
+                "This fit does not hold its prior, which is an object of your own, of your "
+                "own loop or of an older release. Use nn_models.fit; a short run will do."
             )
         rows, model = self._spread_rows(_NORM_ROWS), (self._network, self._likelihood)
-        return self._with(prior_draws(self.posterior, prior, *model, rows, draws))
+        fit = self._with(prior_draws(self.posterior, prior, *model, rows, draws))
+        fit._keep(calibration=None)
+        return fit
 
     def _parts(self, x: Inputs, offset: Tensor | None, thin: int | None = None) -> Any:
         """A function that gives the rows' distributions, some at a time."""
@@ -283,6 +327,37 @@ class Fit:
             for part in paired(parts(), batch.y, batch.terms):
                 card.add(*part)
         return card.scores()
+
+    @on_the_host()
+    def calibrate(
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        censored: Any = None,
+    ) -> "Fit":
+        """Adjust the predictions on held-out rows, without sampling again.
+
+        For classes it chooses how far to trust the draws' spread around the descent's own
+        prediction, and how sharp to be. For numbers it rescales the predictive spread, and keeps
+        the mean. With few rows it leans towards changing nothing; some hundreds are enough. The
+        arguments are those of :meth:`score`.
+
+        Returns:
+            A new fit with the same draws, whose ``calibration`` takes the place of any earlier one.
+        """
+        reader = self._reader
+        x, terms = reader.find_terms(x, weights=weights, offset=offset, censored=censored)
+        batches = reader.batches(x, y, terms)
+        rows = held_out.read(batches, lambda: self._predictive)
+        fit = self._with(copy.copy(self.posterior))
+        factors = choose_factors(rows)
+        parts = [(part.adjusted(factors), y, terms) for part, y, terms in rows]
+        error = convergence.monte_carlo_error(parts, len(self.posterior.stats.log_density))
+        fit._keep(calibration=factors, monte_carlo_error=error, collapse="")
+        return fit
 
     @on_the_host()
     def relevance(self) -> "pd.Series[float]":
@@ -353,6 +428,10 @@ class Fit:
         Args:
             draws: How many it holds. They are spread evenly over the chains.
         """
+        if self._record.x is None:
+            raise ValueError(
+                "This fit has not seen what its rows look like. Call predict on a few first."
+            )
         return serving.checked_module(self._with_draws(draws))
 
     @on_the_host()
@@ -401,11 +480,15 @@ class Fit:
         self._keep(check=self._check_outputs())
 
     def _need_rows(self, what: str) -> None:
-        if not self._record.has_rows:
-            raise ValueError(
-                f"{what} needs the training rows, and this fit was saved with data=False. Use "
-                "the whole fit, or score and plot rows of your own with score(x, y) and plot(x, y)."
-            )
+        if self._record.has_rows:
+            return
+        cause, remedy = "was saved with data=False", "Use the whole fit"
+        if self._record.is_from_a_posterior:
+            cause, remedy = "was made from a posterior alone", "Use nn_models.fit"
+        raise ValueError(
+            f"{what} needs the training rows, and this fit {cause}. {remedy}, or score and plot "
+            "rows of your own with score(x, y) and plot(x, y)."
+        )
 
     @on_the_host()
     def to_arviz(self) -> Any:

@@ -54,9 +54,7 @@ def load(
         raise ValueError(f"{path} holds no code. Pass your function to load(path, output=...).")
     net = _rebuilt(record) if net is None else copied(net)
     network = Network(_restored(net, posterior, record, path), output)
-    x = record.training.x.scaled(record.x_units)
-    with adapters.uncompiled():
-        frozen = separate_front(network, measure(network, x, x), x, len(record.y))
+    frozen = network.frozen_state()
     if digest is not None and not (
         len(frozen) == len(digest) and torch.allclose(digest_of(frozen), digest, 1e-4)
     ):
@@ -64,6 +62,10 @@ def load(
             f"The network's frozen weights are not those of the fit, and {path} does not hold "
             "them. Load them into the network first."
         )
+    if record.has_seen_rows:
+        x = record.training.x.scaled(record.x_units)
+        with adapters.uncompiled():
+            separate_front(network, measure(network, x, x), x, max(len(record.y), record.rows))
     network.reading = OutputMeaning(**record.reading)
     model = make_likelihood(record.likelihood or likelihood, record.width)
     for name, value in record.likelihood_buffers.items():

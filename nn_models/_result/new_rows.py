@@ -1,11 +1,12 @@
 """Reads rows to predict or to score, as the training rows were read."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from _grhmc_shared.encoding.arrays import check_rows
 from _grhmc_shared.encoding.rows import Terms, new_terms, read_terms
 from torch_grhmc import TargetError
 
@@ -18,10 +19,18 @@ from .record import Record
 
 
 class RowReader:
-    """A loader's batches are joined up to about `rows_at_once`, where that changes nothing."""
+    """A loader's batches are joined up to about `rows_at_once`, where that changes nothing. A fit
+    that has seen no rows yet is completed by `inspect_on`, which returns its new record."""
 
-    def __init__(self, record: Record, network: Network, rows_at_once: int) -> None:
+    def __init__(
+        self,
+        record: Record,
+        network: Network,
+        rows_at_once: int,
+        inspect_on: Callable[[Inputs], Record],
+    ) -> None:
         self._record, self._network, self._rows_at_once = record, network, rows_at_once
+        self._inspect_on = inspect_on
 
     def y(self, y: Any) -> Tensor:
         return self._network.reading.aligned(self._record.labels.read(y))
@@ -54,8 +63,10 @@ class RowReader:
         return terms | {"offset": offset.expand(rows, columns)}
 
     def x(self, x: Any) -> Inputs:
-        trained, columns = self._record.training.x, self._record.columns
         x = split_items(x, self._item(None))[0] if isinstance(x, Mapping) else x
+        if not self._record.has_seen_rows:
+            self._record = self._inspect_on(read_batch_x(x))
+        trained, columns = self._record.training.x, self._record.columns
         if (example := trained.single) is None:
             if not are_several(x, None):
                 value = trained.value
@@ -97,6 +108,19 @@ class RowReader:
         has_y = isinstance(y, int | str | None)
         batch = next(self.stream(x, y, has_y, given))
         return batch if has_y else batch._replace(y=self.y(y)[: batch.rows])
+
+    def batches(self, x: Any, y: Any, given: Mapping[str, Any]) -> Iterator[Batch]:
+        """All the rows, with their y and their terms."""
+        if not is_loader(x):
+            yield self.first_batch(x, y, given)
+        elif isinstance(y, int | str | None):
+            yield from self.stream(x, y, True, given)
+        else:
+            every_y, first = self.y(y), 0
+            for batch in self.stream(x, None, False, given):
+                rows, first = slice(first, first + batch.rows), first + batch.rows
+                yield batch._replace(y=every_y[rows])
+            check_rows(first, every_y)
 
     def stream(self, source: Any, y: Any, has_y: bool, given: Mapping[str, Any]) -> Iterator[Batch]:
         """With terms, all the loader's rows are read at once, in the order of its dataset."""

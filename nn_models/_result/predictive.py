@@ -10,6 +10,7 @@ from torch import Tensor
 
 import torch_grhmc as grhmc
 from _grhmc_shared.prediction.laws import rebuilt
+from _grhmc_shared.prediction.mixture import is_classes
 from torch_grhmc import TargetError, adapters
 
 from .._data.inputs import Inputs
@@ -19,6 +20,7 @@ from .._model.likelihoods import Categorical, Likelihood
 from .._model.likelihoods.base import shifted
 from .._model.meaning import long_axes
 from .._model.user_likelihood import UserDistribution, UserLikelihood
+from .calibration import Unadjusted, adjusted_logits
 from .record import Record
 
 MOST_DRAWS = 2000  # that a prediction uses
@@ -44,6 +46,8 @@ class Predictive:
             return len(self.record.y)
         width = max(self.likelihood.width, 1) * math.ceil(self.likelihood.outputs_for_each / 2)
         most = min(self.record.rows_at_once or math.inf, _MOST_ROWS_AT_ONCE)
+        if isinstance(self.likelihood, Categorical) and self.record.output_shape:
+            width = math.ceil(math.prod(self.record.output_shape) / 2)
         draws = min(self.posterior.stats.log_density.numel(), MOST_DRAWS)
         return max(1, min(_NUMBERS_AT_ONCE // (4 * draws * width), int(most)))
 
@@ -122,8 +126,44 @@ class Predictive:
             if name.startswith("likelihood.")
         }
 
+    @property
+    def at_descent(self) -> "Predictive | None":
+        """With the end of each chain's descent as its one draw, if that was kept."""
+        posterior, descent = self.posterior, self.posterior.descent
+        if not descent:
+            return None
+        values = {name: value for name, value in descent.items() if name in posterior}
+        buffers = {name: value for name, value in descent.items() if name not in posterior}
+        levels = torch.zeros(next(iter(values.values())).shape[:2])
+        stats = dataclasses.replace(posterior.stats, log_density=levels)
+        return dataclasses.replace(self, posterior=grhmc.Posterior(values, stats, buffers=buffers))
+
+    def calibrated_outputs(self, arguments: Arguments) -> Tensor:
+        """Those of all the draws, for their traces."""
+        outputs, factors = self.outputs(arguments, 1), self.record.calibration
+        if factors is None:
+            return outputs
+        if "spread" in factors:
+            return outputs.mean((0, 1)).lerp(outputs, factors["spread"])
+        descent = self.at_descent
+        centres = descent.outputs(arguments, 1).flatten(0, 1) if descent else None
+        return adjusted_logits(outputs.flatten(0, 1), centres, factors).view(outputs.shape)
+
     def distribution(self, arguments: Arguments, thin: int, offset: Tensor | None = None) -> Any:
         """Of y in its own units, with the batch shape (draws, rows, ...)."""
+        if self.record.calibration is None:
+            return self.as_drawn(arguments, thin, offset)
+        return self.unadjusted(arguments, thin, offset).adjusted(self.record.calibration)
+
+    def unadjusted(self, arguments: Arguments, thin: int, offset: Tensor | None) -> Unadjusted:
+        each, descent = self.as_drawn(arguments, thin, offset), self.at_descent
+        if not is_classes(each):
+            return Unadjusted(each)
+        centres = descent.as_drawn(arguments, thin, offset).logits if descent else None
+        return Unadjusted(each, centres, offset)
+
+    def as_drawn(self, arguments: Arguments, thin: int, offset: Tensor | None) -> Any:
+        """As `distribution`, but never calibrated."""
         outputs, likelihood = self.outputs(arguments, thin).flatten(0, 1), self.likelihood
         values = {name: value.flatten(0, 1) for name, value in self.parameters(thin).items()}
         trained, scaling = tuple(self.record.y.shape[1:]), self.record.y_units

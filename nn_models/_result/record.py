@@ -36,6 +36,8 @@ class Record(Stored):
     terms: dict[str, Tensor] = dataclasses.field(default_factory=dict)
     has_rows: bool = True  # or else those are made up
     rows: int  # that were fitted
+    is_from_a_posterior: bool = False
+    has_seen_rows: bool = True  # or else x is None, or of a form that was only guessed
 
     # How rows are read.
     columns: Columns
@@ -70,6 +72,8 @@ class Record(Stored):
     # What the run found.
     rows_at_once: int | None = None
     monte_carlo_error: float | None = None
+    collapse: str = ""  # what was said, if the draws have lost the fit
+    calibration: dict[str, float] | None = None
     check: Tensor | None = None  # outputs, by which `load` knows the network again
     check_tolerance: float
 
@@ -116,7 +120,7 @@ def describe(
         y_scaling=vars(model.y_units.scaling),
         x_words=model.x_units.words,
         y_words=model.y_units.words,
-        layers=_describe_layers(net),
+        layers=describe_layers(net),
         lookup_network=net.arguments if isinstance(net, LookupNetwork) else None,
         chooses_output=chooses_output,
         reading=vars(model.network.reading),
@@ -126,7 +130,7 @@ def describe(
         holds_rows=likelihood.holds_rows,
         likelihood_buffers={n: v.clone() for n, v in likelihood.named_buffers() if n in kept},
         prior=model.prior.stored(),
-        too_wide=_is_too_wide(model),
+        too_wide=bool(model.prior_warning) or _is_too_wide(model),
         keeps_frozen=not chooses_parameters and rows.x.single is not None,
         check_tolerance=tolerance(model.network),
     )
@@ -141,7 +145,7 @@ def _is_too_wide(model: Model) -> bool:
     return any(m.weight.requires_grad and m.weight[0].numel() > _WIDE for m in layers)
 
 
-def _describe_layers(net: nn.Module) -> list[list[Any]] | None:
+def describe_layers(net: nn.Module) -> list[list[Any]] | None:
     """A plain multilayer perceptron as data, so that `load` can rebuild it; None for others."""
     if type(net) is not nn.Sequential or any(type(layer) not in REBUILT.values() for layer in net):
         return None

@@ -21,6 +21,7 @@ from .._inspection.network import Network, copied
 from .._model import likelihoods
 from .._model.likelihoods.base import shifted
 from .._model.user_likelihood import UserLikelihood
+from .calibration import adjusted_logits, adjusted_moments, kind_of
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -118,14 +119,25 @@ class Served(nn.Module):
         else:
             self.front.extend([Indicators(record.columns)] if record.columns.levels else [])
             self.front.extend([] if units.is_none else [_Rescale(units.center, units.scale)])
-        state = {**fit.posterior, **fit.posterior.buffers}
-        draws = {
-            n: v.flatten(0, 1).to(dtype if v.is_floating_point() else v.dtype).clone()
-            for n, v in state.items()
-        }
-        weights = _named("net.", draws)
         is_plain = record.layers and is_table and not (fit._frozen or record.chooses_output)
-        self.nets = _Perceptron(network, weights) if is_plain else _Copies(network, weights, dtype)
+
+        def flat(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            return {
+                name: v.flatten(0, 1).to(dtype if v.is_floating_point() else v.dtype, copy=True)
+                for name, v in state.items()
+            }
+
+        def nets(draws: Mapping[str, Tensor]) -> nn.Module:
+            weights = _named("net.", draws)
+            return _Perceptron(network, weights) if is_plain else _Copies(network, weights, dtype)
+
+        draws = flat({**fit.posterior, **fit.posterior.buffers})
+        self.nets, self._factors = nets(draws), record.calibration or {}
+        has_centres = "trust" in self._factors and fit.posterior.descent
+        self.centres = nets(flat(fit.posterior.descent)) if has_centres else None
+        if self._factors:
+            offset = record.terms["offset"][:1] if self._offsets else None
+            self._kind = kind_of(fit._predictive.as_drawn(fit._training_rows(slice(1)), 1, offset))
 
         self.likelihood = copy.deepcopy(fit._likelihood).cpu().to(dtype).requires_grad_(False)
         self._names = list(_named("likelihood.", draws))
@@ -139,7 +151,11 @@ class Served(nn.Module):
         if self._offsets:
             x, offset = x[:, : -self._offsets], x[:, -self._offsets :]
         x = self.front(x) if len(self.front) else x
-        outputs: Tensor = self.nets(Inputs(x).like(self.scale).value)
+        x = Inputs(x).like(self.scale).value
+        outputs: Tensor = self.nets(x)
+        if "trust" in self._factors:
+            centres = None if self.centres is None else self.centres(x)
+            outputs = adjusted_logits(outputs, centres, self._factors)
         if not self._offsets:
             return outputs
         flat = outputs.reshape(*outputs.shape[:2], -1)
@@ -147,7 +163,13 @@ class Served(nn.Module):
 
     def moments(self, x: Any) -> tuple[Tensor, Tensor | None]:
         """Each draw's means and variances, (draws, rows, ...), or its classes' chances and None."""
-        outputs, likelihood = self._outputs(x), self.likelihood
+        means, variances = self._moments_of(self._outputs(x))
+        if variances is None or not self._factors:
+            return means, variances
+        return adjusted_moments(means, variances, self._factors["spread"], self._kind)
+
+    def _moments_of(self, outputs: Tensor) -> tuple[Tensor, Tensor | None]:
+        likelihood = self.likelihood
         values = {name: getattr(self, f"noise_{at}") for at, name in enumerate(self._names)}
         shape = (*outputs.shape[:2], *self.y_shape)
         if isinstance(likelihood, likelihoods.Categorical):

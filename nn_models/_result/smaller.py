@@ -25,7 +25,9 @@ def smaller(whole: "Fit", draws: int | None, keeps_rows: bool) -> "Fit":
     fit = fit if draws is None else fit._with(_in_float32(fit.posterior))
     if fit._record.has_rows:
         fit._judge()
-    rows = fit._record.training if keeps_rows else _made_up(fit._record.training)
+    if fit._record.x is None:
+        return fit
+    rows = fit._record.training if keeps_rows else made_up(fit._record.training)
     fit._replace_rows(rows, has_rows=keeps_rows and fit._record.has_rows, rows=fit._record.rows)
     return fit
 
@@ -33,10 +35,11 @@ def smaller(whole: "Fit", draws: int | None, keeps_rows: bool) -> "Fit":
 def _changed(
     posterior: grhmc.Posterior, change: Callable[[Tensor], Tensor], stats: grhmc.Stats
 ) -> grhmc.Posterior:
-    values, buffers = (
-        {n: change(v) for n, v in part.items()} for part in (posterior, posterior.buffers)
+    values, buffers, descent = (
+        {name: change(value) for name, value in part.items()}
+        for part in (posterior, posterior.buffers, posterior.descent)
     )
-    return grhmc.Posterior(values, stats, buffers=buffers)
+    return grhmc.Posterior(values, stats, buffers=buffers, descent=descent)
 
 
 def thinned(posterior: grhmc.Posterior, count: int) -> grhmc.Posterior:
@@ -52,6 +55,9 @@ def thinned(posterior: grhmc.Posterior, count: int) -> grhmc.Posterior:
     kept = chains if count % chains == 0 else 1
 
     def chosen(values: Tensor) -> Tensor:
+        if values.shape[1] == 1 and kept == chains and draws > 1:  # each chain's descent
+            return values
+        values = values.expand(-1, draws, *values.shape[2:])
         return values[places // draws, places % draws].unflatten(0, (kept, -1))
 
     own = {name: v[:kept] for name, v in vars(stats).items() if isinstance(v, Tensor)}
@@ -63,7 +69,7 @@ def _in_float32(posterior: grhmc.Posterior) -> grhmc.Posterior:
     return _changed(posterior, lambda v: v.float() if v.is_floating_point() else v, posterior.stats)
 
 
-def _made_up(rows: Batch) -> Batch:
+def made_up(rows: Batch) -> Batch:
     """They have their shapes and types, and let `load` try the network."""
     generator = torch.Generator().manual_seed(0)
 

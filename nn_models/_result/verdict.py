@@ -4,15 +4,19 @@ import math
 import warnings
 
 import torch_grhmc as grhmc
+from torch_grhmc import adapters
 
 from .._data.scaling import spread_of
 from .._model.likelihoods import Located
 from .._sampling.request import Request
 from . import convergence
+from .collapse import collapse
 from .fit import Fit
 
+_COLLAPSE_ROWS, _COLLAPSE_DRAWS = 256, 8  # enough to show a loss that is far too high
 
-def warn_once(fit: Fit, request: Request, doubts: list[str]) -> None:
+
+def warn_once(fit: Fit, request: Request, doubts: list[str], has_wide_prior: bool) -> None:
     stats, rows = fit.posterior.stats, fit._judge()
     if request.ranks(fit._network).rank or "SIG" in stats.stopped:
         return
@@ -21,17 +25,37 @@ def warn_once(fit: Fit, request: Request, doubts: list[str]) -> None:
         limit = "epochs" if stats.integrator == "minibatch" else "draws"
     remedy, is_located = f"Raise {limit} for that.", isinstance(fit._likelihood, Located)
     problems = [convergence.unfitted(rows, len(stats.log_density), is_located, remedy)]
-    if stats.stopped != "target_ess" and not problems[0]:
+    fit._keep(collapse=_collapse(fit))
+    problems.insert(0, fit._record.collapse)
+    if stats.stopped != "target_ess" and not any(problems):
         problems = _of_a_short_run(fit, request.options.get("target_ess"), remedy)
+        if has_wide_prior and fit.monte_carlo_error < convergence.USABLE_ERROR:
+            problems = []  # what matters was said at the start, and it was not that all is well
     if not stats.warmup_complete:
         problems.append("The warm-up was cut short, so the sampler is untuned.")
     if message := " ".join(filter(None, problems + doubts)):
         warnings.warn(message, grhmc.SamplingWarning, stacklevel=3)
 
 
+def _is_small(fit: Fit) -> bool:
+    return adapters.is_small([weight.shape for weight in fit._network.sampled().values()])
+
+
+def _collapse(fit: Fit) -> str:
+    record, predictive = fit._record, fit._predictive
+    step = 1 if fit._likelihood.holds_rows else math.ceil(len(record.y) / _COLLAPSE_ROWS)
+    draws = list(fit._at_training_rows(step, predictive.thin(_COLLAPSE_DRAWS)))
+    descent = None if record.calibration else predictive.at_descent
+    at_descent = list(fit._at_training_rows(step, 1, descent)) if descent else []
+    return collapse(draws, at_descent, record.y, _is_small(fit))
+
+
 def _of_a_short_run(fit: Fit, target_ess: float | None, remedy: str) -> list[str]:
     stats, likelihood = fit.posterior.stats, fit._likelihood
     chains = len(stats.log_density)
+    is_network = stats.integrator == "minibatch" and not _is_small(fit)
+    if is_network and fit.monte_carlo_error < convergence.NETWORKS_ERROR:
+        return []
     table = fit.summary() if chains == 1 or target_ess else None
     r_hat = math.nan if table is None else float(table.r_hat.max())
     problems = [convergence.verdict(fit.monte_carlo_error, r_hat, chains, remedy)]

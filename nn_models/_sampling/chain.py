@@ -1,7 +1,7 @@
 """One mini-batch chain: its own copy of the model, and the sampler that moves it."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -95,6 +95,7 @@ class Chain:
             layout=model.prior.layout(self._renamed),
             anatomy=replica,
             shared=setup.ranks.size > 1,
+            has_named_the_prior=bool(model.prior_warning),
         )
 
     def _group(self, name: str, parameter: nn.Parameter) -> dict[str, Any]:
@@ -122,13 +123,13 @@ class Chain:
         self.sampler.step(lambda: self._loss(batch, usual_rows))
 
     @torch.no_grad()
-    def log_likelihoods(self, batches: Iterable[Batch]) -> Tensor:
-        """Of each row, at the present weights. Every rank gets the first one's."""
+    def on_each(self, batch: Batch, function: Callable[[Batch], Tensor]) -> Tensor:
+        """A function of the replica for each row. Every rank gets the first one's values."""
         found = []
-        for piece in in_pieces(batches, self._setup.rows_at_once):
+        for piece in in_pieces([batch], self._setup.rows_at_once):
             for layer in self._norms.values():
                 layer.training = piece.rows > 1
-            found.append(self.replica.by_row(piece))
+            found.append(function(piece))
         return self._setup.ranks.gather(torch.cat(found).cpu().double())[0]  # type: ignore[no-any-return]
 
     def _loss(self, batch: Batch, usual_rows: float) -> Tensor:
@@ -156,12 +157,14 @@ class Chain:
                 total = total + prior.fixed_log_density(name, weight)
         return total  # type: ignore[no-any-return]
 
-    def draws(self) -> tuple[dict[str, Tensor], dict[str, Tensor], grhmc.Stats]:
-        """The parameters, the buffers that differ between draws, and the statistics."""
+    def draws(self) -> grhmc.Posterior:
+        """With only the buffers that differ between draws."""
         posterior = self.sampler.posterior(judge=False)
-        buffers = posterior.buffers.items()
-        settled = {name: v for name, v in buffers if name.rpartition(".")[0] in self._norms}
-        return dict(posterior), settled, posterior.stats
+        for name in list(posterior.buffers):
+            if name.rpartition(".")[0] not in self._norms:
+                del posterior.buffers[name]
+                posterior.descent.pop(name, None)
+        return posterior
 
     def state(self) -> dict[str, Any]:
         anchor = {} if self._anchor is None else self._anchor.sampled
@@ -179,7 +182,7 @@ class Chain:
         if self._anchor is not None:
             self._anchor.take(state["anchor"])
             self._at_anchor = [part.to(self._setup.ranks.device) for part in state["at_anchor"]]
-        if scales := scales_of_chain(state, self._renamed, self.sampler.draws_taken):
+        if scales := scales_of_chain(state, self.sampler.draws_taken):
             self.sampler.restore_scales(scales)
 
 

@@ -1,4 +1,7 @@
-"""Chooses a mini-batch run's temperature within the run, by cooling it while rows are held out."""
+"""Chooses a mini-batch run's temperature within the run, by cooling it while rows are held out.
+
+For classes, the draws at the first temperature may also be calibrated, and compete with the rest.
+"""
 
 import dataclasses
 import math
@@ -7,8 +10,10 @@ import torch
 from torch import Tensor
 
 from .._data.batches import Batch
+from .._model.likelihoods import Labelled
+from .._result.calibration import HeldOut, Unadjusted, choose_factors, scores_by_row
 from .chain import Chain
-from .temperature import clearly_best, is_clearly_above
+from .temperature import FEW_ROWS, clearly_best, is_clearly_above, is_clearly_best
 
 _LADDER = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)  # a network's best is seldom under 0.2
 _RUNG_SHARE = 0.06  # of the run's steps, at each temperature,
@@ -20,7 +25,10 @@ _LOOKS = 8  # at the held-out rows, on each rung
 # chain creeps. About three are to come.
 _GAIN_TO_COME = 2.0
 _FLATTERY = 0.01  # of a cold rung's score, for each row: a cold chain goes on to overfit
+_CLEAR_FALL = 2.0  # standard errors. With few held-out rows, chance often gives a rung one
 _LEAST_LEFT = 0.2  # of the steps, for the draws
+_MOST_LOGITS = 3_000_000  # of the held-out rows at one look. More are not kept for a calibration
+_LOW_TRUST = 0.5  # under which the descent matters more to the predictions than the draws do
 
 
 @dataclasses.dataclass
@@ -31,11 +39,18 @@ class Cooling:
     next_look: int | None = None  # a step
     looks: list[Tensor] = dataclasses.field(default_factory=list)  # on this rung, (chains, rows)
     scores: list[Tensor] = dataclasses.field(default_factory=list)  # of each rung, by row
+    # For each batch of held-out rows, the chains' logits as their descents ended, and then at each
+    # look on the first rung.
+    logits: list[list[Tensor]] = dataclasses.field(default_factory=list)
+    calibration: dict[str, float] | None = None
+    calibrated_scores: Tensor | None = None
 
-    def follow(self, chains: list[Chain], held: list[Batch]) -> None:
-        """After each step, until it `is_over`."""
+    def follow(self, chains: list[Chain], held: list[Batch], rows: int) -> None:
+        """After each step, until it `is_over`. `rows` counts all, the `held` ones too."""
         sampler = chains[0].sampler
         step, total = sampler.steps_taken, sampler.total_steps
+        if sampler.has_just_descended and _can_calibrate(chains[0], held):
+            self.logits = [_logits(chains, held)]
         if sampler.phase != "sampling":
             return
         room = total - step - max(_LEAST_LEFT * total, sampler.draws)
@@ -44,30 +59,70 @@ class Cooling:
         if self.next_look is None:
             self.next_look = step + _SETTLING * gap
         if room <= 0:
-            return self._end(chains)
+            return self._end(chains, rows)
         if step < self.next_look:
             return
-        self.looks.append(torch.stack([chain.log_likelihoods(held) for chain in chains]))
+        self.looks.append(torch.stack([_log_likelihoods(chain, held) for chain in chains]))
+        if self.logits:
+            self.logits.append(_logits(chains, held))
         self.next_look = step + gap
         if len(self.looks) < _LOOKS:
             return
         weights = [batch.terms.get("weights", torch.ones(batch.rows)).cpu() for batch in held]
         self.scores.append(_score_of_many(torch.stack(self.looks)) * torch.cat(weights))
         self.looks, self.next_look = [], step + _SETTLING * gap
+        if self.logits:
+            evaluated, self.logits = _evaluated(chains[0], held, self.logits), []
+            self.calibration = choose_factors(evaluated)
+            self.calibrated_scores = scores_by_row(evaluated, self.calibration)
         best = max(self.scores, key=lambda scores: float(scores.mean()))
-        has_fallen = is_clearly_above(best, self.scores[-1])
+        has_fallen = is_clearly_above(best, self.scores[-1], _CLEAR_FALL)
+        has_fallen |= len(self.scores) > 1 and self._calibration_wins()
         is_level = len(self.scores) > 2 and best.mean() < self.scores[0].mean() + _FLATTERY
         if has_fallen or is_level or len(self.scores) == len(_LADDER):
-            return self._end(chains)
+            return self._end(chains, rows)
         for chain in chains:
             chain.sampler.cool(_LADDER[len(self.scores)])
 
-    def _end(self, chains: list[Chain]) -> None:
+    def _calibration_wins(self) -> bool:
+        scores = self.calibrated_scores
+        return scores is not None and is_clearly_best(scores - _FLATTERY, self.scores)
+
+    def _end(self, chains: list[Chain], rows: int) -> None:
         best = clearly_best(dict(zip(_LADDER, self.scores, strict=False)), _FLATTERY)
+        if self._calibration_wins():
+            best = _LADDER[0]
+        else:
+            self.calibration = None
+        trust = self.calibration["trust"] if self.calibration else 1.0
         for chain in chains:
             chain.sampler.cool(best)
             chain.sampler.put_off_draws(False)
-        self.is_over, self.looks, self.scores = True, [], []
+            if trust < _LOW_TRUST and rows < FEW_ROWS:  # the held-out rows then count for much
+                chain.sampler.descend_again()
+        self.is_over, self.looks, self.scores, self.logits = True, [], [], []
+
+
+def _can_calibrate(chain: Chain, held: list[Batch]) -> bool:
+    likelihood, labels = chain.replica.likelihood, sum(batch.y.numel() for batch in held)
+    return isinstance(likelihood, Labelled) and labels * likelihood.classes <= _MOST_LOGITS
+
+
+def _log_likelihoods(chain: Chain, held: list[Batch]) -> Tensor:
+    return torch.cat([chain.on_each(batch, chain.replica.by_row) for batch in held])
+
+
+def _logits(chains: list[Chain], held: list[Batch]) -> list[Tensor]:
+    return [torch.stack([c.on_each(batch, c.replica.logits) for c in chains]) for batch in held]
+
+
+def _evaluated(chain: Chain, held: list[Batch], logits: list[list[Tensor]]) -> HeldOut:
+    rows = []
+    for batch, (centres, *looks) in zip(held, zip(*logits, strict=True), strict=True):
+        each = chain.replica.likelihood.distribution(torch.stack(looks, 1).flatten(0, 1), {})
+        terms = {name: values.cpu().double() for name, values in batch.terms.items()}
+        rows.append((Unadjusted(each, centres, terms.get("offset")), batch.y.cpu().double(), terms))
+    return rows
 
 
 def _score_of_many(looks: Tensor) -> Tensor:

@@ -19,11 +19,11 @@ from .._model.build import Model
 from .._model.target import AccumulatingTarget, NetworkTarget, Replica
 from . import plan, starts
 from .request import Request
+from .stretches import stretches
 
 _OPTIMIZER_STEPS = 1000  # of Adam: a chain then starts with a fair fit, for 1% of its steps
 _MOST_TRACED = 64  # pieces of rows. Each is traced apart, so more would take too long
 _NEEDS_A_TRACE = ("kinks", "integrator", "trace", "compile", "reflection")
-_STRETCH = 0.5  # see `NetworkTarget`: halfway suits weights that the data fix and idle ones alike
 _BURN_IN_SHARE = 0.35  # of a time budget, at the most, for a plain model
 _FOR_THE_REAL_RUN = ("checkpoint", "store", "target_ess", "monitor")
 
@@ -96,7 +96,7 @@ def _sample(
         target, options = _accumulating(model, parts, batches, options), options | {"trace": False}
         args: tuple[Any, ...] = ()
     else:
-        target = NetworkTarget(*parts, _stretch(model, request))
+        target = NetworkTarget(*parts, _stretch(model, request, options))
         if "init" not in request.options and "prior.log_scale" in (init := options["init"]):
             options = options | {"init": init | target.stretched(init, inverse=True)[0]}
         args = ([model.prepared(batch).for_tracing() for batch in batches],)
@@ -131,12 +131,17 @@ def _by_censoring(batch: Batch) -> list[Batch]:
     return [batch.take(codes.flatten() == code) for code in codes.unique()]
 
 
-def _stretch(model: Model, request: Request) -> float:
-    """None where the sampler's own values are seen, or where weights cannot be swapped."""
+def _stretch(model: Model, request: Request, options: dict[str, Any]) -> dict[str, float]:
+    """Empty where the sampler's own values are seen, or where weights cannot be swapped."""
     scripted = any(isinstance(part, torch.jit.ScriptModule) for part in model.network.modules())
     seen = request.options.keys() & {"store", "init", "constraints"}
-    stretch = 0.0 if scripted or seen or not model.choices.rules.proves_units else _STRETCH
-    return float(request.notes.setdefault("stretch", stretch))
+    if "stretch" not in request.notes:
+        is_plain = scripted or seen or not (model.choices.rules.proves_units and model.prior.places)
+        request.notes["stretch"] = {} if is_plain else stretches(model, options["init"])
+    powers = request.notes["stretch"]
+    if isinstance(powers, float):  # up to format 4, one power served all
+        return dict.fromkeys(model.prior.places, powers) if powers else {}
+    return powers  # type: ignore[no-any-return]
 
 
 def _accumulating(

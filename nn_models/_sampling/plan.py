@@ -8,8 +8,9 @@ from torch.distributions import Distribution, constraints
 from torch_grhmc import adapters
 
 from .._model.build import Model
+from .._model.likelihoods import Labelled
 from .._model.target import NetworkTarget
-from .request import SHARED_OPTIONS, Request
+from .request import SHARED_OPTIONS, TRIAL_LENGTH, TRIAL_SHARE, Request
 
 TARGET_ESS = 400  # enough for a mean to within a twentieth of its standard deviation
 CORE_SECONDS = 100.0  # the nominal work of a run that has no time budget and does not converge
@@ -24,6 +25,8 @@ _FEWEST_DRAWS = 50  # for convergence to be judged
 _STEPS_TO_CONVERGE = 500_000  # of a chain. R-hat falls with its length, so such a run has fewer
 _STEPS_TO_PREDICT = 15_000  # of a chain. Past this, more chains predict better than longer ones
 
+_STEPS_TO_WARM_UP = 3000  # of all chains, with the starts and the checks of the engine
+
 _STEPS_FOR_TWO_CHAINS = 100  # with fewer, merely starting the second would overrun the time
 
 # Nominal seconds on one core.
@@ -31,6 +34,7 @@ _STEP = 3e-7  # of the exact sampler, which is compiled
 _EAGER_STEP = 5e-4  # of mini-batches, which go through Python
 _PRODUCT = 6e-11  # of a weight and an activation, forward and backward
 _ACTIVATION = 3e-10  # a number that a layer gives out
+_CHECKED_WEIGHT = 1e-6  # a weight that the trace holds, frozen or not, in all the engine's checks
 _WEIGHT = 3e-9  # its part in the sampler's own step
 _TURNED_WEIGHT = 2e-8  # the same on mini-batches, where its gradient is turned to a basis and back
 _INPUT = 5e-10  # a number of x, read from memory
@@ -72,10 +76,25 @@ def uses_minibatches(model: Model, request: Request, preferred: bool | None = No
     data = model.data
     too_large = data.loader and data.count * data.numbers_in_a_row > _MOST_HELD
     full = _step_seconds(model) + data.count * _reading_seconds(model)
-    too_slow = (request.budget or CORE_SECONDS) < _STEPS_TO_PREDICT * full
+    steps = _seconds_of_one_run(model, request) / full
     saves = full > _LEAST_SAVING * minibatch_seconds(model, _USUAL_BATCH)
     many = data.count >= _FEWEST_BATCHES * _USUAL_BATCH
-    return bool(too_large or (too_slow and saves and many)) and not has_jumps(model)
+    is_cheaper = full > minibatch_seconds(model, minibatch_rows(model))
+    too_slow = (steps < _STEPS_TO_PREDICT and saves and many) or (
+        steps < _STEPS_TO_WARM_UP and is_cheaper
+    )
+    # Classes that a model can separate are best predicted near a descent, which only this path has.
+    separates = isinstance(model.likelihood, Labelled) and model.weight_count > data.total
+    needs_descent = request.temperature == "auto" and separates
+    return bool(too_large or too_slow or needs_descent) and not has_jumps(model)
+
+
+def _seconds_of_one_run(model: Model, request: Request) -> float:
+    """For the exact sampler's steps. To choose a temperature, it makes several short runs."""
+    seconds = request.budget or CORE_SECONDS
+    if request.temperature == "auto":
+        seconds *= TRIAL_SHARE if request.budget else TRIAL_LENGTH
+    return seconds - _CHECKED_WEIGHT * sum(p.numel() for p in model.network.parameters())
 
 
 def has_jumps(model: Model) -> bool:

@@ -16,6 +16,10 @@ SHARED_OPTIONS = frozenset(
 )
 _SAMPLER_SHARE = 0.96  # of a time budget; the rest is for judging the draws
 _LEAST_SHARE = 0.25
+# To choose a temperature, the exact path makes up to five trials, each of this length beside the
+# last run. All the runs then take at most three times as long as that one.
+TRIAL_LENGTH = 0.4
+TRIAL_SHARE = TRIAL_LENGTH / (1 + 5 * TRIAL_LENGTH)  # of a time budget
 
 
 @dataclasses.dataclass(frozen=True)

@@ -93,7 +93,7 @@ class Training:
             own = batch if last else batch.map(torch.clone)
             chain.step(own, place.rows / (steps + 1))
         if not self._cooling.is_over:
-            self._cooling.follow(self._chains, self._held)
+            self._cooling.follow(self._chains, self._held, self._model.data.count)
             if self._cooling.is_over:  # from here on, all the rows
                 place.epoch, place.batch, place.next_anchor = place.epoch + 1, 0, 0
                 self._batches = self._each_batch()
@@ -140,16 +140,22 @@ class Training:
 
     def posterior(self) -> grhmc.Posterior:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            values, buffers, stats = zip(*(chain.draws() for chain in self._chains), strict=True)
+            chains = [chain.draws() for chain in self._chains]
         # Each chain's words for one fault differ only in their figures, which come late.
         self.doubts = list({str(w.message)[:15]: str(w.message) for w in caught}.values())
-        joined = grhmc.Stats.join(stats, self._chains[0].sampler.draws_taken)
-        own_buffers = {name: torch.cat([part[name] for part in buffers]) for name in buffers[0]}
-        return grhmc.Posterior(
-            {name: self._joined([part[name] for part in values]) for name in values[0]},
-            dataclasses.replace(joined, seed=self._place.seed),
-            buffers=self._setup.ranks.gather(own_buffers)[0],
+        stats = grhmc.Stats.join([c.stats for c in chains], self._chains[0].sampler.draws_taken)
+        buffers, descent = (
+            {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+            for parts in ([c.buffers for c in chains], [c.descent for c in chains])
         )
+        posterior = grhmc.Posterior(
+            {name: self._joined([chain[name] for chain in chains]) for name in chains[0]},
+            dataclasses.replace(stats, seed=self._place.seed),
+            buffers=buffers,
+            descent=descent,
+        )
+        posterior.attrs["calibration"] = self._cooling.calibration
+        return posterior
 
     def _joined(self, parts: list[Tensor]) -> Tensor:
         if len(parts) == 1:

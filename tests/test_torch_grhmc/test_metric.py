@@ -17,7 +17,7 @@ from benchmarks.correlated import CASES, drawn, exact_posterior
 from torch_grhmc._minibatch import axes
 from torch_grhmc._minibatch.basis import Basis
 from torch_grhmc._minibatch.blocks import blocks_by_layer
-from torch_grhmc._minibatch.report import find_unconverged
+from torch_grhmc._minibatch.report import exploration
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chain has not converged")
 
@@ -52,9 +52,9 @@ def test_a_direction_that_was_not_explored_is_named():
 @pytest.mark.parametrize("count", [24, 400])
 def test_a_chain_that_arrives_after_its_first_draws_is_named(count):
     settled = randn(1, count, 200, seed=0)
-    assert find_unconverged({"weight": settled}) == []
+    assert exploration({"weight": settled}) == (0, "")
     way = 25 * torch.exp(-torch.arange(count) * 200 / count)
-    (said,) = find_unconverged({"weight": settled, "bias": settled[..., 0] + way})
+    said = exploration({"weight": settled, "bias": settled[..., 0] + way}).evidence
     assert "first draws of bias lie far from the rest" in said
 
 
@@ -140,7 +140,7 @@ def test_a_prior_that_swells_a_deep_network_is_named():
         return fitted(model, x, x[:, :1], 600, **options).posterior(judge=False)
 
     with pytest.warns(grhmc.SamplingWarning, match='prior is spoiling.*"learned"'):
-        run()
+        run(prior_scale=1.0)
     with silence():
         run(prior_scale="learned")
 

@@ -154,7 +154,7 @@ def test_a_hot_chain_and_clipping_are_named():
     sampler, noise = train(model, sampler_for(model, 2000, metric="diagonal"), 700), generator(0)
 
     def noisier(loss):
-        (loss + (model.idle * torch.randn(200, generator=noise)).sum() / 20).backward()
+        (loss + (model.idle * torch.randn(200, generator=noise)).sum() / 10).backward()
 
     with pytest.warns(grhmc.SamplingWarning, match="runs hot"):
         train(model, sampler, backward=noisier).posterior()

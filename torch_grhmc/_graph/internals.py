@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -36,6 +37,19 @@ def copy_each(targets: list[torch.Tensor], sources: list[torch.Tensor]) -> None:
 def norm_of_each(tensors: list[torch.Tensor]) -> list[torch.Tensor]:
     """In one kernel, on a GPU."""
     return list(torch._foreach_norm(tensors))
+
+
+def differentiated_in(thread: int) -> torch.Tensor | None:
+    """For a hook: the number whose `backward` that thread is in, if it is in one. On a GPU, hooks
+    run in another thread. Checkpointing nests such calls, and the outermost is the user's."""
+    frame, found = sys._current_frames().get(thread), None
+    while frame:
+        if frame.f_code is torch.autograd.backward.__code__:
+            found = frame.f_locals["tensors"]
+        frame = frame.f_back
+    roots = tree_flatten(found)[0]
+    is_number = len(roots) == 1 and isinstance(roots[0], torch.Tensor) and roots[0].numel() == 1
+    return roots[0] if is_number else None
 
 
 def enable_libraries(mkldnn: bool, cudnn: bool) -> None:

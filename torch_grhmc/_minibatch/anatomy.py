@@ -34,6 +34,12 @@ def lookup_names(layers: list[nn.Module], named: Named) -> set[str]:
     return {name for name, _ in _lookups(layers, named)}
 
 
+def matrix_shapes(layers: list[nn.Module], named: Named) -> dict[str, torch.Size]:
+    """Of the tensors that multiply a layer's inputs. An embedding only looks its rows up."""
+    lookups = lookup_names(layers, named)
+    return {name: p.shape for name, p in named.items() if p.ndim > 1 and name not in lookups}
+
+
 def padding_rows(layers: list[nn.Module], named: Named) -> dict[str, Tensor]:
     """Their masks. Such a row gets no gradient, so its prior alone would carry it off."""
     masks = {}

@@ -63,10 +63,13 @@ class Basis:
             block.write(flat, matrix)
         return flat
 
+    def split(self, coordinates: Tensor) -> list[Tensor]:
+        """Each block's, as a matrix."""
+        parts = zip(self.blocks, coordinates.split(self._sizes), strict=True)
+        return [part.view(block.rows, -1) for block, part in parts]
+
     def _places(self, coordinates: Tensor) -> Iterator[tuple[Block, Sides, Tensor]]:
-        parts = coordinates.split(self._sizes)
-        for block, sides, part in zip(self.blocks, self.sides, parts, strict=True):
-            yield block, sides, part.view(block.rows, -1)
+        return zip(self.blocks, self.sides, self.split(coordinates), strict=True)
 
     def state(self) -> dict[str, Any]:
         """A basis never changes, so nothing is copied."""

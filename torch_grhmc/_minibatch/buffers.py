@@ -57,15 +57,19 @@ class Buffers:
     def keep(self, drawn: int, share: Callable[[Tensor], None]) -> None:
         """As those of the draw that follows `drawn` others."""
         self._settle()
-        persistent = self._module.state_dict(keep_vars=True)
-        for name, buffer in self._module.named_buffers():
-            if name not in persistent or buffer.layout != torch.strided:
-                continue
-            value = buffer.detach().clone()
-            share(value)
-            value, earlier = value.cpu(), self.kept.setdefault(name, [])
+        for name, value in self.now(share).items():
+            earlier = self.kept.setdefault(name, [])
             same = earlier and torch.equal(earlier[-1], value)
             earlier += [earlier[-1] if same else value] * (drawn + 1 - len(earlier))
+
+    def now(self, share: Callable[[Tensor], None]) -> dict[str, Tensor]:
+        """Copies of the first rank's, on the host."""
+        persistent, values = self._module.state_dict(keep_vars=True), {}
+        for name, buffer in self._module.named_buffers():
+            if name in persistent and buffer.layout == torch.strided:
+                share(value := buffer.detach().clone())
+                values[name] = value.cpu()
+        return values
 
     def by_draw(self) -> dict[str, Tensor]:
         """Each as (1, draws, ...). One that changes its shape is a cache, and is left out."""

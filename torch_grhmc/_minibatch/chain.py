@@ -81,6 +81,10 @@ class Chain:
     def _curvature(self) -> Tensor:
         return self.registers.squares / (self._batches - 1 + self._temperature)
 
+    def determined(self) -> Tensor:
+        """The likelihood's share of each coordinate's curvature."""
+        return self._curvature() * self.registers.scale.square()
+
     def rescale(self, limit_growth: bool) -> None:
         r, scale = self.registers, self._metric.scale(self._curvature())
         if limit_growth:
@@ -102,7 +106,10 @@ class Chain:
             self._metric.pace.heat_of_few * math.sqrt(max(size / _FEW_WEIGHTS, 1)), _HEAT_OF_MANY
         )
         allowed = min(_HEAT_PER_ROW * self._rows, share * self._temperature * size)
-        step_over_friction = 2 * allowed / (trace * max(self._batches - 1, 1e-6))
+        # A descent that fits its rows exactly leaves no gradient, and so hides the curvature. In
+        # balance the data determine about a weight for each row, so no less noise is assumed.
+        noise = trace.clamp(min=min(size, self._rows)) * max(self._batches - 1, 1e-6)
+        step_over_friction = 2 * allowed / noise
         # Turned coordinates are nearly independent, so for many that bound is far too high.
         slack = (trace**0.25 / 2).clamp(min=1.0) if self._metric.pace.is_governed else 1.0
         stable = (slack * trace.rsqrt()).clamp(max=_LONGEST_STEP)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import distributed, nn
 
 from .optimizer import MiniBatchGRHMC
@@ -15,10 +16,19 @@ class DrivenSampler(MiniBatchGRHMC):
     """`layout` describes the sampled scales. `anatomy` is the module that holds the parameters.
     With `shared`, all the ranks of the job hold this one chain."""
 
+    _prior_option = "prior"
+
     def __init__(
-        self, *args: Any, layout: ScaleLayout, anatomy: nn.Module, shared: bool, **options: Any
+        self,
+        *args: Any,
+        layout: ScaleLayout,
+        anatomy: nn.Module,
+        shared: bool,
+        has_named_the_prior: bool,
+        **options: Any,
     ) -> None:
         super().__init__(*args, **options)
+        self._has_named_the_prior = has_named_the_prior
         self._layout, self._anatomy = layout, anatomy
         self._ranks = distributed.group.WORLD if shared else None
 
@@ -36,6 +46,10 @@ class DrivenSampler(MiniBatchGRHMC):
         return self._schedule.ends[0]
 
     @property
+    def has_just_descended(self) -> bool:
+        return self.phase == "tuning" and self._process is not None and self._process.is_descending
+
+    @property
     def draws(self) -> int:
         return self._schedule.draws
 
@@ -47,6 +61,14 @@ class DrivenSampler(MiniBatchGRHMC):
     def put_off_draws(self, waits: bool) -> None:
         schedule = self._schedule
         schedule.waits, schedule.last_draw = waits, schedule.step
+
+    @torch.no_grad()
+    def descend_again(self) -> None:
+        """From where the descent ended, and with a new warm-up."""
+        for name, parameter in self._named().items():
+            parameter.copy_(self._descended[name])
+        self._schedule.begin_again()
+        self._forget_process()
 
     def restore_scales(self, state: Mapping[str, Any]) -> None:
         """For a state of format 3, which kept them outside the sampler."""

@@ -83,10 +83,10 @@ class Kronecker:
         """Where the loss holds the prior, a unit prior stands in for it here."""
         return self._prior.precision + (self._prior.precision == 0)
 
-    def _unit(self, schedule: Schedule) -> Tensor:
-        if schedule.phase == "descent":
+    def _unit(self, schedule: Schedule, gains: Tensor | None) -> Tensor:
+        if gains is not None and schedule.phase == "descent":
             has_rate = schedule.step - schedule.start >= self.pace.ramp(schedule)
-            return self._descent_unit() if has_rate else self._prior.free
+            return gains * (self._descent_unit() if has_rate else self._prior.free)
         logs = self._precision().log() / -2
         unit = (logs - logs.mean()).exp().clamp(1 / _WIDEST_UNIT, _WIDEST_UNIT)
         return unit * self._prior.free
@@ -105,13 +105,16 @@ class Kronecker:
         if self._prior.free is not self._free:
             return self._start_again(squares)
         window = self._window
+        if seen.moves == 1:
+            window.unit = self._unit(schedule, seen.gains)
+            self._basis = self._next = self._first.with_axes(self._first.axes, window.unit)
         wanted = _LOOKS["small" if len(squares) <= _SMALL else "large"]
         if window.steps % min(max(window.length // wanted, 1), _LONGEST_GAP) == 0:
             self._look(seen)
         window.steps += 1
         if window.steps < min(window.length, _longest(schedule)):
             return News()
-        return self._turn(squares, schedule, seen.temperature)
+        return self._turn(squares, schedule, seen)
 
     def _start_again(self, squares: Tensor) -> News:
         """A layer has been frozen or freed, so the directions no longer hold. The chain stands
@@ -154,9 +157,9 @@ class Kronecker:
             window.moves.zero_()
         return seen
 
-    def _turn(self, squares: Tensor, schedule: Schedule, temperature: float) -> News:
+    def _turn(self, squares: Tensor, schedule: Schedule, now: Seen) -> News:
         window, old, new = self._window, self._basis, self._next
-        seen = self._measure(squares, temperature)
+        seen = self._measure(squares, now.temperature)
         found = []
         for axes, gram in zip(new.axes, window.grams, strict=True):
             found.append(following(axes, gram))
@@ -165,7 +168,7 @@ class Kronecker:
         self._basis, self._next = new, new.with_axes(found, window.unit)
         length = min(round(_GROWTH * window.length), _longest(schedule))
         self._window = _Window(
-            length, self._unit(schedule), window.grams, window.squares, window.moves
+            length, self._unit(schedule, now.gains), window.grams, window.squares, window.moves
         )
 
         def turn(gradient: Tensor) -> Tensor:
@@ -179,6 +182,17 @@ class Kronecker:
         # A frozen weight's unit is zero. Its coordinate moves nothing, and any scale will do.
         precision = self._precision() * basis.unit.square() + (basis.unit == 0)
         return basis.turned(precision, "diagonal").add_(curvature).rsqrt_()
+
+    def by_weight(self, values: Tensor) -> Tensor:
+        shared = torch.empty_like(values)
+        for block, part in zip(self._basis.blocks, self._basis.split(values), strict=True):
+            block.write(shared, (part.mean().expand_as(part) if block.turns else part))
+        return shared
+
+    def typical(self, values: Tensor) -> Tensor:
+        pairs = zip(self._basis.blocks, self._basis.split(values), strict=True)
+        parts = [part.median().expand_as(part) if block.turns else part for block, part in pairs]
+        return torch.cat([part.flatten() for part in parts])
 
     def into(self, gradient: Tensor) -> Tensor:
         return self._basis.turned(gradient.mul_(self._basis.unit))
@@ -217,7 +231,7 @@ class Kronecker:
 
 
 def _longest(schedule: Schedule) -> int:
-    tuning = schedule.tuning_end - schedule.descent_end
+    tuning = schedule.planned_tuning
     least, most = _WARMUP_WINDOWS
     longest = min(max(tuning // _WINDOWS_IN_TUNING, least), most)
     if schedule.phase == "sampling":

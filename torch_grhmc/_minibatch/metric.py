@@ -24,10 +24,6 @@ class Pace(NamedTuple):
     # silences units that a chain keeps in use. So the descent feels only this share of it.
     prior_share: float
     heat_of_few: float  # see `chain`
-    # A sampled scale at first, over what fits the descent's weights, which lack a chain's spread.
-    widening: float
-    most_growth: float  # of such a scale; see `Scales.update`
-    scales_wait: bool  # for the end of the tuning
     is_governed: bool  # see `Chain`. Scales that are measured only once in a window need it
 
     def ramp(self, schedule: Schedule) -> float:
@@ -35,16 +31,12 @@ class Pace(NamedTuple):
         return min(max(_RAMP_SHARE * (schedule.descent_end - schedule.start), 1), self.longest_ramp)
 
 
-# Checkpoints of format 3 rely on these.
 AS_ADAM = Pace(
     longest_ramp=200,
     square_decay=0.999,
     boost=1.0,
     prior_share=0.1,
     heat_of_few=0.15,
-    widening=1.0,
-    most_growth=4.0,
-    scales_wait=False,
     is_governed=False,
 )
 # Turned coordinates do not pull against each other, so they bear a higher rate, and sooner. Their
@@ -55,9 +47,6 @@ TURNED = Pace(
     boost=2.0,
     prior_share=0.12,
     heat_of_few=0.25,
-    widening=1.5,
-    most_growth=16.0,
-    scales_wait=True,
     is_governed=True,
 )
 
@@ -70,6 +59,7 @@ class Seen(NamedTuple):
     position: Tensor
     temperature: float
     moves: int  # so far, this one included
+    gains: Tensor | None  # in the descent; see `descent.input_gains`
 
 
 class News(NamedTuple):
@@ -88,6 +78,12 @@ class Metric(Protocol):
 
     def scale(self, curvature: Tensor) -> Tensor:
         """Of each coordinate, from the likelihood's curvature along it and the prior's."""
+
+    def by_weight(self, values: Tensor) -> Tensor:
+        """Values for the coordinates, shared out among the weights that those move."""
+
+    def typical(self, values: Tensor) -> Tensor:
+        """For each coordinate, the median of the values of those that it was turned with."""
 
     def into(self, gradient: Tensor) -> Tensor:
         """In the coordinates. `gradient` is used up."""
@@ -111,8 +107,7 @@ class Diagonal:
     def observe(self, seen: Seen, squares: Tensor, schedule: Schedule) -> News:
         if schedule.phase == "sampling":
             return News()
-        tuning_steps = schedule.tuning_end - schedule.descent_end
-        weight = 1 / min(seen.moves, _SQUARES_MEMORY, max(tuning_steps / 10, 2))
+        weight = 1 / min(seen.moves, _SQUARES_MEMORY, max(schedule.planned_tuning / 10, 2))
         squares.mul_(1 - weight).addcmul_(seen.gradient, seen.gradient, value=weight)
         return News(rescale=seen.moves % _RESCALE_PERIOD == 0)
 
@@ -121,6 +116,12 @@ class Diagonal:
         unknown = self._prior.precision == 0
         scale = (curvature + self._prior.precision + unknown).rsqrt_() * self._prior.free
         return scale.masked_fill_(unknown & (curvature == 0), 0.0)  # with no posterior, it stays
+
+    def by_weight(self, values: Tensor) -> Tensor:
+        return values
+
+    def typical(self, values: Tensor) -> Tensor:
+        return values
 
     def into(self, gradient: Tensor) -> Tensor:
         return gradient

@@ -18,11 +18,13 @@ from .._errors import TargetError, warn
 from .._graph.devices import on_the_host
 from .._options import check_choice, check_count, check_positive
 from .._posterior.posterior import Posterior
+from .._posterior.stats import Stats
 from .._run.store import Store
 from .._trainers import found
 from . import anatomy, report
 from .buffers import Buffers
 from .guard import Bulletin
+from .losses import BackwardHook, Losses
 from .prior import Prior, check_group, learned_layout
 from .process import METRICS, Problem, Process
 from .scales import ScaleLayout
@@ -33,6 +35,13 @@ from .weights import Weights, by_name, is_sharded, named_groups, unwrapped
 _KIND = "mini-batch state"
 _LEAST_WARMUP = 2  # steps: one of descent and one of tuning
 _MOST_RETURNS_IN_A_ROW = 20  # the step is then as small as it can be, and has not helped
+
+
+class _Unchosen(float):
+    """A default, as opposed to the same number given on purpose."""
+
+
+_DEFAULT_SCALE = _Unchosen(1.0)
 
 
 class MiniBatchGRHMC(torch.optim.Optimizer):
@@ -81,6 +90,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
     """
 
     _step_supports_amp_scaling = True  # so GradScaler neither skips a step nor waits for the device
+    _prior_option = "prior_scale"  # as the user's call names it
 
     def __init__(
         self,
@@ -90,7 +100,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         total_steps: int,
         draws: int = 40,
         *,
-        prior_scale: float | Literal["learned"] | None = 1.0,
+        prior_scale: float | Literal["learned"] | None = _DEFAULT_SCALE,
         prior_mean: Literal["zero", "trained"] = "zero",
         metric: Literal["auto", "kronecker", "diagonal"] = "auto",
         temperature: float = 1.0,
@@ -121,8 +131,19 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
             if not parameter.requires_grad:
                 self._frozen[name] = parameter
         unread = {"lr": 0.0, "momentum": 0.0}  # schedulers and loggers insist on them
-        defaults = {"prior_scale": prior_scale, "prior_mean": prior_mean} | unread
-        super().__init__(named_groups(model, {}, self._frozen), defaults)
+        groups = named_groups(model, {}, self._frozen)
+        if prior_scale is _DEFAULT_SCALE:
+            self._warn_of_default_prior([group for group in groups if "prior_scale" not in group])
+            prior_scale = float(_DEFAULT_SCALE)
+        super().__init__(groups, {"prior_scale": prior_scale, "prior_mean": prior_mean} | unread)
+
+    def _warn_of_default_prior(self, groups: list[dict[str, Any]]) -> None:
+        named = dict(pair for group in groups for pair in group["params"])
+        layers = list(self._module.modules()) if self._module is not None else []
+        remedy = 'Give prior_scale="learned", or prior_scale=1.0 if you mean this prior.'
+        if message := report.default_prior_warning(anatomy.matrix_shapes(layers, named), remedy):
+            self._has_named_the_prior = True
+            warn(message)
 
     def _set_up(self, module: nn.Module | None, folder: Any, dtype: torch.dtype | None) -> None:
         """All that a copy makes anew."""
@@ -130,7 +151,10 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         self._buffers = Buffers(module)
         self._seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
         self._returns_told = self._asked_steps = 0
-        self._is_resumed = False
+        self._is_resumed = self._has_named_the_prior = False
+        self._losses = Losses()
+        self._hook: BackwardHook | None = None
+        self._descended: dict[str, Tensor] = {}  # the weights and buffers as the descent ended
         self._clock: float | None = None
         self._ranks = None
         self._frozen: dict[str, Tensor] = {}
@@ -155,13 +179,19 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         for parameter in self.param_groups[-1]["params"]:
             # With an empty state, `torch.distributed.checkpoint` would take a step to fill it.
             self.state[parameter]["sampled"] = True
-        schedule.start, schedule.phase = schedule.step, "descent"
+        schedule.begin_again()
         self._forget_process()
 
     def _forget_process(self) -> None:
         if self._watch:
             self._watch.close()
+        self._remove_hook()
         self._process = self._stored = self._watch = self._clock = None
+
+    def _remove_hook(self) -> None:
+        if self._hook:
+            self._hook.remove()
+        self._hook = None
 
     @property
     def total_steps(self) -> int:
@@ -202,7 +232,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
 
         Args:
             closure: Optionally, a function that computes the loss and its gradients. Its value is
-                returned, and gives ``stats.log_density`` as one batch estimates it.
+                returned.
         """
         schedule = self._schedule
         if schedule.total <= schedule.step < self._asked_steps and self._is_resumed:
@@ -215,18 +245,31 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with torch.no_grad():
-            self._advance(self._current_process(), loss)
+            self._advance(self._current_process(), self._mean_loss(loss))
+        if schedule.step == schedule.total:
+            self._remove_hook()
         return loss
 
-    def _advance(self, process: Process, loss: Any) -> None:
+    def _mean_loss(self, returned: Any) -> Tensor | None:
+        """Of this step, from its closure or else from its calls of `backward`."""
+        if isinstance(returned, Tensor | float):
+            return torch.as_tensor(returned).detach().reshape(()) / self._closure_share
+        if self._hook is None:
+            self._hook = BackwardHook(self._named().values())
+        loss, scale = self._hook.take(), getattr(self, "grad_scale", None)
+        return loss if loss is None or scale is None else loss / scale.reshape(())
+
+    def _advance(self, process: Process, loss: Tensor | None) -> None:
         schedule, now = self._schedule, time.perf_counter()
         phase = "sampling" if schedule.phase == "sampling" else "warmup"
         self._seconds[phase] += now - (self._clock or now)
         self._clock = now
         if not self._buffers.before:  # otherwise the weights are standing still
             self._move(process)
+        if loss is not None:
+            self._losses.add(loss, schedule)
         schedule.step += 1
-        schedule.end_phase_if_due()
+        self._end_phase_if_due(process)
         settle = self._buffers.lag and schedule.is_settling and not self._buffers.before
         if settle or schedule.is_draw_due or process.guard.has_bad_gradient:
             process.look(schedule.phase)
@@ -239,7 +282,15 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
             settle = self._buffers.lag and schedule.is_settling
         if settle:
             self._buffers.begin_settling()
-        process.draw_scales_if_due(self.param_groups, schedule)
+        process.move_scales_if_due(self.param_groups, schedule)
+
+    def _end_phase_if_due(self, process: Process) -> None:
+        before, weights = self._schedule.phase, process.weights
+        self._schedule.end_phase_if_due()
+        if (before, self._schedule.phase) == ("descent", "tuning"):
+            views = weights.views(weights.position.to("cpu", copy=True))
+            self._descended = dict(zip(weights.named, views, strict=True))
+            self._descended |= self._buffers.now(self._share)
 
     def _move(self, process: Process) -> None:
         schedule, watch = self._schedule, self._watch
@@ -325,11 +376,9 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
                 f"({in_all} in all). It went back to a good state, with a smaller step."
             )
 
-    def _draw(self, process: Process, loss: Any) -> None:
+    def _draw(self, process: Process, loss: Tensor | None) -> None:
         schedule, position = self._schedule, process.weights.position
-        mean_loss = (
-            float(loss) / self._closure_share if isinstance(loss, Tensor | float) else math.nan
-        )
+        mean_loss = math.nan if loss is None else float(loss)
         level = float(process.prior.log_density(position)) - self._problem.rows * mean_loss
         draw = position.to("cpu").to(self._dtype or position.dtype)[None, None]
         self._store.add(draw, draw.new_full((1, 1, 1), level / self._problem.temperature))
@@ -345,8 +394,9 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         """The draws so far, by parameter name, each of shape (1, draws, ...).
 
         Args:
-            judge: Whether to warn if the chain has not converged. A chain that is too hot, whose
-                gradients were clipped or whose prior is too wide always gives a warning.
+            judge: Whether to warn if a small model's chain has not converged. For a network that
+                is usual, and only ``print`` and ``stats`` show it. A chain that is too hot, whose
+                gradients were clipped or whose draws have lost the fit always gives a warning.
         """
         schedule, process = self._schedule, self._made_process()
         if process is None or not schedule.drawn:
@@ -363,14 +413,31 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
             name: part.view(*part.shape[:2], *named[name].shape)
             for name, part in zip(named, parts, strict=True)
         }
-        stats = report.collect_stats(process, self._problem, schedule, levels, self._seconds)
+        unexplored, evidence = report.exploration(values)
+        stats = report.collect_stats(
+            process, self._problem, schedule, levels, self._seconds, self._losses, unexplored
+        )
         self._tell_of_returns(process)
-        problems = report.find_biases(stats) + (self._watch.biases() if self._watch else [])
-        problems += report.find_wide_prior(process, self._problem)
-        for problem in problems + (report.find_unconverged(values) if judge else []):
+        for problem in self._problems(process, stats, evidence * judge):
             warn(problem)
         values |= process.prior.scales.by_draw(dtype)
-        return Posterior(values, stats, self._module, named, self._buffers.by_draw())
+        buffers = self._buffers.by_draw()
+        descent = {
+            name: value.to({**values, **buffers}[name].dtype)[None, None]
+            for name, value in self._descended.items()
+            if name in values or name in buffers
+        }
+        return Posterior(values, stats, self._module, named, buffers, descent)
+
+    def _problems(self, process: Process, stats: Stats, evidence: str) -> list[str]:
+        problems, shapes = report.find_biases(stats), [p.shape for p in self._named().values()]
+        if self._watch:
+            problems += self._watch.biases() + report.find_collapse(self._losses)
+        if not self._has_named_the_prior:
+            problems += report.find_wide_prior(process, self._problem, self._prior_option)
+        if not report.is_deep(shapes):
+            problems += report.find_moving_scales(stats)
+        return problems + report.find_unconverged(evidence * report.is_small(shapes))
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, draws included, in tensors and plain values for ``torch.save``."""
@@ -386,6 +453,8 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
             "buffers": {name: list(values) for name, values in self._buffers.kept.items()},
             "seconds": dict(self._seconds),
             "returns_told": self._returns_told,
+            "descended": dict(self._descended),
+            "losses": dict(self._losses.totals),
         }
         # `torch.distributed.checkpoint` keeps only what belongs to a parameter, and takes a tuple
         # whole where it would fit a dict or a list into the shape of a new sampler's.
@@ -424,6 +493,8 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         self._seconds, self._returns_told = dict(content["seconds"]), content["returns_told"]
         self._forget_process()
         self._trained = {name: value.cpu() for name, value in content["trained"].items()}
+        self._descended = {name: value.cpu() for name, value in content["descended"].items()}
+        self._losses.totals = dict(content["losses"])
         self._stored, self._is_resumed = content["process"], True
 
     def __getstate__(self) -> dict[str, Any]:

@@ -64,6 +64,7 @@ class Prior:
         self.trained: dict[str, Tensor] = {}  # the first weights, where they are the mean
         self._seen: list[Any] = []
         self._thawed: list[bool] = []
+        self.is_learned = weights.spread([name in layout.places for name in weights.named]) > 0
 
     def refresh(self, groups: Sequence[Group], force: bool = False) -> bool:
         """Returns whether anything has changed."""
@@ -102,15 +103,44 @@ class Prior:
     def log_density(self, position: Tensor) -> Tensor:
         return -torch.dot(self.offsets(position).square(), self.precision) / 2
 
-    def draw_scales(self, groups: Sequence[Group], *how: Any) -> None:
-        """`how` are the last arguments of `Scales.update`."""
-        weights, layout = self._weights, self.scales.layout
-        views = weights.views(self.offsets(weights.position))
-        offsets, counts = dict(zip(weights.named, views, strict=True)), {}
+    def _named(self, flat: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self._weights.named, self._weights.views(flat), strict=True))
+
+    def offsets_and_counts(self) -> tuple[dict[str, Tensor], dict[str, float]]:
+        """Of the tensors with sampled scales, and how many weights share each scale."""
+        position, layout = self._weights.position, self.scales.layout
+        offsets, counts = self._named(self.offsets(position)), dict[str, float]()
         for name in layout.places:
             counts[name] = len(offsets[name]) if name in layout.columns else offsets[name].numel()
             if (fixed := self.fixed.get(name)) is not None:
-                offsets[name] = offsets[name].masked_fill(fixed.to(weights.position.device), 0.0)
+                offsets[name] = offsets[name].masked_fill(fixed.to(position.device), 0.0)
                 counts[name] -= int(fixed.sum())
-        self.scales.update(offsets, counts, *how)
-        self.refresh(groups, force=True)
+        return offsets, counts
+
+    def sums_by_scale(self, flat: Tensor) -> Tensor:
+        """Over the free weights under each tensor's scale, and then each input's, on the host."""
+        layout, values = self.scales.layout, self._named(flat * self.free)
+        parts = [
+            values[name].sum(0) if name in layout.columns else values[name].sum()[None]
+            for name in layout.places
+        ]
+        on_host = torch.cat(parts).cpu().double().split(list(map(len, parts)))
+        sums = {kind: torch.zeros_like(logs) for kind, logs in self.scales.values.items()}
+        for (name, place), part in zip(layout.places.items(), on_host, strict=True):
+            sums["log_scale"][place] += part.sum()
+            if name in layout.columns:
+                sums["log_input_scale"][layout.columns[name]] += layout.by_group(name, part)
+        return torch.cat(list(sums.values()))
+
+    def stretch(self, steps: Tensor) -> None:
+        """Add `steps` to the log scales, and multiply the weights' offsets to match."""
+        logs = self.scales.values
+        changes = dict(zip(logs, steps.split(list(map(len, logs.values()))), strict=True))
+        layout, position = self.scales.layout, self._weights.position
+        growths = [
+            layout.log_factor(name, changes).expm1().squeeze() if name in layout.places else 0.0
+            for name in self._weights.named
+        ]
+        position += self._weights.spread(growths) * self.free * self.offsets(position)
+        for kind, change in changes.items():
+            logs[kind] += change

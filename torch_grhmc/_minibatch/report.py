@@ -1,7 +1,8 @@
 """A mini-batch run's statistics, and the signs that its draws cannot be trusted."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from .._posterior.stats import Stats
 from .chain import LEG
 from .guard import PERIOD
+from .losses import Losses, has_collapsed
 from .process import Problem, Process
 from .scales import usual_scale
 from .schedule import Schedule
@@ -21,6 +23,12 @@ _FEWEST_EFFECTIVE = 6  # draws. A random walk seems to have about three, however
 # 1 + _ROUGH_SD / n times that if the sd comes from n effective draws (Student's t).
 _FAR, _ROUGH_SD = 5.0, 10.0
 _SWOLLEN = 10.0  # times 1 / sqrt(fan-in). Learned scales and trained networks stay under half of it
+# The weights of a model this small are what its user wants to know, and so are those of a
+# regression of up to the second size. A network is judged by its predictions.
+_SMALL, _SMALL_REGRESSION = 32, 1000
+# Under N(0, 1) weights, each layer multiplies the size of its inputs by the root of its fan-in. A
+# network is spoilt if one layer does so by the first of these, or all together by the second.
+_LARGE_GAINS = (10.0, 100.0)
 _FILLED = (0.3, 1.5)  # a tensor's variance over its prior's, if it is the prior that sets it
 
 
@@ -30,6 +38,8 @@ def collect_stats(
     schedule: Schedule,
     log_density: Tensor,
     seconds: Mapping[str, float],
+    losses: Losses,
+    unexplored: float,
 ) -> Stats:
     r, guard = process.registers, process.guard
     step_size, friction, looks = float(r.step_size * guard.brake), float(r.friction), r.refreshes
@@ -72,6 +82,11 @@ def collect_stats(
         seconds=dict(seconds),
         temperature=problem.temperature,
         batch_heat=float(r.removed_sum / looks),
+        rows=problem.rows,
+        unexplored=unexplored,
+        moving_scales="+".join(process.unbalanced_scales()),
+        loss_of_descent=losses.mean("descent"),
+        loss_of_draws=losses.mean("draws"),
     )
 
 
@@ -99,11 +114,25 @@ def _began_far_out(draws: Tensor) -> Tensor:
     return distance > _FAR * (1 + _ROUGH_SD / _effective_draws(later)) * later.std(0)
 
 
-def find_unconverged(values: Mapping[str, Tensor]) -> list[str]:
+def is_small(shapes: Collection[Sequence[int]]) -> bool:
+    size = sum(math.prod(shape) for shape in shapes)
+    return size <= (_SMALL if is_deep(shapes) else _SMALL_REGRESSION)
+
+
+def is_deep(shapes: Collection[Sequence[int]]) -> bool:
+    return sum(len(shape) > 1 for shape in shapes) > 1
+
+
+class Exploration(NamedTuple):
+    unexplored: float  # a share of the weights
+    evidence: str  # that the chain has not converged, or empty
+
+
+def exploration(values: Mapping[str, Tensor]) -> Exploration:
     """Along a direction that it has not explored, a chain creeps: each draw lies beside the last.
     Its weights then seem far surer than they are, even if all the others have converged. A chain
     that arrives only after its first draws makes them seem less sure."""
-    counts, slow, late = [], [], []
+    counts, slow, late, share = [], [], [], 0.0
     for name, value in values.items():
         each = value[0].reshape(value.shape[1], -1)
         each = each[:, :: max(math.ceil(each.shape[1] / _MOST_CHECKED), 1)].double()
@@ -130,15 +159,50 @@ def find_unconverged(values: Mapping[str, Tensor]) -> list[str]:
             "its way, and they are spread too widely"
         )
     else:
-        return []
+        evidence = ""
+    return Exploration(share, evidence)
+
+
+def find_unconverged(evidence: str) -> list[str]:
+    remedy = "Give it more total_steps, before you rely on the spread of its weights."
+    return [f"The chain has not converged: {evidence}. {remedy}"] * bool(evidence)
+
+
+def find_moving_scales(stats: Stats) -> list[str]:
+    names = ", ".join(stats.moving_scales.split("+")[:3])
     return [
-        f"The chain has not converged: {evidence}. That is usual for a network, whose averaged "
-        "predictions can be good all the same: check them on held-out rows. More total_steps "
-        "would bring the spread of the draws nearer to the posterior's."
-    ]
+        f"The learned scale of {names} is still on its way, so the spread of those weights is not "
+        "yet the posterior's. A longer run gives it time to arrive."
+    ] * bool(names)
 
 
-def find_wide_prior(process: Process, problem: Problem) -> list[str]:
+def find_collapse(losses: Losses) -> list[str]:
+    """The first weights stand in for guessing."""
+    of_draws, of_descent, at_first = map(losses.mean, ("draws", "descent", "start"))
+    return [
+        f"The draws fit the training rows far worse than the descent did, with a mean loss of "
+        f"{of_draws:.3g} for its {of_descent:.3g}. Do not rely on them as they are. "
+        "nn_models.from_posterior(posterior, model, likelihood).calibrate(x, y), on held-out rows, "
+        "goes back towards the descent. A longer run or another prior may mend the cause."
+    ] * has_collapsed(of_draws, of_descent, at_first)
+
+
+def default_prior_warning(matrices: Mapping[str, Sequence[int]], remedy: str) -> str:
+    """Empty unless N(0, 1) is too wide for a network with these layers, by their shapes."""
+    gains = {name: math.sqrt(math.prod(shape[1:])) for name, shape in matrices.items()}
+    if len(gains) < 2:  # a linear model's idle weights reach no output
+        return ""
+    widest = max(gains, key=gains.__getitem__)
+    if gains[widest] <= _LARGE_GAINS[0] and math.prod(gains.values()) <= _LARGE_GAINS[1]:
+        return ""
+    return (
+        f"The default prior, N(0, 1) for each weight, is far too wide for this network, and will "
+        f"spoil its predictions: '{widest}' has {gains[widest] ** 2:.0f} inputs, and so needs "
+        f"weights of about {1 / gains[widest]:.2g}. {remedy}"
+    )
+
+
+def find_wide_prior(process: Process, problem: Problem, option: str) -> list[str]:
     """A chain that reaches a wide prior fills its idle weights with noise, which the others must
     then work against. It shows as layers that swell to many times their usual size."""
     weights, prior = process.weights, process.prior
@@ -156,7 +220,6 @@ def find_wide_prior(process: Process, problem: Problem) -> list[str]:
         if size > _SWOLLEN and _FILLED[0] < filled < _FILLED[1]:
             return [
                 f"The prior is spoiling the fit: it has filled '{name}' with noise, {size:.0f} "
-                'times as large as a layer of that width wants. Give prior_scale="learned" (in '
-                'nn_models.fit, prior="learned").'
+                f'times as large as a layer of that width wants. Give {option}="learned".'
             ]
     return []

@@ -14,6 +14,7 @@ Numbers = NDArray[np.float64]
 # The sd of the logarithm of each input's factor. A tensor's scale has 1. Inputs differ more, since
 # many may be idle.
 INPUT_SPREAD = 1.5
+_WIDENING = 1.5  # of a scale at first, over the descent's weights, which lack a chain's spread
 
 
 def usual_scale(shape: torch.Size, is_lookup: bool, times: float = 1.0) -> float:
@@ -60,48 +61,56 @@ class Scales:
         first = torch.tensor(layout.first, dtype=torch.float64, device="cpu")
         inputs = max((columns.stop for columns in layout.columns.values()), default=0)
         self.values = {"log_scale": first, "log_input_scale": first.new_zeros(inputs)}
-        self.limits: dict[str, Tensor] = {}  # of each tensor's log factor
+        self.has_begun = False  # to move, as they do once the descent has ended
         self.draws: list[dict[str, Tensor]] = []
 
     def of(self, name: str) -> Tensor:
         """The prior's standard deviation for that tensor's weights."""
         return (self.layout.base[name] * self.layout.log_factor(name, self.values).exp()).squeeze()
 
+    def mean_logs(self) -> Tensor:
+        """For each of `log_scale`, with the mean of its inputs' factors."""
+        logs = self.values["log_scale"].clone()
+        for name in self.layout.columns:
+            logs[self.layout.places[name]] = self.layout.log_factor(name, self.values).mean()
+        return logs
+
+    def prior_slopes(self) -> Tensor:
+        """Of the energy of the log scales' own prior: the tensors', and then the inputs'."""
+        logs, factors = self.values["log_scale"], self.values["log_input_scale"]
+        return torch.cat([logs, factors / INPUT_SPREAD**2])
+
+    def begin(
+        self, offsets: Mapping[str, Tensor], counts: Mapping[str, float], temperature: float
+    ) -> None:
+        """Each starts a little above what fits its weights, or its usual value if that is more."""
+        for name, place in self.layout.places.items():
+            squares = self._squares(name, offsets[name], temperature)
+            start = max(math.log(squares.mean() / counts[name]) / 2, self.layout.first[place])
+            self.values["log_scale"][place] = start + math.log(_WIDENING)
+        self.has_begun = True
+
     def update(
         self,
         offsets: Mapping[str, Tensor],
         counts: Mapping[str, float],
         temperature: float,
-        seed: Any,
-        widening: float,
-        most_growth: float,
-        waits: bool,
+        random: np.random.Generator,
     ) -> None:
-        """`offsets` are the weights less their prior means. `counts` share each scale.
-
-        A scale begins at `widening` times what fits its weights, or its usual value if that is
-        more, and stays there while it `waits`. Heat from the batches widens the weights, which
-        widens their scale, and so on without end. So none may grow by more than `most_growth`.
-        """
-        layout, random = self.layout, np.random.default_rng(seed)
+        """`offsets` are the weights less their prior means. `counts` share each scale."""
+        layout = self.layout
         squares = {name: self._squares(name, offsets[name], temperature) for name in layout.places}
-        if not self.limits:
-            self._begin(squares, counts, widening, most_growth)
-        if waits:
-            return
         scales, factors = (values.numpy() for values in self.values.values())
         for place in range(len(scales)):
             names = [name for name, at in layout.places.items() if at == place]
-            limit = min(float(self.limits[name]) for name in names)
             if (columns := layout.columns.get(names[0])) is None:
                 total, count = np.sum([squares[n] for n in names], 0), sum(counts[n] for n in names)
-                scales[place] = _step(scales[[place]], total, count, 1.0, limit, random)[0]
+                scales[place] = _step(scales[[place]], total, count, 1.0, random)[0]
                 continue
             each = torch.from_numpy(squares[names[0]])
             own = layout.by_group(names[0], each).numpy() * math.exp(-2 * scales[place])
             sizes = layout.by_group(names[0], torch.full_like(each, counts[names[0]])).numpy()
-            room = limit - scales[place]
-            factors[columns] = _step(factors[columns], own, sizes, INPUT_SPREAD, room, random)
+            factors[columns] = _step(factors[columns], own, sizes, INPUT_SPREAD, random)
             # The weights fix only the sum of the two, so the prior alone shares it out.
             precision = 1 + len(own) / INPUT_SPREAD**2
             pull = factors[columns].sum() / INPUT_SPREAD**2 - scales[place]
@@ -116,24 +125,9 @@ class Scales:
         unit = self.layout.base[name] ** 2 * temperature
         return (sums.cpu().double() / unit).clamp(min=1e-30).numpy()
 
-    def _begin(
-        self,
-        squares: Mapping[str, Numbers],
-        counts: Mapping[str, float],
-        widening: float,
-        growth: float,
-    ) -> None:
-        for name, place in self.layout.places.items():
-            fitted = math.log(squares[name].mean() / counts[name]) / 2
-            start = max(fitted, self.layout.first[place]) + math.log(widening)
-            self.values["log_scale"][place] = start
-            self.limits[name] = torch.tensor(start + math.log(growth), device="cpu")
-
     def cool(self, ratio: float) -> None:
         """The weights' own spread stays as it is, so their tempered scales widen."""
-        shift = -math.log(ratio) / 2
-        self.values["log_scale"] += shift
-        self.limits = {name: limit + shift for name, limit in self.limits.items()}
+        self.values["log_scale"] -= math.log(ratio) / 2
 
     def keep(self) -> None:
         self.draws.append({name: value.clone() for name, value in self.values.items()})
@@ -148,13 +142,13 @@ class Scales:
 
     def state(self) -> dict[str, Any]:
         values = {name: value.clone() for name, value in self.values.items()}
-        return {"values": values, "limits": dict(self.limits), "draws": list(self.draws)}
+        return {"values": values, "has begun": self.has_begun, "draws": list(self.draws)}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         def copies(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
             return {name: value.to("cpu", copy=True) for name, value in values.items()}
 
-        self.values, self.limits = copies(state["values"]), copies(state["limits"])
+        self.values, self.has_begun = copies(state["values"]), state["has begun"]
         self.draws = list(map(copies, state["draws"]))
 
 
@@ -163,11 +157,10 @@ def _step(
     squares: Numbers,
     count: Any,
     spread: float,
-    limit: float,
     random: np.random.Generator,
 ) -> Numbers:
-    """Of Metropolis, for log scales. The weights alone propose, and the prior accepts."""
+    """One Metropolis update of log scales. The weights alone propose, and the prior accepts."""
     proposed = np.log(squares / random.chisquare(count, len(now))) / 2
     log_ratio = (now**2 - proposed**2) / (2 * spread**2)
-    accepted = (proposed <= limit) & (log_ratio > -random.exponential(size=len(now)))
+    accepted = log_ratio > -random.exponential(size=len(now))
     return np.where(accepted, proposed, now)

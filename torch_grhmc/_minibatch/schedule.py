@@ -12,6 +12,8 @@ _DESCENT_STEPS = 250  # of which the first hundred go to finding its rate
 _TUNING_STEPS = 100  # several windows, since a basis is used only in the third
 _TUNING_SHARES = (0.05, 0.15)
 _DIAGONAL_ENDS = (0.25, 0.35)  # of the descent and the tuning, with the diagonal metric
+_LONGEST_DELAY = 0.4  # of the steps that were meant for the draws
+_FEWEST_DRAWING_STEPS = 200  # a run with no more keeps them all, since no delay would be enough
 _SHORT_TUNING = 16  # steps, in which the step size is revised only a few times
 _MOST_SETTLING_STEPS = 16  # enough batches for BatchNorm's statistics to within a few percent
 _SETTLING_SHARE = 0.25  # the most of the gap between two draws that the weights stand still
@@ -30,6 +32,7 @@ class Schedule:
     epoch: float | None = None  # its steps. None for the diagonal metric's fixed shares
     start: int = 0  # the step at which the descent began, as it does anew when parameters join
     waits: bool = False  # whether the draws are put off, while the temperature is being chosen
+    delay: int = 0  # steps that the tuning has gained, for the prior's scales to arrive
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -45,19 +48,34 @@ class Schedule:
         return min(max(steps / (self.total - self.start), least), most)
 
     @property
-    def tuning_end(self) -> int:
+    def _planned_warmup(self) -> int:
         steps = self.total - self.start
-        return self.start + min(math.ceil(self.ends[1] * steps), steps - self.draws)
+        return min(math.ceil(self.ends[1] * steps), steps - self.draws)
 
     @property
     def descent_end(self) -> int:
-        warmup, (descent, tuning) = self.tuning_end - self.start, self.ends
-        return self.start + max(1, math.floor(warmup * descent / tuning))
+        descent, tuning = self.ends
+        return self.start + max(1, math.floor(self._planned_warmup * descent / tuning))
+
+    @property
+    def planned_tuning(self) -> int:
+        """Its steps, without the delay."""
+        return self.start + self._planned_warmup - self.descent_end
+
+    @property
+    def tuning_end(self) -> int:
+        left = self.total - self.start - self._planned_warmup
+        spare = min(int(_LONGEST_DELAY * left), left - max(self.draws, _FEWEST_DRAWING_STEPS))
+        return self.start + self._planned_warmup + min(self.delay, max(spare, 0))
+
+    def tune_for(self, steps: int) -> None:
+        """For so many more at the least, as far as the run can spare them."""
+        self.delay = max(self.step + steps - self.start - self._planned_warmup, self.delay)
 
     @property
     def tuning_progress(self) -> float:
         """One if the tuning is too short to have a course."""
-        length = self.tuning_end - self.descent_end
+        length = self.planned_tuning
         return max(self.step - self.descent_end, 0) / length if length > _SHORT_TUNING else 1.0
 
     @property
@@ -83,6 +101,9 @@ class Schedule:
             self.phase = "tuning"
         elif self.phase == "tuning" and self.step >= self.tuning_end:
             self.phase, self.last_draw = "sampling", self.step
+
+    def begin_again(self) -> None:
+        self.start, self.phase, self.delay = self.step, "descent", 0
 
     def lengthen(self, total: int) -> None:
         """Under way. A run that had ended gets as many draws again, so that the steps count."""

@@ -13,7 +13,7 @@ from .. import _storage
 from .._graph.devices import on_the_host
 from .plots import plot_draws
 from .predict import at_each_draw, match_buffers, match_parameters
-from .stats import Stats
+from .stats import Stats, remarks_on
 from .summary import summarize
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ class Posterior(Mapping[str, Tensor]):
         stats: What the run did.
         attrs: A dict for your own tensors and plain values, which is saved with the draws.
         buffers: From mini-batches, the model's buffers at each draw.
+        descent: From mini-batches, the weights and buffers where each chain's descent ended, of
+            shape (chains, 1, ...).
 
     Examples:
         >>> posterior["beta"].shape
@@ -45,10 +47,11 @@ class Posterior(Mapping[str, Tensor]):
         target: nn.Module | None = None,
         parameters: Mapping[str, nn.Parameter] | None = None,
         buffers: Mapping[str, Tensor] | None = None,
+        descent: Mapping[str, Tensor] | None = None,
     ) -> None:
         self._values, self.buffers = dict(values), dict(buffers or {})
         self._target, self._parameters = target, dict(parameters or {})
-        self.stats = stats
+        self.stats, self.descent = stats, dict(descent or {})
         self.attrs: dict[str, Any] = {}
 
     def __getitem__(self, name: str) -> Tensor:
@@ -75,6 +78,7 @@ class Posterior(Mapping[str, Tensor]):
             names += "; from mini-batches"
         if self.stats.temperature != 1:
             names += f"; at temperature {self.stats.temperature:g}"
+        names = "; ".join([names, *remarks_on(self.stats)])
         return f"Posterior({chains} chains x {draws} draws: {names})"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Posterior":
@@ -91,7 +95,7 @@ class Posterior(Mapping[str, Tensor]):
         return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"buffers": {}} | state)
+        vars(self).update({"buffers": {}, "descent": {}} | state)
 
     def summary(self, *names: str) -> "pd.DataFrame":
         """Mean, sd, quantiles, MCSE, ESS and R-hat of each element of `names`, or of all."""
@@ -138,7 +142,7 @@ class Posterior(Mapping[str, Tensor]):
         shared = max(value.untyped_storage().nbytes() for value in self.values()) == needed
         values = dict(self) if shared else {name: value.clone() for name, value in self.items()}
         content = {"values": values, "stats": vars(self.stats), "attrs": self.attrs}
-        content["buffers"] = self.buffers
+        content |= {"buffers": self.buffers, "descent": self.descent}
         _storage.write(path, "posterior", content)
 
     @on_the_host()
@@ -196,6 +200,16 @@ def load(path: _storage.File, target: nn.Module | None = None) -> Posterior:
     content = _storage.read(path, "posterior")
     values = content["values"]
     parameters = None if target is None else match_parameters(target, values, {})
-    posterior = Posterior(values, Stats(**content["stats"]), target, parameters, content["buffers"])
+    stats, buffers = Stats(**content["stats"]), content["buffers"]
+    posterior = Posterior(values, stats, target, parameters, buffers, content["descent"])
     posterior.attrs = content["attrs"]
     return posterior
+
+
+def names_in(module: nn.Module, posterior: Posterior) -> dict[str, str]:
+    """The module's own name for each parameter and buffer of it that the posterior has draws of."""
+    parameters = match_parameters(module, posterior, posterior._parameters)
+    own = {id(parameter): name for name, parameter in module.named_parameters()}
+    buffers = match_buffers(module, parameters, {name: name for name in posterior.buffers})
+    names = {name: own[id(parameter)] for name, parameter in parameters.items()}
+    return names | {stored: name for name, stored in buffers.items()}

@@ -51,8 +51,8 @@ def match_parameters(
 
 
 def match_buffers(
-    module: nn.Module, parameters: Mapping[str, nn.Parameter], values: Mapping[str, Tensor]
-) -> dict[str, Tensor]:
+    module: nn.Module, parameters: Mapping[str, nn.Parameter], values: Mapping[str, Any]
+) -> dict[str, Any]:
     """The draws of buffers by their names in `module`, which may be a part of what was sampled or
     a wrapper around it. The names of its `parameters` show which."""
     if not values:

@@ -49,6 +49,12 @@ class Stats:
     seconds: dict[str, float]  # "compile" (tracing too), "warmup" and "sampling"
     temperature: float = 1.0  # the density sampled was the posterior's to the power 1 / temperature
     batch_heat: float = 0.0  # the share of the temperature that came from mini-batch noise
+    # Of a mini-batch run:
+    rows: int = 0
+    unexplored: float = 0.0  # the share of the weights with an effective sample size under 6
+    moving_scales: str = ""  # the tensors whose learned scales had not arrived
+    loss_of_descent: float = math.nan  # the batches' mean loss as the descent ended
+    loss_of_draws: float = math.nan  # the same among the draws
 
     def __repr__(self) -> str:
         def brief(value: object) -> str:
@@ -71,8 +77,22 @@ class Stats:
                 fields[name] = torch.cat(column)
             elif isinstance(value, dict):
                 fields[name] = {phase: max(c[phase] for c in column) for phase in value}
+            elif isinstance(value, float):
+                fields[name] = max(column)
             elif isinstance(value, str):
-                fields[name] = "+".join(sorted(set(column) - {""}))
+                names = {part for text in column for part in text.split("+")}
+                fields[name] = "+".join(sorted(names - {""}))
         errors = [part.energy_drift_error * len(part.steps) for part in parts]
         fields["energy_drift_error"] = math.hypot(*errors) / len(fields["steps"])
         return cls(**fields)
+
+
+def remarks_on(stats: Stats) -> list[str]:
+    """What is usual for a network, and so is printed but not warned of."""
+    remarks = []
+    if stats.unexplored:
+        remarks.append(f"{max(stats.unexplored, 0.01):.0%} of the weights are not yet explored")
+    if names := stats.moving_scales.split("+") * bool(stats.moving_scales):
+        more = f" and {len(names) - 1} more" * (len(names) > 1)
+        remarks.append(f"the learned scale of {names[0]}{more} is still on its way")
+    return remarks
