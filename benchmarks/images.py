@@ -88,9 +88,9 @@ def _descent(name: str, task: Task, rate: float, steps: int) -> Callable[[], Ten
     """Ours, stopped where its chain would begin."""
     net = build(name)
     sampler = grhmc.MiniBatchGRHMC(net, len(task.y), _BATCH, 10**6, prior_scale="learned")
-    while sampler._schedule.descent_end > steps:
+    while sampler._chain.schedule.descent_end > steps:
         sampler.total_steps = int(0.99 * sampler.total_steps)
-    for x, y in _batches(task, sampler._schedule.descent_end):
+    for x, y in _batches(task, sampler._chain.schedule.descent_end):
         sampler.zero_grad()
         cross_entropy(net(x), y).backward()
         sampler.step()

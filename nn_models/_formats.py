@@ -64,9 +64,10 @@ def present_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return older | dict(attrs)
 
 
-def scales_of_chain(state: Mapping[str, Any], drawn: int) -> Any:
-    """Format 3 kept a mini-batch chain's sampled scales beside its sampler."""
-    if "scales" not in state:
-        return None
-    draws = state["scale_draws"] or [state["scales"]] * drawn
-    return {"values": state["scales"], "has begun": bool(state["limits"]), "draws": draws}
+def with_scales(chain: dict[str, Any], beside: Mapping[str, Any]) -> dict[str, Any]:
+    """A mini-batch chain's state. Format 3 kept its sampled scales `beside` it."""
+    if "scales" not in beside or not chain["process"]:
+        return chain
+    draws = beside["scale_draws"] or [beside["scales"]] * chain["schedule"]["drawn"]
+    scales = {"values": beside["scales"], "has begun": bool(beside["limits"]), "draws": draws}
+    return chain | {"process": chain["process"] | {"scales": scales}}

@@ -18,8 +18,6 @@ def migrated(kind: str, content: dict[str, Any], version: int) -> dict[str, Any]
         content = {"buffers": {}} | content
     if version <= 3 and kind == "checkpoint":
         content = {"next_look": content.get("beside", {}).get("next_look")} | content
-    if version <= 3 and kind == "mini-batch state":
-        content = _minibatch_from_version_3(content)
     if version <= 4 and kind == "mini-batch state":
         content = _minibatch_from_version_4(content)
     if version <= 4 and kind == "posterior":
@@ -28,23 +26,24 @@ def migrated(kind: str, content: dict[str, Any], version: int) -> dict[str, Any]
 
 
 def _minibatch_from_version_4(old: dict[str, Any]) -> dict[str, Any]:
+    """The position, the scales and the draws stay, and the metric is measured again. Version 3 had
+    only the diagonal metric, and no sampled scales."""
+    problem = {"metric": "diagonal"} | old["problem"]
+    batch_size = problem.pop("batch_size")
+    problem["batches"] = max(problem["rows"] / batch_size, 1.0)
     if process := old["process"]:
-        added = {"damping": torch.zeros(()), "gains": torch.ones(())}
-        descent = process["descent"] and process["descent"] | added
-        scales = process["scales"]
-        scales = scales and scales | {"has begun": bool(scales["limits"])}
-        process = process | {"descent": descent, "stretcher": None, "scales": scales}
-    return old | {"process": process, "descended": {}, "losses": {}}
-
-
-def _minibatch_from_version_3(old: dict[str, Any]) -> dict[str, Any]:
-    process = old["process"]
-    if process:
-        guard = dict(process["guard"])
-        guard["overflows"] = torch.zeros_like(guard.pop("clipped"))
-        process = process | {"guard": guard, "metric": {}, "scales": None, "scales changed": False}
-    problem = old["problem"] | {"metric": "diagonal"}
-    return old | {"problem": problem, "process": process, "trained": {}}
+        guard, registers, scales = process["guard"], process["registers"], process.get("scales")
+        tensors = {f"guard: {name}": guard[name] for name in ("brake", "returns")}
+        tensors["settings: cooling"] = registers["cooling"]
+        if process["descent"]:
+            tensors["descent: rate"] = process["descent"]["rate"]
+        sums = [registers[name] for name in ("refreshes", "kinetic_sum", "removed_sum")]
+        tensors["tallies"] = torch.nn.functional.pad(torch.stack(sums), (2, 0))
+        process = {name: process[name] for name in ("position", "moves", "generator")}
+        process |= {"tensors": tensors, "cells": None, "stretcher": None}
+        process["scales"] = scales and scales | {"has begun": bool(scales["limits"])}
+    added = {"problem": problem, "batch size": batch_size, "process": process}
+    return {"trained": {}} | old | added | {"descended": {}, "faults told": 0}
 
 
 def _from_version_1(kind: str, content: dict[str, Any]) -> dict[str, Any]:

@@ -8,16 +8,22 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from . import _storage
+from ._codegen.build import BuildError
+from ._codegen.routines import Routine, RowBlocks
+from ._engine.choose import warn_of_slow_engine, why_not_compiled
+from ._engine.routines import Build
 from ._errors import TargetError
 from ._files import replacing
 from ._graph.borrow import borrowed, full_precision, uncompiled
 from ._graph.devices import OnDevice, on_the_host, users_default
-from ._graph.internals import DispatchMode
+from ._graph.internals import DispatchMode, copy_each
 from ._minibatch.anatomy import matrix_shapes, padding_rows
-from ._minibatch.driven import DrivenSampler
+from ._minibatch.chain import Chain, Findings, content_of, wrapped
 from ._minibatch.losses import has_collapsed
 from ._minibatch.report import default_prior_warning, is_small
 from ._minibatch.scales import INPUT_SPREAD, ScaleLayout, usual_scale
+from ._minibatch.schedule import Schedule
+from ._minibatch.tuning import Problem
 from ._minibatch.weights import unwrapped
 from ._options import (
     Guide,
@@ -41,17 +47,26 @@ from ._run.sample import run_chains
 
 __all__ = [
     "INPUT_SPREAD",
+    "Build",
+    "BuildError",
+    "Chain",
     "DispatchMode",
-    "DrivenSampler",
+    "Findings",
     "OnDevice",
+    "Problem",
     "Ranks",
+    "Routine",
+    "RowBlocks",
     "SamplerOptions",
     "ScaleLayout",
+    "Schedule",
     "StoredRun",
     "borrowed",
     "check_count",
     "check_options",
     "check_positive",
+    "content_of",
+    "copy_each",
     "default_prior_warning",
     "doubts",
     "full_precision",
@@ -75,6 +90,9 @@ __all__ = [
     "unwrapped",
     "users_default",
     "usual_scale",
+    "warn_of_slow_engine",
+    "why_not_compiled",
+    "wrapped",
 ]
 
 

@@ -142,14 +142,17 @@ class Replica(nn.Module):
 
     @torch.enable_grad()
     def summed(
-        self, pieces: Iterable[Batch], weight: float, dtype: torch.dtype | None = None
+        self, pieces: Iterable[Batch], weight: float | Tensor, dtype: torch.dtype | None = None
     ) -> list[Tensor]:
         """`weight` times the log likelihood of `pieces`, and then its gradient by each parameter.
-        The sums are kept in `dtype`."""
+        A tensor gives each row's weight. The sums are kept in `dtype`."""
         parameters = list(self.sampled.values())
         sums: list[Tensor] = []
         for piece in pieces:
-            value = weight * self.total(piece)
+            if isinstance(weight, Tensor):
+                value = (weight * self._by_row(piece)).sum()
+            else:
+                value = weight * self.total(piece)
             slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
             found = [part.detach().to_dense().to(dtype=dtype) for part in (value, *slopes)]
             sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
@@ -164,7 +167,11 @@ class Replica(nn.Module):
     def by_row(self, batch: Batch) -> Tensor:
         """The log likelihoods, with no weights."""
         terms = {name: values for name, values in batch.terms.items() if name != "weights"}
-        values = self.likelihood(self._network[0](batch.x.value, batch.features), batch.y, terms)
+        return self._by_row(batch._replace(terms=terms))
+
+    def _by_row(self, batch: Batch) -> Tensor:
+        x, y, features, terms = batch
+        values = self.likelihood(self._network[0](x.value, features), y, terms)
         return values.reshape(batch.rows, -1).sum(1)  # type: ignore[no-any-return]
 
     @torch.no_grad()

@@ -9,11 +9,13 @@ import math
 import torch
 from torch import Tensor
 
+from torch_grhmc.adapters import Schedule
+
 from .._data.batches import Batch
 from .._model.likelihoods import Labelled
 from .._result.calibration import HeldOut, Unadjusted, choose_factors, scores_by_row
-from .chain import Chain
 from .temperature import FEW_ROWS, clearly_best, is_clearly_above, is_clearly_best
+from .walker import Walker
 
 _LADDER = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)  # a network's best is seldom under 0.2
 _RUNG_SHARE = 0.06  # of the run's steps, at each temperature,
@@ -36,6 +38,7 @@ class Cooling:
     """It begins when the tuning ends, and goes down the ladder until the score clearly falls."""
 
     is_over: bool = False
+    has_descended: bool = False
     next_look: int | None = None  # a step
     looks: list[Tensor] = dataclasses.field(default_factory=list)  # on this rung, (chains, rows)
     scores: list[Tensor] = dataclasses.field(default_factory=list)  # of each rung, by row
@@ -45,26 +48,33 @@ class Cooling:
     calibration: dict[str, float] | None = None
     calibrated_scores: Tensor | None = None
 
-    def follow(self, chains: list[Chain], held: list[Batch], rows: int) -> None:
-        """After each step, until it `is_over`. `rows` counts all, the `held` ones too."""
-        sampler = chains[0].sampler
-        step, total = sampler.steps_taken, sampler.total_steps
-        if sampler.has_just_descended and _can_calibrate(chains[0], held):
-            self.logits = [_logits(chains, held)]
-        if sampler.phase != "sampling":
+    def steps_to_next(self, schedule: Schedule) -> int:
+        """Until it must `follow` again."""
+        if schedule.phase != "sampling" or self.next_look is None:
+            return min(schedule.steps_to_event, max(math.ceil(_room(schedule)), 1))
+        return max(min(self.next_look - schedule.step, math.ceil(_room(schedule))), 1)
+
+    def follow(self, walkers: list[Walker], held: list[Batch], rows: int) -> None:
+        """Until it `is_over`. `rows` counts all, the `held` ones too."""
+        schedule = walkers[0].chain.schedule
+        step, total, room = schedule.step, schedule.total, _room(schedule)
+        if schedule.phase != "descent" and not self.has_descended:
+            self.has_descended = True
+            if _can_calibrate(walkers[0], held):
+                self.logits = [_logits(walkers, held)]
+        if schedule.phase != "sampling":
             return
-        room = total - step - max(_LEAST_LEFT * total, sampler.draws)
         rungs_to_come = max(_FEWEST_RUNGS - len(self.scores) - len(self.looks) / _LOOKS, 1)
         gap = max(int(min(_RUNG_SHARE * total, room / rungs_to_come) / (_SETTLING + _LOOKS)), 1)
         if self.next_look is None:
             self.next_look = step + _SETTLING * gap
         if room <= 0:
-            return self._end(chains, rows)
+            return self._end(walkers, rows)
         if step < self.next_look:
             return
-        self.looks.append(torch.stack([_log_likelihoods(chain, held) for chain in chains]))
+        self.looks.append(torch.stack([_log_likelihoods(walker, held) for walker in walkers]))
         if self.logits:
-            self.logits.append(_logits(chains, held))
+            self.logits.append(_logits(walkers, held))
         self.next_look = step + gap
         if len(self.looks) < _LOOKS:
             return
@@ -72,7 +82,7 @@ class Cooling:
         self.scores.append(_score_of_many(torch.stack(self.looks)) * torch.cat(weights))
         self.looks, self.next_look = [], step + _SETTLING * gap
         if self.logits:
-            evaluated, self.logits = _evaluated(chains[0], held, self.logits), []
+            evaluated, self.logits = _evaluated(walkers[0], held, self.logits), []
             self.calibration = choose_factors(evaluated)
             self.calibrated_scores = scores_by_row(evaluated, self.calibration)
         best = max(self.scores, key=lambda scores: float(scores.mean()))
@@ -80,46 +90,53 @@ class Cooling:
         has_fallen |= len(self.scores) > 1 and self._calibration_wins()
         is_level = len(self.scores) > 2 and best.mean() < self.scores[0].mean() + _FLATTERY
         if has_fallen or is_level or len(self.scores) == len(_LADDER):
-            return self._end(chains, rows)
-        for chain in chains:
-            chain.sampler.cool(_LADDER[len(self.scores)])
+            return self._end(walkers, rows)
+        for walker in walkers:
+            walker.chain.cool(_LADDER[len(self.scores)])
 
     def _calibration_wins(self) -> bool:
         scores = self.calibrated_scores
         return scores is not None and is_clearly_best(scores - _FLATTERY, self.scores)
 
-    def _end(self, chains: list[Chain], rows: int) -> None:
+    def _end(self, walkers: list[Walker], rows: int) -> None:
         best = clearly_best(dict(zip(_LADDER, self.scores, strict=False)), _FLATTERY)
         if self._calibration_wins():
             best = _LADDER[0]
         else:
             self.calibration = None
         trust = self.calibration["trust"] if self.calibration else 1.0
-        for chain in chains:
-            chain.sampler.cool(best)
-            chain.sampler.put_off_draws(False)
+        for walker in walkers:
+            walker.chain.cool(best)
+            schedule = walker.chain.schedule
+            schedule.waits, schedule.last_draw = False, schedule.step
             if trust < _LOW_TRUST and rows < FEW_ROWS:  # the held-out rows then count for much
-                chain.sampler.descend_again()
+                walker.chain.return_to_descent()
+                walker.start()
         self.is_over, self.looks, self.scores, self.logits = True, [], [], []
 
 
-def _can_calibrate(chain: Chain, held: list[Batch]) -> bool:
-    likelihood, labels = chain.replica.likelihood, sum(batch.y.numel() for batch in held)
+def _room(schedule: Schedule) -> float:
+    """The steps that are left for trying temperatures."""
+    return schedule.total - schedule.step - max(_LEAST_LEFT * schedule.total, schedule.draws)
+
+
+def _can_calibrate(walker: Walker, held: list[Batch]) -> bool:
+    likelihood, labels = walker.replica.likelihood, sum(batch.y.numel() for batch in held)
     return isinstance(likelihood, Labelled) and labels * likelihood.classes <= _MOST_LOGITS
 
 
-def _log_likelihoods(chain: Chain, held: list[Batch]) -> Tensor:
-    return torch.cat([chain.on_each(batch, chain.replica.by_row) for batch in held])
+def _log_likelihoods(walker: Walker, held: list[Batch]) -> Tensor:
+    return torch.cat([walker.on_each(batch, walker.replica.by_row) for batch in held])
 
 
-def _logits(chains: list[Chain], held: list[Batch]) -> list[Tensor]:
-    return [torch.stack([c.on_each(batch, c.replica.logits) for c in chains]) for batch in held]
+def _logits(walkers: list[Walker], held: list[Batch]) -> list[Tensor]:
+    return [torch.stack([c.on_each(batch, c.replica.logits) for c in walkers]) for batch in held]
 
 
-def _evaluated(chain: Chain, held: list[Batch], logits: list[list[Tensor]]) -> HeldOut:
+def _evaluated(walker: Walker, held: list[Batch], logits: list[list[Tensor]]) -> HeldOut:
     rows = []
     for batch, (centres, *looks) in zip(held, zip(*logits, strict=True), strict=True):
-        each = chain.replica.likelihood.distribution(torch.stack(looks, 1).flatten(0, 1), {})
+        each = walker.replica.likelihood.distribution(torch.stack(looks, 1).flatten(0, 1), {})
         terms = {name: values.cpu().double() for name, values in batch.terms.items()}
         rows.append((Unadjusted(each, centres, terms.get("offset")), batch.y.cpu().double(), terms))
     return rows

@@ -1,5 +1,6 @@
 """The rows of a mini-batch run, epoch by epoch, as the network and the likelihood take them."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -28,18 +29,26 @@ class HeldRows:
     def of(self, model: Model) -> "HeldRows":
         return HeldRows(model, self._rows, self.like)
 
-    def epoch(self, seed: int) -> Iterator[Batch]:
-        """Its batches are as even as can be, since a small last one would be a noisy one."""
+    def choices(self, seed: int) -> list[tuple[Batch, Tensor]]:
+        """An epoch's batches, each as its block and the numbers of its rows. They are as even as
+        can be, since a small last one would be a noisy one."""
         generator = torch.Generator().manual_seed(seed)
         chosen = []
         for block in self._blocks:
             order = torch.randperm(block.rows, generator=generator).to(block.y.device)
             if "weights" in block.terms:
-                block, order = _by_weight(block, order, float(torch.rand((), generator=generator)))
-            parts = order.tensor_split(math.ceil(block.rows / self._rows))
-            chosen += [(block, rows) for rows in parts]
-        for at in torch.randperm(len(chosen), generator=generator).tolist():
-            yield self._taken(*chosen[at])
+                order = _by_weight(block, order, float(torch.rand((), generator=generator)))
+            parts, even = order.tensor_split(math.ceil(block.rows / self._rows)), _evened(block)
+            chosen += [(even, rows) for rows in parts]
+        return [chosen[at] for at in torch.randperm(len(chosen), generator=generator).tolist()]
+
+    def epoch(self, seed: int) -> Iterator[Batch]:
+        return itertools.starmap(self._taken, self.choices(seed))
+
+    @property
+    def only_block(self) -> Batch | None:
+        """The one of all the `choices`, if the rows have one form."""
+        return _evened(self._blocks[0]) if len(self._blocks) == 1 else None
 
     def every_row(self, seed: int, rows_at_once: int) -> Iterator[Batch]:
         for block in self._blocks:
@@ -51,15 +60,20 @@ class HeldRows:
         return batch if block.y.device == self.like.device else batch.like(self.like)
 
 
-def _by_weight(block: Batch, order: Tensor, start: float) -> tuple[Batch, Tensor]:
+def _by_weight(block: Batch, order: Tensor, start: float) -> Tensor:
     """Rows come as often as their weights say, and each then has the mean weight. That is far less
     noisy than a heavy row which comes seldom."""
     weights, count = block.terms["weights"], block.rows
     ends = weights[order].cpu().double().cumsum(0)
     places = (torch.arange(count, dtype=torch.float64) + start) * ends[-1] / count
     chosen = torch.searchsorted(ends, places).clamp(max=count - 1).to(order.device)
-    even = {**block.terms, "weights": weights.mean().expand(count)}
-    return block._replace(terms=even), order[chosen[order]]  # so that repeats lie apart
+    return order[chosen[order]]  # so that repeats lie apart
+
+
+def _evened(block: Batch) -> Batch:
+    if (weights := block.terms.get("weights")) is None:
+        return block
+    return block._replace(terms={**block.terms, "weights": weights.mean().expand(block.rows)})
 
 
 class StreamedRows:

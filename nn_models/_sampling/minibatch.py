@@ -13,10 +13,10 @@ from torch_grhmc import adapters
 from .._model.build import Model
 from .._model.likelihoods import Located
 from . import plan
-from .chain import Setup, replica_of, untrained_norms
 from .feeds import Feed, HeldRows, StreamedRows
 from .request import Request
 from .training import Training
+from .walker import Setup, replica_of, untrained_norms
 
 _FEWEST_EPOCHS = 10  # of a run of the usual length, for the descent to see each row a few times
 _MOST_EPOCHS = 200  # however cheap they are, unless that would be under `_USUAL_STEPS`
@@ -96,15 +96,38 @@ def _plan(
     anchored = request.stored.state["anchored"] if request.stored else anchored
     draws = plan.minibatch_draws(model, options, chains)
     draws = options.get("draws", max(min(draws, int(steps / _STEPS_PER_DRAW)), 1))
-    if request.epochs is not None and most < draws + 2:
+    fewest = draws * (2 if untrained_norms(model.network) else 1) + 2
+    if request.epochs is not None and most < fewest:
         raise ValueError(
             f"epochs={request.epochs:g} is {most} steps, too few for draws={draws}. Raise epochs."
         )
-    least = _STEPS_PER_DRAW * draws if request.epochs is None else draws + 2
+    least = _STEPS_PER_DRAW * draws if request.epochs is None else fewest
     planned = dataclasses.replace(
         setup, total_steps=round(max(steps, least)), draws=draws, anchored=anchored
     )
+    planned = dataclasses.replace(
+        planned, compile=_compiles(model, request, feed, planned, chains * most)
+    )
     return planned, max(most, least)
+
+
+def _compiles(model: Model, request: Request, feed: Feed, setup: Setup, steps: float) -> bool | str:
+    """As `Setup.compile` has it. `steps` is the most that all the chains together may take."""
+    asked, obstacle = request.options.get("compile", "auto"), _obstacle(model, feed, setup)
+    if asked is True and obstacle:
+        adapters.warn_of_slow_engine(f"mini-batches are not compiled {obstacle}")
+    pays = plan.compiling_pays(model, setup.batch_rows, steps, request.budget)
+    return not obstacle and (asked is True or pays) and asked
+
+
+def _obstacle(model: Model, feed: Feed, setup: Setup) -> str:
+    if not isinstance(feed, HeldRows) or feed.only_block is None:
+        return "from a loader"
+    if not feed.like.is_cpu or setup.ranks.size > 1:
+        return "on a GPU or for several ranks"
+    if {p.dtype for p in model.network.parameters()} not in ({torch.float32}, {torch.float64}):
+        return "in half or mixed precision"
+    return "with a BatchNorm that is being trained" if untrained_norms(model.network) else ""
 
 
 def _wanted_steps(request: Request, epoch: int, nominal_seconds: float) -> float:

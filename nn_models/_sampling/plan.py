@@ -32,6 +32,8 @@ _STEPS_FOR_TWO_CHAINS = 100  # with fewer, merely starting the second would over
 # Nominal seconds on one core.
 _STEP = 3e-7  # of the exact sampler, which is compiled
 _EAGER_STEP = 5e-4  # of mini-batches, which go through Python
+_TORCH_OVERHEAD = 2e-3  # what compiling saves such a step, with its gradient
+_COMPILING_REPAID = 8.0  # about twice what it takes to trace and to build that step
 _PRODUCT = 6e-11  # of a weight and an activation, forward and backward
 _ACTIVATION = 3e-10  # a number that a layer gives out
 _CHECKED_WEIGHT = 1e-6  # a weight that the trace holds, frozen or not, in all the engine's checks
@@ -107,7 +109,9 @@ def has_jumps(model: Model) -> bool:
 
 
 def _obstacle(model: Model, request: Request) -> str:
-    if named := sorted(request.options.keys() - SHARED_OPTIONS):
+    # By itself `compile` still chooses the exact sampler, as it did when only that one had it.
+    is_asked_for = request.minibatch != "auto" or request.epochs is not None
+    if named := sorted(request.options.keys() - SHARED_OPTIONS - {"compile" * is_asked_for}):
         return f"{named[0]} is an option of the exact sampler"
     if request.stored and request.stored.state is None:
         return "the checkpoint is of the exact sampler"
@@ -143,6 +147,13 @@ def _step_seconds(model: Model) -> float:
 def minibatch_seconds(model: Model, rows: float) -> float:
     each = _row_seconds(model) + _reading_seconds(model)
     return _EAGER_STEP + rows * each + model.weight_count * _WEIGHT
+
+
+def compiling_pays(model: Model, rows: float, steps: float, budget: float | None) -> bool:
+    """For that many mini-batch steps, or as many as the `budget` has time for."""
+    work = rows * _row_seconds(model) + model.weight_count * _TURNED_WEIGHT
+    steps = min(steps, (budget or math.inf) / (_TORCH_OVERHEAD + work))
+    return work < _TORCH_OVERHEAD and steps * _TORCH_OVERHEAD > _COMPILING_REPAID
 
 
 def minibatch_rows(model: Model) -> int:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._data.batches import in_pieces
 from .._model.build import Model
-from .chain import replica_of
+from .walker import replica_of
 
 HALFWAY = 0.5  # it suits weights that the data fix and idle ones alike
 _CHANGE = 0.1  # of a tensor's offsets, either way, by which the curvature is measured

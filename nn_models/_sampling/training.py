@@ -3,8 +3,8 @@
 import dataclasses
 import itertools
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,10 @@ from torch_grhmc import adapters
 from .._data.batches import Batch
 from .._model.build import Model
 from . import starts
-from .chain import Chain, Setup
 from .cooling import Cooling
-from .feeds import Feed
+from .feeds import Feed, HeldRows
 from .temperature import hold_out
+from .walker import Setup, Walker
 
 _ANCHORS = 20  # the fewest in a run, so that several fall in the descent and the tuning
 
@@ -37,14 +37,17 @@ class _Place:
 
 
 class Training:
-    """The chains take turns on each batch, so that it is loaded once."""
+    """All the chains get each batch, so that it is loaded once. In torch they take turns, and in
+    compiled code each has a thread."""
 
     def __init__(
         self, model: Model, feed: Feed, setup: Setup, chains: int, seed: int, temperature: Any
     ) -> None:
         self._model, self._feed, self._setup, self._temperature = model, feed, setup, temperature
-        self._place, self._batches = _Place(seed), self._each_batch()
-        self._chains = list(self._new_chains(chains))
+        self._place, self._walkers = _Place(seed), list(self._new_walkers(chains, seed))
+        self._batches: Iterator[Any] | None = None  # until the chains are ready for them
+        self._build: adapters.Build | None = None
+        self._is_compiled = bool(setup.compile)
         self._cooling = Cooling(is_over=temperature != "auto")
         self._fewer: Feed | None = None  # without the held-out rows
         self._held: list[Batch] = []
@@ -53,50 +56,100 @@ class Training:
             rest, held = hold_out(model)
             self._fewer = feed.of(rest)
             self._held = [model.prepared(batch).like(feed.like) for batch in held]
-            for sampler in self.samplers:
-                sampler.put_off_draws(True)
+            for chain in self.chains:
+                chain.schedule.waits = True
 
-    def _new_chains(self, count: int) -> Iterator[Chain]:
-        model, seed = self._model, self._place.seed
+    def _new_walkers(self, count: int, seed: int) -> Iterator[Walker]:
+        model = self._model
         fresh = model.choices.start == "optimize"
         values = starts.fresh_weights(model, count, seed) if fresh else starts.trained_start(model)
         for number in range(count):
             start = {name: value[number] if fresh else value for name, value in values.items()}
-            yield Chain(model, self._setup, start, _seed_from(seed, 0, number))
+            yield Walker(model, self._setup, start, _seed_from(seed, 0, number))
 
     @property
-    def samplers(self) -> list[adapters.DrivenSampler]:
-        return [chain.sampler for chain in self._chains]
+    def chains(self) -> list[adapters.Chain]:
+        return [walker.chain for walker in self._walkers]
 
     @property
     def _rows(self) -> Feed:
         return self._feed if self._cooling.is_over or not self._fewer else self._fewer
 
-    def _each_batch(self) -> Iterator[Batch]:
-        place = self._place
+    def prepare(self) -> Iterator[Any]:
+        """For the present rows. Returns their batches, as `_each_batch` gives them."""
+        if self._batches is None:
+            self._is_compiled = self._is_compiled and self._compile()
+            self._batches = self._each_batch()
+        return self._batches
+
+    def _compile(self) -> bool:
+        rows = self._rows.only_block if isinstance(self._rows, HeldRows) else None
+        assert rows is not None
+        try:
+            for walker in self._walkers:
+                self._build = walker.compile(rows, self._build)
+        except Exception as error:  # torch can still run what the translator trips over
+            reason = adapters.why_not_compiled(error)
+            if self._setup.compile is True or isinstance(error, adapters.BuildError):
+                adapters.warn_of_slow_engine(reason)
+            return False
+        return True
+
+    def _each_batch(self) -> Iterator[tuple[Any, float]]:
+        """Each with the mean rows of the batches so far. For compiled code, it is a tensor of the
+        rows' numbers."""
+        place, feed, steps = self._place, self._rows, self.chains[0].schedule.step
         while True:
-            epoch = self._rows.epoch(_seed_from(place.seed, 1, place.epoch))
+            seed = _seed_from(place.seed, 1, place.epoch)
+            epoch: Iterator[Any]
+            if self._is_compiled and isinstance(feed, HeldRows):
+                epoch = (rows for _, rows in feed.choices(seed))
+            else:
+                epoch = feed.epoch(seed)
             for batch in itertools.islice(epoch, place.batch, None):
-                place.batch, place.rows = place.batch + 1, place.rows + batch.rows
-                yield batch
+                place.rows += batch.numel() if self._is_compiled else batch.rows
+                place.batch, steps = place.batch + 1, steps + 1
+                yield batch, place.rows / steps
             place.epoch, place.batch = place.epoch + 1, 0
 
-    def step(self) -> None:
-        batch, place, feed = next(self._batches), self._place, self._rows
-        steps, total = self._chains[0].sampler.steps_taken, self._chains[0].sampler.total_steps
-        if self._setup.anchored and steps >= place.next_anchor:
-            place.next_anchor = steps + min(feed.steps, total // _ANCHORS)
-            for chain in self._chains:
-                chain.move_anchor(feed.every_row(place.seed, self._setup.rows_at_once), feed.count)
-        for chain in self._chains:
-            last = chain is self._chains[-1]  # a network may write into its input
-            own = batch if last else batch.map(torch.clone)
-            chain.step(own, place.rows / (steps + 1))
-        if not self._cooling.is_over:
-            self._cooling.follow(self._chains, self._held, self._model.data.count)
-            if self._cooling.is_over:  # from here on, all the rows
-                place.epoch, place.batch, place.next_anchor = place.epoch + 1, 0, 0
-                self._batches = self._each_batch()
+    def advance(self, steps: int) -> None:
+        place, schedule = self._place, self.chains[0].schedule
+        end = schedule.step + steps
+        while schedule.step < end:
+            batches, count = self.prepare(), end - schedule.step
+            if self._setup.anchored:
+                count = min(count, self._steps_with_this_anchor())
+            if not self._cooling.is_over:
+                count = min(count, self._cooling.steps_to_next(schedule))
+            self._move(itertools.islice(batches, count))
+            if not self._cooling.is_over:
+                self._cooling.follow(self._walkers, self._held, self._model.data.count)
+                if self._cooling.is_over:  # from here on, all the rows
+                    place.epoch, place.batch, place.next_anchor = place.epoch + 1, 0, 0
+                    self._batches = None
+
+    def _steps_with_this_anchor(self) -> int:
+        """It is moved first, if that is due."""
+        place, feed, schedule = self._place, self._rows, self.chains[0].schedule
+        if schedule.step >= place.next_anchor:
+            place.next_anchor = schedule.step + max(min(feed.steps, schedule.total // _ANCHORS), 1)
+            for walker in self._walkers:
+                walker.move_anchor(feed.every_row(place.seed, self._setup.rows_at_once), feed.count)
+        return place.next_anchor - schedule.step
+
+    def _move(self, batches: Iterator[tuple[Any, float]]) -> None:
+        walkers = self._walkers
+        if not self._is_compiled:
+            for batch, usual_rows in batches:
+                for walker in walkers:  # a network may write into its input
+                    walker.step(
+                        batch if walker is walkers[-1] else batch.map(torch.clone), usual_rows
+                    )
+            return
+        chosen, threads = list(batches), min(torch.get_num_threads(), len(walkers))
+        with ThreadPoolExecutor(threads) as pool:
+            each = pool.map if threads > 1 else map
+            list(each(lambda walker: walker.advance(chosen), walkers))
 
     def describe(self) -> dict[str, Any]:
         model = self._model
@@ -129,21 +182,24 @@ class Training:
             "place": vars(self._place),
             "anchored": self._setup.anchored,
             "cooling": vars(self._cooling),
-            "chains": [chain.state() for chain in self._chains],
+            "chains": [walker.state() for walker in self._walkers],
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         vars(self._place).update(state["place"])
-        vars(self._cooling).update(state.get("cooling", {}))
-        for chain, own in zip(self._chains, state["chains"], strict=True):
-            chain.restore(own)
+        # An older file may be past its descent, and have kept no logits of it.
+        vars(self._cooling).update({"has_descended": True} | state.get("cooling", {}))
+        for walker, own in zip(self._walkers, state["chains"], strict=True):
+            walker.restore(own)
+        self._batches = None
 
     def posterior(self) -> grhmc.Posterior:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            chains = [chain.draws() for chain in self._chains]
-        # Each chain's words for one fault differ only in their figures, which come late.
-        self.doubts = list({str(w.message)[:15]: str(w.message) for w in caught}.values())
-        stats = grhmc.Stats.join([c.stats for c in chains], self._chains[0].sampler.draws_taken)
+        findings = [walker.findings() for walker in self._walkers]
+        chains = [found.posterior for found in findings]
+        stats = grhmc.Stats.join([c.stats for c in chains], self.chains[0].schedule.drawn)
+        self.doubts = max((found.biases for found in findings), key=len)
+        if (wide := max(found.wide_prior for found in findings)) and not self._model.prior_warning:
+            self.doubts.append(f'{wide} Give prior="learned".')
         buffers, descent = (
             {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
             for parts in ([c.buffers for c in chains], [c.descent for c in chains])

@@ -10,8 +10,8 @@ from torch import nn
 import nn_models
 import torch_grhmc as grhmc
 from benchmarks.scales import CASES, Matrix, drawn, exact_log_scale, regression
-from torch_grhmc._minibatch.blocks import blocks_by_layer
 from torch_grhmc._minibatch.descent import input_gains
+from torch_grhmc._minibatch.layout import Layout
 
 TOLERANCE = 0.2  # in the logarithm, beside three of the posterior's own sds
 
@@ -117,9 +117,10 @@ def test_the_descent_separates_classes_whatever_the_size_of_the_features(size, b
 def test_the_gradient_shows_the_size_of_a_layers_inputs():
     layer, x = nn.Linear(50, 3), 0.01 * randn(1, 50, seed=0).sign().float()
     layer(x).square().sum().backward()
-    blocks = blocks_by_layer(["weight", "bias"], [layer.weight.shape, layer.bias.shape])
-    gains = input_gains(blocks, torch.cat([layer.weight.grad.flatten(), layer.bias.grad]))
-    assert gains.tolist() == pytest.approx([0.2 / 0.01] * 150 + [1.0] * 3, rel=1e-4)
+    layout = Layout(["weight", "bias"], [layer.weight.shape, layer.bias.shape], "kronecker", False)
+    squares = torch.cat([layer.weight.grad, layer.bias.grad[:, None]], 1).square().sum(0)
+    gains = input_gains(layout, squares.double().numpy())
+    assert gains.tolist() == pytest.approx([0.2 / 0.01] * 50 + [1.0], rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")

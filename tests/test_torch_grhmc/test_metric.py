@@ -16,8 +16,8 @@ import torch_grhmc as grhmc
 from benchmarks.correlated import CASES, drawn, exact_posterior
 from torch_grhmc._minibatch import axes
 from torch_grhmc._minibatch.basis import Basis
-from torch_grhmc._minibatch.blocks import blocks_by_layer
 from torch_grhmc._minibatch.report import exploration
+from torch_grhmc._minibatch.weights import Weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chain has not converged")
 
@@ -61,25 +61,30 @@ def test_a_chain_that_arrives_after_its_first_draws_is_named(count):
 @settings(max_examples=20)
 @given(st.sampled_from([1, 5, 70, 300]), st.sampled_from([1, 6, 300]), st.booleans())
 def test_a_basis_is_orthogonal(rows, columns, has_bias):
-    shapes = [torch.Size([rows, columns]), torch.Size([rows + (not has_bias)])]
-    size = sum(shape.numel() for shape in shapes)
-    flat = randn(size, seed=0)
-    basis = Basis.first(blocks_by_layer(["weight", "bias"], shapes), torch.ones_like(flat))
-    assert len(basis.blocks) == 2 - has_bias
-    found = []
-    for side, matrix in zip(basis.axes, basis.along_each(flat), strict=True):
-        side.add_to_gram(gram := side.empty_gram(), matrix)
-        found.append(axes.following(side, gram))
-    basis = basis.with_axes(found, basis.unit)
-    turned = basis.turned(flat)
-    torch.testing.assert_close(turned.norm(), flat.norm())
-    torch.testing.assert_close(basis.turned_back(turned), flat)
+    shapes = {"weight": (rows, columns), "bias": (rows + (not has_bias),), "twin": (rows, columns)}
+    tensors = [randn(*shape, seed=at) for at, shape in enumerate(shapes.values())]
+    group = {"params": tensors, "param_names": list(shapes), "prior_scale": 1.0}
+    weights = Weights([group], "kronecker")
+    assert [stack.blocks for stack in weights.layout.stacks] == ([1, 1] if has_bias else [2, 1])
+    basis, flat = Basis(weights), weights.position
+    grams = [side.empty_gram() for side in basis.axes]
+    for (side, stack), gram in zip(basis.beside(flat), grams, strict=True):
+        side.add_to_gram(gram, stack)
+    axes.follow(basis.axes, grams, share=lambda numbers: None)
+    length = flat.whole.norm()
+    basis.turn(flat)
+    torch.testing.assert_close(flat.whole.norm(), length)
+    basis.turn(flat, back=True)
+    torch.testing.assert_close(weights.positions, tensors)
 
 
 @pytest.mark.parametrize("value", [0.0, math.nan, math.inf])
-def test_a_useless_factor_leaves_the_axes_as_they_are(value):
-    side = axes.WholeAxes(torch.eye(3))
-    assert axes.following(side, torch.full((3, 3), value)) is side
+def test_a_useless_factor_leaves_its_own_block_as_it_is(value):
+    side = axes.WholeAxes(torch.eye(2).repeat(2, 1, 1), axes.COLUMNS)
+    grams = torch.stack([torch.full((2, 2), value), torch.tensor([[2.0, 1.0], [1.0, 2.0]])])
+    axes.follow([side], [grams], share=lambda numbers: None)
+    assert torch.equal(side.numbers[0], torch.eye(2))
+    torch.testing.assert_close(side.numbers[1].abs(), torch.full((2, 2), 0.5**0.5))
 
 
 def fitted(model, x, y, steps, stop=None, sampler=None, **options):

@@ -82,7 +82,7 @@ def test_each_label_counts_once_in_the_trainer(build, tmp_path):
     with silence():
         trainer.train()
         (biases,) = sampler.posterior().values()
-    assert sampler._problem.rows == labels
+    assert sampler._chain.problem.rows == labels
     assert_counts(biases, labels)
 
 

@@ -280,7 +280,16 @@ def _recorded_rules(recorder: Recorder) -> dict[str, Callable[..., Any]]:
         sign, size, *factors = slogdet(a)
         return sign * size.exp(), *factors
 
+    def index_select(x: Tensor, dim: int, index: Tensor) -> Any:
+        """A fixed range, as a view of a buffer is recorded, needs no gather."""
+        if x.ndim and index.ndim == 1 and len(index) and not recorder.is_live(index):
+            first = int(index[0])
+            if first >= 0 and torch.equal(index, torch.arange(first, first + len(index)).to(index)):
+                return x.narrow(dim, first, len(index))
+        return indexing.RULES["index_select"](x, dim, index)
+
     return {
+        "index_select": index_select,
         "sort": sort,
         "topk": topk,
         "median": median,

@@ -225,3 +225,17 @@ template <class T> static void argsort(const T* x, i64* order, long n) {
     if (gap == 1) return;
   }
 }
+
+// Copies up to SIZE rows of a matrix into the columns of another. The first row fills up the rest.
+template <class T, long WIDTH, long SIZE>
+static void take_rows(const T* from, T* to, const i64* rows, i64 count) {
+  const long TILE = 8;
+  for (long first = 0; first < SIZE; first += TILE) {
+    const T* row[TILE];
+    for (long i = 0; i < TILE; i++) row[i] = from + rows[first + i < count ? first + i : 0] * WIDTH;
+    for (long i = first + TILE; i < first + 2 * TILE && i < count; i++)
+      for (long j = 0; j < WIDTH; j += 64 / sizeof(T)) __builtin_prefetch(from + rows[i] * WIDTH + j);
+    for (long j = 0; j < WIDTH; j++)
+      UNROLLED for (long i = 0; i < TILE; i++) to[j * SIZE + first + i] = row[i][j];
+  }
+}

@@ -32,6 +32,10 @@ class Program:
     subroutines: list[statements.Subroutine]  # by their numbers, for the entry point `evaluate`
 
 
+def headers() -> list[str]:
+    return [(Path(__file__).parent / name).read_text() for name in ("scalar.h", "matrix.h")]
+
+
 def _flat(name: str, shape: Any, dtype: torch.dtype) -> Array:
     strides = dense_strides(shape)
     return Array(Buffer(name, dtype, math.prod(shape)), shape, strides)
@@ -184,7 +188,7 @@ def write_program(
     definitions = translator.definitions.values()
     lines = [
         flag_type(real),
-        *((Path(__file__).parent / name).read_text() for name in ("scalar.h", "matrix.h")),
+        *headers(),
         *(text for _, text, _ in definitions),
         _evaluate(list(translator.definitions)),
         "EXPORTED void advance(void* const* registers, const i64* strides, void* const* data,",

@@ -42,6 +42,15 @@ def miscompiled(what: str) -> str:
     return f"the compiled {what} and torch's differ (please report this)"
 
 
+def why_not_compiled(error: Exception) -> str:
+    raise_if_out_of_memory(error)
+    if isinstance(error, BuildError):
+        return str(error)
+    if isinstance(error, UnsupportedError):
+        return f"the compiler does not cover {error}"
+    return f"the step could not be translated ({first_line(error)})"
+
+
 def _native(step: AnyStep, chains: Chains, single: bool, probes: Tensor) -> NativeEngine:
     engine = NativeEngine(step, chains, Arithmetic(single, step.model.needs_exact_rounding))
     if fault := engine_fault(engine, step.model, probes):
@@ -118,14 +127,8 @@ def make_engine(
         try:
             native = _native(step, chains, single, probes)
             return _faster(native, step, chains, single, probes) if compile == "auto" else native
-        except BuildError as error:
-            reason = str(error)
-        except UnsupportedError as error:
-            reason = f"the compiler does not cover {error}"
         except Exception as error:  # torch can still run what our translator trips over
-            raise_if_out_of_memory(error)
-            reason = f"the step could not be translated ({first_line(error)})"
-        warn_of_slow_engine(reason)
+            warn_of_slow_engine(why_not_compiled(error))
     try:
         engine = _eager(step, chains, single, probes, accelerator)
         return engine if on_cpu else _for_device(engine, step, chains, compile is True)

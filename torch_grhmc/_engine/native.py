@@ -17,7 +17,7 @@ from .._dynamics.state import Chains, Machine
 _TURNS = 16  # for each chain in one call
 
 
-def _addresses(tensors: Any) -> Any:
+def addresses(tensors: Any) -> Any:
     return (ctypes.c_void_p * len(tensors))(*(tensor.data_ptr() for tensor in tensors))
 
 
@@ -34,7 +34,7 @@ class NativeEngine:
         self._advance.restype = self._evaluate.restype = None
         self._advance.argtypes = [ctypes.c_void_p] * 5 + [ctypes.c_int64] * 2
         self._evaluate.argtypes = [ctypes.c_int64] + [ctypes.c_void_p] * 3
-        self._data = _addresses(self._program.constants)
+        self._data = addresses(self._program.constants)
         # Threads that call back into Python would only queue for its lock.
         threads = 1 if self._program.callbacks else min(torch.get_num_threads(), len(chains))
         size = self._program.work_bytes + 64
@@ -45,11 +45,11 @@ class NativeEngine:
         """Take up to `steps` steps with each chain that is short of its quota."""
         registers = list(chains.tensors.values())
         strides = (ctypes.c_int64 * len(registers))(*(r.numel() // len(r) for r in registers))
-        addresses, count = _addresses(registers), len(chains)
+        places, count = addresses(registers), len(chains)
         allowed, turn = (ctypes.c_int64 * count)(*[steps] * count), steps // _TURNS + 1
 
         def work(_: int, memory: int) -> None:
-            self._advance(addresses, strides, self._data, memory, allowed, count, turn)
+            self._advance(places, strides, self._data, memory, allowed, count, turn)
 
         self._on_each_thread(work)
 

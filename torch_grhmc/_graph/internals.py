@@ -34,9 +34,20 @@ def copy_each(targets: list[torch.Tensor], sources: list[torch.Tensor]) -> None:
         torch._foreach_copy_(targets, sources)
 
 
+def zero_each(tensors: list[torch.Tensor]) -> None:
+    """In one kernel, on a GPU."""
+    if tensors:
+        torch._foreach_zero_(tensors)
+
+
 def norm_of_each(tensors: list[torch.Tensor]) -> list[torch.Tensor]:
     """In one kernel, on a GPU."""
     return list(torch._foreach_norm(tensors))
+
+
+def validates_arguments() -> bool:
+    """Whether distributions do so by default."""
+    return bool(torch.distributions.Distribution._validate_args)
 
 
 def differentiated_in(thread: int) -> torch.Tensor | None:

@@ -142,6 +142,11 @@ class Recorder(DispatchMode):
             return op(*args, **kwargs)
         if name in CHECKS:
             return None
+        if name in ("_foreach_copy_", "_foreach_zero_"):
+            with self:
+                for each in zip(*args[:2], strict=True):
+                    getattr(aten, name.removeprefix("_foreach_"))(*each)
+            return None
         if name in READS:
             raise NotImplementedError("a value that varies is read into Python")
         if written:

@@ -1,5 +1,6 @@
 """What a module shows that its parameters alone do not."""
 
+import contextlib
 import gc
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -40,14 +41,22 @@ def matrix_shapes(layers: list[nn.Module], named: Named) -> dict[str, torch.Size
     return {name: p.shape for name, p in named.items() if p.ndim > 1 and name not in lookups}
 
 
-def padding_rows(layers: list[nn.Module], named: Named) -> dict[str, Tensor]:
-    """Their masks. Such a row gets no gradient, so its prior alone would carry it off."""
-    masks = {}
+def padding_places(layers: list[nn.Module], named: Named) -> dict[str, int]:
+    """Each embedding's padding row. It gets no gradient, so its prior alone would carry it off."""
+    places = {}
     for name, layer in _lookups(layers, named):
         owners = sum(any(p is layer.weight for p in m.parameters(recurse=False)) for m in layers)
         if layer.padding_idx is not None and owners == 1:  # a tied one has its decoder's gradient
-            row = torch.arange(len(layer.weight), device="cpu") == layer.padding_idx
-            masks[name] = row[:, None].expand(layer.weight.shape)
+            places[name] = layer.padding_idx
+    return places
+
+
+def padding_rows(layers: list[nn.Module], named: Named) -> dict[str, Tensor]:
+    """The same, as masks."""
+    masks = {}
+    for name, place in padding_places(layers, named).items():
+        row = torch.arange(len(named[name]), device="cpu") == place
+        masks[name] = row[:, None].expand(named[name].shape)
     return masks
 
 
@@ -66,3 +75,9 @@ def switch_dropout_off(module: nn.Module) -> None:
     for layer in module.modules():
         for name in dropout_rates(layer):
             setattr(layer, name, 0.0)
+
+
+def without_autocast(device: str) -> contextlib.AbstractContextManager[Any]:
+    """A loop may step within autocast, which would turn the gradient in half precision."""
+    is_on = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if is_on else contextlib.nullcontext()

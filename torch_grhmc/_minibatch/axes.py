@@ -1,48 +1,54 @@
-"""Turns one side of a block to the eigenvectors of its gradients' Gram matrix: to all of them, or
-if the side is wide to the leading ones. No wide side's square is formed."""
+"""Turns one side of a stack's blocks to the eigenvectors of their gradients' Gram matrices: to all
+of them, or if the side is wide to the leading ones. No wide side's square is formed."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .blocks import Block
+from .layout import Stack
 
+ROWS, COLUMNS = 1, 2  # the axes of a stack
 _LEADING = 32  # directions of a wide side. Eight or 16 predicted worse, and more no better
 _NARROW = 2 * _LEADING  # up to this width, a whole basis costs no more than the leading directions
 _WIDEST_WHOLE = 256  # beyond this, a window has too few gradients to find them all
 _CHEAP_PRODUCTS = 2**22  # in turning one side of a block: about a tenth of a millisecond
 
 
-def _product(matrix: Tensor, factor: Tensor, axis: int) -> Tensor:
-    """It sums over that axis of `matrix` and the first of `factor`."""
-    return matrix @ factor if axis else factor.T @ matrix
+def _product(stack: Tensor, factor: Tensor, axis: int) -> Tensor:
+    """It sums over that axis of `stack`, and over the rows of `factor`."""
+    return torch.bmm(stack, factor) if axis == COLUMNS else torch.bmm(factor.mT, stack)
 
 
 class WholeAxes:
-    """An orthogonal matrix. In each method, `axis` says where a matrix has this side, and the
-    matrix is used up. `numbers` is all that there is to store or to share."""
+    """An orthogonal matrix for each block. `numbers` is all that there is to store or to share.
 
-    def __init__(self, numbers: Tensor) -> None:
-        self.numbers = numbers
+    Each method may write over the stack that it is given.
+    """
 
-    def into(self, matrix: Tensor, axis: int) -> Tensor:
-        return _product(matrix, self.numbers, axis)
+    def __init__(self, numbers: Tensor, axis: int) -> None:
+        self.numbers, self.axis = numbers, axis
 
-    def out_of(self, matrix: Tensor, axis: int) -> Tensor:
-        return _product(matrix, self.numbers.T, axis)
+    def into(self, stack: Tensor) -> Tensor:
+        return _product(stack, self.numbers, self.axis)
 
-    def diagonal(self, matrix: Tensor, axis: int) -> Tensor:
-        """Of a diagonal matrix, once it is turned."""
-        return _product(matrix, self.numbers.square(), axis)
+    def out_of(self, stack: Tensor) -> Tensor:
+        return _product(stack, self.numbers.mT, self.axis)
+
+    def diagonal(self, stack: Tensor) -> Tensor:
+        """The diagonal that a diagonal matrix has once it is turned."""
+        return _product(stack, self.numbers.square(), self.axis)
 
     def empty_gram(self) -> Tensor:
-        """In float64, since raw columns make its eigenvalues differ by 1e12."""
+        """It is in float64, since raw columns make its eigenvalues differ by 1e12."""
         dtype = None if self.numbers.device.type == "mps" else torch.float64
         return torch.zeros_like(self.numbers, dtype=dtype)
 
     def add_to_gram(self, gram: Tensor, gradient: Tensor) -> None:
-        """This side is the last of `gradient`."""
-        gradient = gradient.to(gram.dtype)
-        gram.addmm_(gradient.T, gradient)
+        gradient = gradient.to(gram.dtype).transpose(self.axis, COLUMNS)
+        gram.baddbmm_(gradient.mT, gradient)
 
     @staticmethod
     def numbers_from(gram: Tensor) -> Tensor:
@@ -53,68 +59,94 @@ class LeadingAxes:
     """The orthogonal matrix I + W V', a product of Householder reflections. Its first columns are
     the leading directions Q, and the others are nearly the weights' own axes."""
 
-    def __init__(self, numbers: Tensor) -> None:
-        self.numbers = numbers
-        self._leading, self._w, self._v = numbers
+    def __init__(self, numbers: Tensor, axis: int) -> None:
+        self.numbers, self.axis = numbers, axis
+        self._leading, self._w, self._v = numbers.unbind(1)
 
-    def into(self, matrix: Tensor, axis: int) -> Tensor:
-        return self._reflected(matrix, self._w, self._v, axis)
+    def into(self, stack: Tensor) -> Tensor:
+        return self._reflected(stack, self._w, self._v)
 
-    def out_of(self, matrix: Tensor, axis: int) -> Tensor:
-        return self._reflected(matrix, self._v, self._w, axis)
+    def out_of(self, stack: Tensor) -> Tensor:
+        return self._reflected(stack, self._v, self._w)
 
-    def _reflected(self, matrix: Tensor, first: Tensor, second: Tensor, axis: int) -> Tensor:
-        along = _product(matrix, first, axis)
-        return matrix.addmm_(along, second.T) if axis else matrix.addmm_(second, along)
+    def _reflected(self, stack: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        along = _product(stack, first, self.axis)
+        if self.axis == COLUMNS:
+            return stack.baddbmm_(along, second.mT)
+        return stack.baddbmm_(second, along)
 
-    def diagonal(self, matrix: Tensor, axis: int) -> Tensor:
-        """Exact if `matrix` is a product of a factor for each side, as a prior's precisions are."""
-        along, w, v = matrix.mean(1 - axis), self._w, self._v
-        turned = along * (1 + 2 * (w * v).sum(1)) + (v @ (w.T * along @ w) * v).sum(1)
-        turned = turned.clamp(min=along.min())  # which rounding could pass
-        return matrix.mean(axis, keepdim=True) * (turned / along.mean()).unsqueeze(1 - axis)
+    def diagonal(self, stack: Tensor) -> Tensor:
+        """It is exact for a product of a factor for each side, as a prior's precisions are."""
+        across, w, v = ROWS + COLUMNS - self.axis, self._w, self._v
+        along = stack.mean(across)
+        turned = along * (1 + 2 * (w * v).sum(2)) + (v @ (w.mT * along[:, None] @ w) * v).sum(2)
+        turned = turned.maximum(along.amin(1, keepdim=True))  # which rounding could pass
+        shape = (turned / along.mean(1, keepdim=True)).unsqueeze(across)
+        return stack.mean(self.axis, keepdim=True) * shape
 
     def empty_gram(self) -> Tensor:
-        return torch.zeros_like(self._leading)
+        return self._leading.new_zeros(self._leading.shape)
 
     def add_to_gram(self, gram: Tensor, gradient: Tensor) -> None:
         """It keeps only the Gram matrix's product with the leading directions."""
-        gram.addmm_(gradient.T, gradient @ self._leading)
+        gradient = gradient.transpose(self.axis, COLUMNS)
+        gram.baddbmm_(gradient.mT, torch.bmm(gradient, self._leading))
 
     @staticmethod
     def numbers_from(gram: Tensor) -> Tensor:
-        """One step of subspace iteration."""
+        """It takes one step of subspace iteration."""
         packed, sizes = torch.geqrf(gram)
         leading = torch.linalg.householder_product(packed, sizes)
-        first = torch.eye(*gram.shape, dtype=gram.dtype, device=gram.device)
+        first = torch.eye(*gram.shape[1:], dtype=gram.dtype, device=gram.device)
         v = packed.tril(-1) + first
-        top = v[: gram.shape[1]].T
+        top = v[:, : gram.shape[2]].mT
         w = torch.linalg.solve_triangular(top, leading - first, upper=True, left=False)
-        return torch.stack([leading, w, v])
+        return torch.stack([leading, w, v], 1)
 
 
 Axes = WholeAxes | LeadingAxes
 
 
-def first_axes(block: Block, width: int, like: Tensor) -> Axes | None:
-    if width == 1 or not block.turns:
-        return None
-    cheap = width * block.rows * block.columns <= _CHEAP_PRODUCTS
-    if width <= _NARROW or (width <= _WIDEST_WHOLE and cheap):
-        return WholeAxes(torch.eye(width, device="cpu").to(like))
-    generator = torch.Generator().manual_seed(width)
-    random = torch.randn(width, _LEADING, generator=generator, device="cpu")
-    return LeadingAxes(LeadingAxes.numbers_from(random.double()).to(like))
+def first_axes(stack: Stack, like: Tensor) -> list[Axes]:
+    """For those of its sides that turn."""
+
+    def for_each_block(numbers: Tensor) -> Tensor:
+        return numbers.to(like).repeat_interleave(stack.blocks, 0).contiguous()
+
+    found: list[Axes] = []
+    for axis, width in ((ROWS, stack.rows), (COLUMNS, stack.columns)):
+        if width <= 1 or not stack.turns:
+            continue
+        is_cheap = width * stack.rows * stack.columns <= _CHEAP_PRODUCTS
+        if width <= _NARROW or (width <= _WIDEST_WHOLE and is_cheap):
+            found.append(WholeAxes(for_each_block(torch.eye(width, device="cpu")[None]), axis))
+        else:
+            generator = torch.Generator().manual_seed(width)
+            random = torch.randn(1, width, _LEADING, generator=generator, device="cpu").double()
+            found.append(LeadingAxes(for_each_block(LeadingAxes.numbers_from(random)), axis))
+    return found
 
 
-def following(axes: Axes, gram: Tensor) -> Axes:
-    """Those that `gram` calls for, found on the host. If it is useless, the same again."""
-    gram = gram.cpu().double()
-    largest = gram.abs().max()
-    if not (largest.isfinite() and largest > 0):
-        return axes
-    try:
-        numbers = axes.numbers_from(gram / largest)
-    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
-        return axes
-    return type(axes)(numbers.contiguous().to(axes.numbers)) if numbers.isfinite().all() else axes
+def follow(axes: Sequence[Axes], grams: Sequence[Tensor], share: Callable[[Tensor], Any]) -> None:
+    """Turn each of `axes` as its Gram matrices call for. A block whose matrix is useless stays.
+
+    The factorisations run on the host, which all the matrices reach in one copy. `share` gives
+    every rank the first one's results, since an eigenbasis is not unique.
+    """
+    if not axes:
+        return
+    on_host = torch.cat([gram.flatten() for gram in grams]).cpu()
+    parts = on_host.split([gram.numel() for gram in grams])
+    sizes, like = [side.numbers.numel() for side in axes], axes[0].numbers
+    found = torch.full([sum(sizes)], torch.nan, dtype=like.dtype, device="cpu")
+    for side, gram, part, place in zip(axes, grams, parts, found.split(sizes), strict=True):
+        matrices = part.view(gram.shape).double()
+        matrices = matrices / matrices.abs().amax((1, 2), keepdim=True)
+        is_useful = matrices.sum((1, 2)).isfinite()
+        with contextlib.suppress(torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+            numbers = side.numbers_from(matrices[is_useful])
+            place.view(side.numbers.shape)[is_useful] = numbers.to(like.dtype)
+    share(found := found.to(like.device))
+    for side, part in zip(axes, found.split(sizes), strict=True):
+        old, new = side.numbers.flatten(1), part.view(len(side.numbers), -1)
+        torch.where(new.sum(1, keepdim=True).isfinite(), new, old, out=old)

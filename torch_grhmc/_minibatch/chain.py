@@ -1,199 +1,295 @@
-"""The dynamics: leapfrog steps with friction, whose size is set by the noise of the gradient.
+"""One mini-batch chain: its runs of steps, its draws and its state.
 
-With K batches in the data, the squared gradient of a batch, scaled to all rows, is about
-K - 1 + T times the curvature at temperature T: K - 1 from the choice of rows and T from the
-posterior's own spread. A coordinate's scale is the inverse root of its curvature, and the momentum
-is in units of those scales. Noise of variance V in each kick raises the temperature by
-h V / (2 friction), which is called the *heat* here. docs/method.md has the reasons.
+`MiniBatchGRHMC` gives it the gradients that a user's loop leaves, and `nn_models.fit` its own.
 """
 
 import dataclasses
-import math
-from collections.abc import Callable
+import os
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributed, nn
 
-from .metric import Metric
+from .. import _storage
+from .._codegen.routines import Routine
+from .._engine.routines import Build, Call, NativeRoutines, TorchRoutines
+from .._errors import TargetError, warn
+from .._graph.devices import on_the_host
+from .._posterior.posterior import Posterior
+from .._run.store import Store, set_aside
+from . import anatomy, report
+from .buffers import Buffers
+from .guard import PERIOD, Bulletin
+from .prior import Prior, learned_layout
+from .process import Process
+from .scales import ScaleLayout
+from .schedule import Schedule
+from .tuning import Problem
+from .weights import Group, Weights
 
-LEG = 4  # steps that share one refresh, since random numbers cost more than all the rest
-_LONGEST_STEP = 0.25  # radians: a Gaussian is exact at any stable step, but other shapes are not
-# Of the step, at the start of the tuning; halfway through, it is whole. A network that fits its
-# rows exactly has no gradient, so it shows its curvature only once it has warmed up.
-_FIRST_SHARE = 0.02
-_MOST_FRICTION = 3.0  # at the same heat, more friction allows a longer step; beyond this, no gain
-_LEAST_FRICTION = 0.5  # less would let a well-scaled weight swing to and fro, and mix no faster
-_HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each row's log likelihood
-# The mean heat as a share of the temperature. The thermostat takes it out evenly though it enters
-# unevenly, which shows in a small model's sds but not in a large network's predictions.
-# So many have the metric's `heat_of_few`. For more it grows with the root of their number,
-_FEW_WEIGHTS = 1000
-_HEAT_OF_MANY = 0.35  # up to this, which leaves the thermostat room for a curvature that grows
-_MOST_GROWTH = 1.2  # of a scale in one leg, so that a flat spot cannot throw the chain
-_LARGEST_KICK = 10.0  # standard deviations; only a blow-up reaches it
-# Of a governed chain, in standard deviations. One in balance reaches neither.
-_LARGEST_CHANGE = 3.0  # of a kick, from the last. Its usual sd is under 0.5
-_FASTEST = 6.0  # so that a chain which is still falling does not fly far up the other side
-_MOST_STEP_GROWTH = 2.0  # of such a chain's shortest strides, from one window to the next
-_JOLT = 0.2  # the mean square of a kick's change, over that of its limit. Usually it is under 0.03
-_AFTER_JOLT = 0.7  # on every scale, so that jolts cannot go on
-_THERMOSTAT_GAIN = 0.1  # of the friction's own rate, so that it follows trends and not chance
-_MOST_THERMOSTAT_STEP = 0.02  # the most gain at one look, so that it cannot overshoot
-_MOST_COOLING = 2.0  # times the expected heat, which may have grown since it was measured
+_KIND = "mini-batch state"
+_MOST_RETURNS_IN_A_ROW = 20  # the step is then as small as it can be, and has not helped
+_LONGEST_RUN = 128  # steps, whose noise is drawn beforehand
+
+Gradient = Iterable[Call]  # which leave a batch's in `weights`, and its mean loss in `loss`
 
 
-@dataclasses.dataclass
-class Registers:
-    """All that the dynamics remember, on the parameters' device."""
+class Findings(NamedTuple):
+    """The draws, and the warnings that they call for."""
 
-    momentum: Tensor
-    squares: Tensor  # the running mean of the squared gradient, scaled to all rows
-    scale: Tensor
-    step_size: Tensor
-    friction: Tensor
-    cooling: Tensor  # the share of the expected heat that is left out of the refreshes
-    kinetic: Tensor  # the temperature at the last refresh, over its target
-    # Since the tuning ended:
-    kinetic_sum: Tensor
-    removed_sum: Tensor  # of the heat left out of the refreshes, over the temperature
-    refreshes: Tensor
-    # Of a governed chain:
-    stiff_stride: Tensor
-    jolt: Tensor  # the largest change of a kick since the last look, squared and over its limit
-    last_gradient: Tensor
-
-    @classmethod
-    def like(cls, position: Tensor) -> "Registers":
-        momentum, squares, scale = (torch.zeros_like(position) for _ in range(3))
-        numbers = (position.new_full((), value) for value in (0, 1, 0.5, 0, 0, 0, 0, 0, 0))
-        return cls(momentum, squares, scale, *numbers, last_gradient=position.new_empty(0))  # type: ignore[misc]
+    posterior: Posterior
+    biases: list[str]
+    collapse: list[str]
+    wide_prior: str  # which lacks the words for the remedy
+    unconverged: list[str]
 
 
 class Chain:
-    """It works in the metric's coordinates."""
+    """Each draw keeps the buffers of `module`. `ranks` is the process group that holds the chain.
+
+    It has no tensors until `start`, since trainers move a model after they have made its optimiser.
+    """
 
     def __init__(
-        self, registers: Registers, metric: Metric, batches: float, rows: int, temperature: float
+        self,
+        problem: Problem,
+        total_steps: int,
+        draws: int,
+        *,
+        module: nn.Module | None = None,
+        store: str | os.PathLike[str] | None = None,
+        dtype: torch.dtype | None = None,
+        ranks: Any = None,
     ) -> None:
-        self.registers, self._metric = registers, metric
-        self._batches, self._rows, self._temperature = batches, rows, temperature
+        self._problem, self.module, self.folder, self.dtype = problem, module, store, dtype
+        epoch = None if problem.metric == "diagonal" else problem.batches
+        self.schedule, self.ranks = Schedule(total_steps, draws, epoch=epoch), ranks
+        self.buffers, self.store = Buffers(module), Store({}, store)
+        self.seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+        self.process: Process | None = None
+        self.stored: dict[str, Any] | None = None  # the state of a process that is yet to be made
+        self._trained: dict[str, Tensor] = {}  # the first weights, where they are the prior's mean
+        self._descended: dict[str, Tensor] = {}  # the weights and buffers as the descent ended
+        self._faults_told = 0
+        self._clock: float | None = None
 
-    def _curvature(self) -> Tensor:
-        return self.registers.squares / (self._batches - 1 + self._temperature)
+    @property
+    def problem(self) -> Problem:
+        return self.process.problem if self.process else self._problem
 
-    def determined(self) -> Tensor:
-        """The likelihood's share of each coordinate's curvature."""
-        return self._curvature() * self.registers.scale.square()
+    def start(
+        self, groups: Sequence[Group], layers: list[nn.Module], scales: ScaleLayout | None = None
+    ) -> Process:
+        """Make its tensors where the parameters are, from any state that it has. `layers` hold the
+        parameters. `scales` describes the sampled ones, if the groups do not."""
+        state, self._problem = self.process.state() if self.process else self.stored, self.problem
+        self.process = self.stored = None
+        with torch.no_grad():
+            weights = Weights(groups, self._problem.metric)
+            self._lookups = anatomy.lookup_names(layers, weights.named)
+            padding = anatomy.padding_places(layers, weights.named)
+            scales = scales or learned_layout(groups, self._lookups)
+            prior = Prior(weights, scales, padding, self._trained)
+            if state and state["scales"]:
+                prior.scales.restore(state["scales"])
+            prior.refresh(groups)
+            self.process = process = Process(weights, prior, self._problem, self._share)
+            if state:
+                process.restore(state, self.schedule)
+        self._groups, self._bulletin = groups, Bulletin(weights.position.whole.device)
+        self.engine = TorchRoutines(process.routines())
+        self.schedule.least_gap = 1 + self.buffers.lag
+        return process
 
-    def rescale(self, limit_growth: bool) -> None:
-        r, scale = self.registers, self._metric.scale(self._curvature())
-        if limit_growth:
-            scale = torch.where(r.scale > 0, torch.minimum(scale, _MOST_GROWTH * r.scale), scale)
-        r.scale = scale
+    def compile(
+        self, routines: Mapping[str, Routine], tensors: Mapping[str, Tensor], earlier: Build | None
+    ) -> Build:
+        """Its own routines with those that give its gradients, which may use more `tensors`."""
+        process, began = self._started, time.perf_counter()
+        try:
+            every = process.routines() | dict(routines)
+            self.engine = engine = NativeRoutines(every, process.tensors() | dict(tensors), earlier)
+        finally:
+            self.seconds["compile"] += time.perf_counter() - began
+        return engine.build
+
+    @property
+    def _started(self) -> Process:
+        assert self.process is not None
+        return self.process
+
+    def begin_again(self) -> None:
+        """With a new warm-up in the steps that are left, once it is started again."""
+        self.schedule.begin_again()
+        self._problem, self.process, self.stored, self._clock = self.problem, None, None, None
+
+    @torch.no_grad()
+    def return_to_descent(self) -> None:
+        """Set the parameters to where the descent ended, and `begin_again`."""
+        for name, parameter in self._started.weights.named.items():
+            parameter.copy_(self._descended[name])
+        self.begin_again()
+
+    def _share(self, values: Tensor) -> None:
+        if self.ranks is not None:
+            distributed.broadcast(values, group=self.ranks, group_src=0)
+
+    @property
+    def stands_still(self) -> bool:
+        """Whether the next step only gathers BatchNorm's statistics for a draw."""
+        return bool(self.buffers.before)
+
+    def step(self) -> None:
+        """By the gradient and the loss that the process holds now."""
+        self.advance([()])
+
+    def advance(self, gradients: Sequence[Gradient]) -> None:
+        """Take a step for each. The parameters then hold the position."""
+        process, schedule, now = self._started, self.schedule, time.perf_counter()
+        phase = "sampling" if schedule.phase == "sampling" else "warmup"
+        self.seconds[phase] += now - (self._clock or now)
+        self._clock, device = now, process.weights.position.whole.device.type
+        with torch.no_grad(), anatomy.without_autocast(device):
+            process.follow_groups(self._groups, schedule)
+            while gradients:
+                count = min(len(gradients), _LONGEST_RUN)
+                count = count if count == 1 else min(count, process.steps_to_event(schedule))
+                moves = process.moves
+                if not self.stands_still:
+                    self.engine.run(process.calls(gradients[:count], schedule))
+                schedule.step, gradients = schedule.step + count, gradients[count:]
+                self._between_runs(process, has_checked=process.moves // PERIOD > moves // PERIOD)
+            process.weights.write()
+
+    def _between_runs(self, process: Process, has_checked: bool) -> None:
+        schedule, buffers, guard = self.schedule, self.buffers, process.guard
+        if not self.stands_still:
+            process.follow_metric(schedule)
+        before = schedule.phase
+        schedule.end_phase_if_due()
+        is_descended = before == "descent" != schedule.phase
+        is_settling = buffers.lag and schedule.is_settling and not self.stands_still
+        # On the CPU, asking costs nothing. Elsewhere the next check will show a fault.
+        has_fault = guard.is_finite.is_cpu and not self.engine.compiled and not guard.is_finite
+        if is_descended or is_settling or has_fault or schedule.is_draw_due:
+            self.engine.run([process.check_call(schedule, is_periodic=False)])
+            has_checked = True
+        if has_checked:
+            self._tell_of_returns(process)
+        if is_descended:
+            position = set_aside(process.weights.in_order(), self.folder)
+            self._descended = self._by_name(position) | buffers.now(self._share)
+            process.end_descent(schedule)
+        if schedule.is_draw_due and schedule.drawn < schedule.draws:
+            self._draw(process)
+        elif is_settling:
+            buffers.begin_settling()
+        if not self.stands_still:
+            process.move_scales_if_due(schedule)
+
+    def _tell_of_returns(self, process: Process) -> None:
+        faults, in_a_row = self._bulletin.read(process.guard)
+        if in_a_row >= _MOST_RETURNS_IN_A_ROW:
+            process.weights.write()
+            raise TargetError(
+                "The gradient keeps blowing up or is not finite (NaN or infinite), however small "
+                "the step. Look for NaN in the data, and for a logarithm or a division of zero in "
+                "the loss. The model is at its last good weights, and the draws so far are kept."
+            )
+        if faults >= max(2 * self._faults_told, 1):  # ever more seldom
+            self._faults_told = faults
+            warn(
+                f"By step {self.schedule.step} the gradient was not finite ({faults} in all). The "
+                "chain went back to a good state, with a smaller step."
+            )
+
+    def _draw(self, process: Process) -> None:
+        schedule, problem = self.schedule, process.problem
+        level = process.prior.log_density() - problem.rows * float(process.losses.last)
+        position = process.weights.in_order()
+        draw = position.to("cpu").to(self.dtype or position.dtype)[None, None]
+        self.store.add(draw, draw.new_full((1, 1, 1), level / problem.temperature))
+        self.buffers.keep(schedule.drawn, self._share)
+        process.prior.scales.keep()
+        schedule.drawn, schedule.last_draw = schedule.drawn + 1, schedule.step
+
+    def _by_name(self, in_order: Tensor) -> dict[str, Tensor]:
+        named, leading = self._started.weights.named, in_order.shape[:-1]
+        parts = zip(
+            named.items(), in_order.split([p.numel() for p in named.values()], -1), strict=True
+        )
+        return {name: part.view((*leading, *p.shape)) for (name, p), part in parts}
 
     def cool(self, temperature: float) -> None:
-        r, others = self.registers, self._batches - 1
-        r.momentum.mul_(math.sqrt(temperature / self._temperature))
-        r.squares.mul_((others + temperature) / (others + self._temperature))
-        self._temperature = temperature
+        self._started.cool(temperature, self.schedule)
 
-    def tune_step(self, progress: float) -> None:
-        """`progress` is the share of the tuning that has passed."""
-        r, size = self.registers, len(self.registers.scale)
-        # This bounds the square of the highest frequency, however the weights are correlated.
-        trace = torch.dot(self._curvature(), r.scale.square()).clamp(min=1e-12)
-        share = min(
-            self._metric.pace.heat_of_few * math.sqrt(max(size / _FEW_WEIGHTS, 1)), _HEAT_OF_MANY
+    @on_the_host()
+    def findings(self) -> Findings:
+        """Once there is a draw."""
+        schedule, process = self.schedule, self._started
+        weights = process.weights
+        dtype = self.dtype or weights.position.whole.dtype
+        none = torch.empty(1, 0, weights.layout.size, dtype=dtype, device="cpu")
+        draws, levels = self.store.first(schedule.drawn, none, none[..., :1])
+        values, shapes = self._by_name(draws), weights.layout.shapes
+        unexplored, evidence = report.exploration(values)
+        stats = report.collect_stats(
+            process, schedule, levels, self.seconds, unexplored, self.engine.compiled
         )
-        allowed = min(_HEAT_PER_ROW * self._rows, share * self._temperature * size)
-        # A descent that fits its rows exactly leaves no gradient, and so hides the curvature. In
-        # balance the data determine about a weight for each row, so no less noise is assumed.
-        noise = trace.clamp(min=min(size, self._rows)) * max(self._batches - 1, 1e-6)
-        step_over_friction = 2 * allowed / noise
-        # Turned coordinates are nearly independent, so for many that bound is far too high.
-        slack = (trace**0.25 / 2).clamp(min=1.0) if self._metric.pace.is_governed else 1.0
-        stable = (slack * trace.rsqrt()).clamp(max=_LONGEST_STEP)
-        r.step_size = torch.minimum(stable, _MOST_FRICTION * step_over_friction)
-        r.friction = (r.step_size / step_over_friction).clamp(min=_LEAST_FRICTION)
-        r.step_size = r.step_size * _FIRST_SHARE ** max(1 - 2 * progress, 0.0)
-        if self._metric.pace.is_governed:
-            self._limit_growth()
+        self._tell_of_returns(process)
+        values |= process.prior.scales.by_draw(dtype)
+        buffers = self.buffers.by_draw()
+        descent = {
+            name: value.to({**values, **buffers}[name].dtype)[None, None]
+            for name, value in self._descended.items()
+            if name in values or name in buffers
+        }
+        return Findings(
+            Posterior(values, stats, self.module, weights.named, buffers, descent),
+            report.find_biases(stats)
+            + report.find_moving_scales(stats) * (not report.is_deep(shapes)),
+            report.find_collapse(process.losses),
+            report.find_wide_prior(process, self._lookups),
+            report.find_unconverged(evidence * report.is_small(shapes)),
+        )
 
-    def _limit_growth(self) -> None:
-        """A network that separates its classes has no gradient until it meets a wall of wrong
-        labels. A calm window must not let it leap through that wall."""
-        r = self.registers
-        shortest = r.scale.square().reciprocal_().mean().rsqrt()  # the stiff directions' scale
-        allowed = _MOST_STEP_GROWTH * r.stiff_stride / shortest
-        r.step_size = torch.where(r.stiff_stride > 0, r.step_size.minimum(allowed), r.step_size)
-        r.stiff_stride = r.step_size * shortest
+    def state(self) -> dict[str, Any]:
+        """In tensors and plain values."""
+        store = self.store.state()
+        return {
+            "problem": dataclasses.asdict(self.problem),
+            "schedule": dataclasses.asdict(self.schedule),
+            "process": self.process.state() if self.process else self.stored,
+            "trained": dict(self._trained),
+            "store": store | {"blocks": {name: list(v) for name, v in store["blocks"].items()}},
+            "settling": dict(self.buffers.before),
+            "buffers": {name: list(values) for name, values in self.buffers.kept.items()},
+            "seconds": dict(self.seconds),
+            "faults told": self._faults_told,
+            "descended": dict(self._descended),
+        }
 
-    def prepare(self, brake: Tensor) -> None:
-        """Work out what each step needs from the registers, after any of them has changed."""
-        r, temperature = self.registers, self._temperature
-        self._step_size = step_size = r.step_size * brake
-        self._stride = step_size * r.scale
-        self._decay = LEG * step_size * r.friction
-        noise = self._curvature().mul_(r.scale.square()).mul_(self._batches - 1)
-        heat = noise.mul_(step_size / (2 * r.friction))
-        self._heat = heat.mean() / temperature
-        added = (temperature - r.cooling * heat).clamp_(min=0.0)
-        self._removed = 1 - added.mean() / temperature
-        self._kept = (-self._decay).exp()
-        self._amplitude = added.mul_(-torch.expm1(-2 * self._decay)).sqrt_()
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """It must then be started again."""
+        blocks = {n: [b.cpu() for b in v] for n, v in state["store"]["blocks"].items()}
+        self.store = Store(state["store"] | {"blocks": blocks}, self.folder)
+        self._problem, self.schedule = Problem(**state["problem"]), Schedule(**state["schedule"])
+        self.buffers.before = dict(state["settling"])
+        self.buffers.kept = {n: [b.cpu() for b in v] for n, v in state["buffers"].items()}
+        self.seconds, self._faults_told = dict(state["seconds"]), state["faults told"]
+        self._trained = {name: value.cpu() for name, value in state["trained"].items()}
+        self._descended = {name: value.cpu() for name, value in state["descended"].items()}
+        self.process, self.stored, self._clock = None, state["process"], None
 
-    def step(
-        self, position: Tensor, gradient: Tensor, count: int, noise: Callable[[Tensor], Tensor]
-    ) -> None:
-        """`gradient` is that of all rows' loss and the prior, and is used up. The refresh is in
-        the middle of a drift, as in BAOAB (Leimkuhler and Matthews, 2013)."""
-        r, limit = self.registers, _LARGEST_KICK * math.sqrt(self._temperature)
-        if self._metric.pace.is_governed:
-            self._govern(gradient)
-        r.momentum.sub_(gradient.mul_(self._stride).clamp_(-limit, limit))
-        if self._metric.pace.is_governed:
-            fastest = _FASTEST * math.sqrt(self._temperature)
-            r.momentum.clamp_(-fastest, fastest)
-        if count % LEG:
-            position.addcmul_(self._stride, r.momentum)
-            return
-        position.addcmul_(self._stride, r.momentum, value=0.5)
-        r.momentum.mul_(self._kept).addcmul_(self._amplitude, noise(gradient))
-        position.addcmul_(self._stride, r.momentum, value=0.5)
-        r.kinetic = torch.dot(r.momentum, r.momentum) / (len(position) * self._temperature)
 
-    def _govern(self, gradient: Tensor) -> None:
-        """Shrink at once each scale that proves far too wide. A kick changes from one step to the
-        next by the square of the stride, in units of the coordinate's true sd."""
-        r = self.registers
-        if len(r.last_gradient):
-            change = r.last_gradient.sub_(gradient).mul_(self._stride).abs_()
-            limit = _LARGEST_CHANGE * math.sqrt(self._temperature)
-            r.jolt = torch.maximum(r.jolt, torch.dot(change.div_(limit), change))
-            r.scale.mul_(change.clamp_(min=1.0).rsqrt_())
-            torch.mul(r.scale, self._step_size, out=self._stride)
-        r.last_gradient = gradient.clone()
+def wrapped(state: dict[str, Any]) -> dict[str, Any]:
+    """With its format's version."""
+    return _storage.wrap(_KIND, state)
 
-    def stop_if_jolted(self) -> Tensor:
-        """Returns whether it has hit something so hard, since it was last asked, that its path is
-        void. It then starts from rest, with smaller scales until they are next measured."""
-        r = self.registers
-        jolted, r.jolt = r.jolt > 1 + _JOLT * len(r.scale), torch.zeros_like(r.jolt)
-        r.momentum.mul_(~jolted)
-        r.scale.mul_(torch.where(jolted, _AFTER_JOLT, 1.0))
-        return jolted
 
-    def forget_gradient(self) -> None:
-        """After a change of the coordinates."""
-        self.registers.last_gradient = self.registers.last_gradient.new_empty(0)
-
-    def hold_temperature(self, legs: int, measure: bool) -> None:
-        """Leave more or less noise out of the refreshes, by the temperature after `legs`."""
-        r = self.registers
-        gain = (_THERMOSTAT_GAIN * legs * self._decay).clamp(max=_MOST_THERMOSTAT_STEP)
-        change = gain * (r.kinetic - 1) / self._heat.clamp(min=self._metric.pace.heat_of_few)
-        r.cooling = (r.cooling + change).clamp(0.0, _MOST_COOLING)
-        if measure:
-            r.kinetic_sum = r.kinetic_sum + r.kinetic
-            r.removed_sum = r.removed_sum + self._removed
-            r.refreshes = r.refreshes + 1
+def content_of(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A chain's state in today's format, from under "sampler" or an optimiser's `state_dict`."""
+    held = (own["sampler"][0] for own in stored.get("state", {}).values() if "sampler" in own)
+    return _storage.unwrap(_KIND, next(held, stored.get("sampler")), "The state")

@@ -1,80 +1,82 @@
-"""Takes the chain back to a good state after a blow-up. It decides on the device, with no wait."""
+"""Takes the chain back to a good position after a blow-up. It decides on the device, with no wait.
+
+The kernel shrinks any stride that proves too long. If most of them do so at once, as at a wall of
+wrong labels, or if a gradient is not finite, the steps since the last check are undone.
+"""
 
 import dataclasses
-import math
 
 import torch
 from torch import Tensor
 
-PERIOD = 16  # steps between looks
-_BLOW_UP = 8.0  # times the temperature, beyond what chance gives
-_CALM = 2.0  # times the temperature: a state that is worth going back to
-_CHANCE = 40.0  # a squared momentum that one weight reaches once in a billion looks
-_BRAKE = 0.7  # on the step size, at each return
+PERIOD = 16  # steps between checks
+_MOST_STRAIN = 0.2  # for each coordinate. A chain in balance has under 0.03
+_BRAKES = (0.1, 0.7)  # the range of the factor on the step size, at each return
 _LEAST_BRAKE = 0.01  # so that many bad batches cannot stop the chain altogether
 # A GradScaler overflows while it finds its scale, and then once in 2,000 steps. More is a fault.
 _FIRST_OVERFLOWS, _OVERFLOW_RATE = 24, 0.002
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Guard:
     position: Tensor  # the last good one
-    norms: Tensor  # squared, of the gradients since the last look
+    is_finite: Tensor  # one, if every gradient since the last check has been
     brake: Tensor
     returns: Tensor
+    faults: Tensor  # those of the returns that followed a gradient which was not finite
     returns_in_a_row: Tensor
     overflows: Tensor  # that a GradScaler has reported
 
     @classmethod
     def at(cls, position: Tensor) -> "Guard":
-        numbers = (position.new_full((), value) for value in (1, 0, 0, 0))
-        return cls(position.clone(), position.new_zeros(PERIOD), *numbers)
-
-    def screen(self, gradient: Tensor, step: int) -> Tensor:
-        """Returns the gradient's squared norm, and makes it zero if that is not finite."""
-        norm = torch.dot(gradient, gradient, out=self.norms[step % PERIOD])
-        if not gradient.is_cpu or self.has_bad_gradient:
-            gradient.masked_fill_(~norm.isfinite(), 0.0)
-        return norm
-
-    @property
-    def has_bad_gradient(self) -> bool:
-        """On the CPU, where asking costs nothing. Elsewhere the next look will show it."""
-        return self.norms.is_cpu and not math.isfinite(sum(self.norms.tolist()))
+        numbers = (position.new_full((), value) for value in (1, 1, 0, 0, 0, 0))
+        return cls(position.clone(), *numbers)
 
     def excuse(self, gradient: Tensor, overflowed: Tensor, step: int) -> None:
         """Make the gradient zero after a GradScaler's overflow, unless there have been too many."""
-        self.overflows = self.overflows + overflowed
+        self.overflows.add_(overflowed)
         usual = self.overflows <= _FIRST_OVERFLOWS + _OVERFLOW_RATE * step
         gradient.masked_fill_(overflowed & usual, 0.0)
 
-    def go_back(self, position: Tensor, wanted: Tensor) -> None:
-        torch.where(wanted, self.position, position, out=position)
+    def screen(self, gradient: Tensor, factor: float | Tensor) -> None:
+        """Multiply the gradient by `factor`, or by zero if its square would not be finite."""
+        is_finite = torch.dot(gradient, gradient) * factor * factor < torch.inf
+        self.is_finite.mul_(is_finite)
+        gradient.nan_to_num_(0.0, 0.0, 0.0).mul_(is_finite.to(gradient.dtype) * factor)
 
-    def look(self, position: Tensor, kinetic: Tensor, is_tuning: bool) -> Tensor:
-        """Restore `position` if need be. Returns whether it was good. A step that proves too long
-        is part of the tuning, and is not counted there."""
-        chance = _CHANCE / len(position)
-        finite = (self.norms.sum() + position.sum()).isfinite()
-        good = finite & (kinetic < _BLOW_UP + chance)
-        self.go_back(position, ~good)
-        torch.where(kinetic < _CALM + chance, position, self.position, out=self.position)
-        self.brake = torch.where(good, self.brake, (_BRAKE * self.brake).clamp(min=_LEAST_BRAKE))
-        self.returns = self.returns + ~(finite if is_tuning else good)
-        self.returns_in_a_row = (self.returns_in_a_row + 1) * ~good
-        self.norms.zero_()
-        return good
+    def keep(self, position: Tensor) -> None:
+        """After a check, and once the gradient there is known."""
+        torch.where(self.is_finite > 0, position, self.position, out=self.position)
+
+    def check(self, position: Tensor, strain: Tensor) -> Tensor:
+        """Restore `position` if need be. Returns the factor for the step size: 1 if all is well."""
+        strain = strain / (1 + _MOST_STRAIN * len(position))
+        is_good = (strain <= 1) & (self.is_finite > 0) & (position.sum().abs() < torch.inf)
+        torch.where(is_good, position, self.position, out=position)
+        # The strain grows with the fourth power of the step size.
+        factor = strain.sqrt().rsqrt().nan_to_num(_BRAKES[0]).clamp(*_BRAKES)
+        factor = torch.where(is_good, 1.0, factor.maximum(_LEAST_BRAKE / self.brake))
+        self.brake.mul_(factor)
+        self.returns.add_(~is_good)
+        self.faults.add_(1 - self.is_finite)
+        self.returns_in_a_row.add_(1).mul_(~is_good)
+        self.is_finite.fill_(1.0)
+        return factor
+
+    def ease(self) -> None:
+        """The curvature has been measured anew, so half of the brake is released."""
+        self.brake.sqrt_()
 
 
 class Bulletin:
-    """The guard's counts as the host last heard of them, which on a GPU may be a look late."""
+    """The guard's counts as the host last heard of them, which on a GPU may be a check late."""
 
     def __init__(self, device: torch.device) -> None:
         self._counts = torch.zeros(2, device="cpu", pin_memory=device.type == "cuda")
 
     def read(self, guard: Guard) -> tuple[int, int]:
-        """The returns in all, and in a row."""
-        counts = torch.stack([guard.returns, guard.returns_in_a_row]).float()
+        """The faults in all, and the returns in a row."""
+        counts = torch.stack([guard.faults, guard.returns_in_a_row]).float()
         self._counts.copy_(counts, non_blocking=True)
-        in_all, in_a_row = self._counts.numpy()
-        return int(in_all), int(in_a_row)
+        faults, in_a_row = self._counts.numpy()
+        return int(faults), int(in_a_row)

@@ -49,26 +49,33 @@ class BackwardHook:
 
 
 class Losses:
-    """`totals` has a sum and a count for each of "start", "descent" and "draws", on the device."""
+    """`totals` has a sum and a count for each of `PARTS`. `last` is the last batch's mean loss."""
 
-    def __init__(self) -> None:
-        self.totals: dict[str, Tensor] = {}
+    PARTS = ("start", "descent", "draws")
 
-    def add(self, loss: Tensor, schedule: Schedule) -> None:
-        step, length = schedule.step - schedule.start, schedule.descent_end - schedule.start
+    def __init__(self, like: Tensor) -> None:
+        self.totals = {part: like.new_zeros(2) for part in self.PARTS}
+        self.last = like.new_full((), math.nan)
+
+    @staticmethod
+    def parts(schedule: Schedule, count: int) -> list[str | None]:
+        """For each of the next `count` steps, the part that it belongs to, if any."""
         if schedule.phase == "sampling" and not schedule.waits:
-            name = "draws"
-        elif schedule.phase == "descent" and step >= (1 - _LAST_SHARE) * length:
-            name = "descent"
-        elif schedule.step < _FIRST_STEPS:
-            name = "start"
-        else:
-            return
-        added = torch.stack([loss.float().nan_to_num(0.0, 0.0, 0.0), loss.isfinite().float()])
-        self.totals[name] = added + self.totals.get(name, 0 * added).to(added.device)
+            return ["draws"] * count
+        late = schedule.descent_end - _LAST_SHARE * (schedule.descent_end - schedule.start)
+        found: list[str | None] = []
+        for step in range(schedule.step, schedule.step + count):
+            if schedule.phase == "descent" and step >= late:
+                found.append("descent")
+            else:
+                found.append("start" if step < _FIRST_STEPS else None)
+        return found
 
-    def mean(self, name: str) -> float:
+    def add(self, part: str) -> None:
+        is_finite = (self.last.abs() < math.inf).to(self.last.dtype)
+        self.totals[part].add_(torch.stack([self.last.nan_to_num(0.0, 0.0, 0.0), is_finite]))
+
+    def mean(self, part: str) -> float:
         """NaN if no loss was seen."""
-        return (
-            float(self.totals[name][0] / self.totals[name][1]) if name in self.totals else math.nan
-        )
+        total, count = self.totals[part].cpu()
+        return float(total / count)

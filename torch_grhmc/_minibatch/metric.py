@@ -1,137 +1,163 @@
-"""The coordinates in which the descent and the chain take their steps."""
+"""A metric that sees which weights move together: each block's Kronecker eigenbasis.
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, Protocol
+It is the basis of Shampoo (Gupta and others, 2018) and EKFAC (George and others, 2018), taken in
+units of the prior's sd, so that the prior is the same along every direction. The diagonal metric
+is the case in which no block turns.
 
+It looks at the changes of the gradient from one look to the next, so that a chain which is still
+on its way does not take the slope for curvature. With K batches and a curvature C, half their mean
+square is (K - 1) C from the choice of rows, and C^2 times that of the moves. With few batches the
+second part matters, and the moves are measured too.
+
+It is fixed within a window of steps. One window's gradients give a basis, the next one's measure
+the curvature along it, and it is used in the third. So no curvature is carried from one basis to
+another, which would drown the flat directions in the stiff ones. While sampling, windows grow in
+proportion to the run, so the metric changes ever more slowly (Roberts and Rosenthal, 2007).
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
 from torch import Tensor
 
-from .prior import Prior
+from . import axes
+from .basis import Basis, multiply
+from .layout import Flat
 from .schedule import Schedule
+from .tuning import Problem
+from .weights import Weights
 
-_SQUARES_MEMORY = 200  # the most steps over which the squared gradient is averaged
-_RESCALE_PERIOD = 4  # steps
-_RAMP_SHARE = 0.2  # of the descent
-
-
-class Pace(NamedTuple):
-    """How boldly the descent and the chain may step."""
-
-    longest_ramp: int  # steps, which are gentle enough however long the descent
-    square_decay: float  # as in Adam
-    boost: float  # on the distance, of which Prodigy's is only a lower bound
-    # A network's mode under its whole prior fits far worse than its draws do, since the prior
-    # silences units that a chain keeps in use. So the descent feels only this share of it.
-    prior_share: float
-    heat_of_few: float  # see `chain`
-    is_governed: bool  # see `Chain`. Scales that are measured only once in a window need it
-
-    def ramp(self, schedule: Schedule) -> float:
-        """The steps in which the descent's rate may rise a thousandfold."""
-        return min(max(_RAMP_SHARE * (schedule.descent_end - schedule.start), 1), self.longest_ramp)
+_FIRST_WINDOW = 8  # steps
+_GROWTH = 1.25  # of a window over the one before, at the most
+_WINDOWS_IN_TUNING = 8  # the fewest, since the step size is revised only between them
+_WARMUP_WINDOWS = (16, 128)  # steps: the range of the longest
+_SAMPLING_SHARE = 0.15  # of the steps so far, for a window while sampling
+_CARRIED = 0.3  # of a whole Gram matrix, into the next window
+# A window looks at this many gradients. A look costs a large model a step, and a small one little.
+_LOOKS = {"large": 32, "small": 400}
+_SMALL = 5000  # weights
+_LONGEST_GAP = 8  # steps between looks, so that rare rows are still seen
+_FEW_BATCHES = 4  # from here on, the choice of rows makes nearly all of a gradient's change
 
 
-AS_ADAM = Pace(
-    longest_ramp=200,
-    square_decay=0.999,
-    boost=1.0,
-    prior_share=0.1,
-    heat_of_few=0.15,
-    is_governed=False,
-)
-# Turned coordinates do not pull against each other, so they bear a higher rate, and sooner. Their
-# squares are measured anew at each turn, and need no long memory. Heat enters them more evenly.
-TURNED = Pace(
-    longest_ramp=60,
-    square_decay=0.99,
-    boost=2.0,
-    prior_share=0.12,
-    heat_of_few=0.25,
-    is_governed=True,
-)
+@dataclasses.dataclass
+class Window:
+    length: int = _FIRST_WINDOW
+    steps: int = 0
+    looks: int = -1  # the very first sees no change
+
+    def steps_left(self, schedule: Schedule) -> int:
+        return min(self.length, _longest(schedule)) - self.steps
 
 
-Turn = Callable[[Tensor], Tensor]  # a gradient in the coordinates of before, in those of now
+def _longest(schedule: Schedule) -> int:
+    least, most = _WARMUP_WINDOWS
+    longest = min(max(schedule.planned_tuning // _WINDOWS_IN_TUNING, least), most)
+    if schedule.phase == "sampling":
+        return max(longest, round(_SAMPLING_SHARE * schedule.step))
+    return min(longest, schedule.descent_end - schedule.start)
 
 
-class Seen(NamedTuple):
-    gradient: Tensor  # of the likelihood, scaled to all rows
-    position: Tensor
-    temperature: float
-    moves: int  # so far, this one included
-    gains: Tensor | None  # in the descent; see `descent.input_gains`
+class Metric:
+    """`curvature` is the likelihood's, along each coordinate of `basis`."""
 
+    def __init__(self, weights: Weights, batches: float, share: Callable[[Tensor], Any]) -> None:
+        self._weights, self._share, self.window = weights, share, Window()
+        self.basis, self._next = Basis(weights), Basis(weights)
+        self._unit = weights.cells(1.0)  # of the Gram matrices, and so of the basis after next
+        self._grams = [side.empty_gram() for side in self._next.axes]
+        self.curvature, self._squares, self._last = (weights.zeros() for _ in range(3))
+        self._moves = (weights.zeros(), weights.zeros()) if batches < _FEW_BATCHES else None
 
-class News(NamedTuple):
-    """Whether the squares call for new scales, and whether the coordinates have changed."""
+    @property
+    def gap(self) -> int:
+        """The steps from one look to the next."""
+        wanted = _LOOKS["small" if self._weights.layout.size <= _SMALL else "large"]
+        return min(max(self.window.length // wanted, 1), _LONGEST_GAP)
 
-    rescale: bool = False
-    turn: Turn | None = None
-    squares: Tensor | None = None  # of the gradient in the new coordinates, as they were seen
+    def look(self, has_last: float | Tensor) -> None:
+        """At the likelihood's gradient, scaled to all rows. The first look is given zero."""
+        weights, basis, change = self._weights, self._next, self._last
+        change.whole.sub_(weights.gradient.whole).mul_(has_last)
+        multiply(change, self._unit)
+        for (side, stack), gram in zip(basis.beside(change), self._grams, strict=True):
+            side.add_to_gram(gram, stack)
+        self._add_squares(self._squares, change, basis.unit.whole / self._unit.whole)
+        change.whole.copy_(weights.gradient.whole)
+        if self._moves:
+            squares, move = self._moves
+            move.whole.sub_(weights.position.whole)
+            self._add_squares(squares, move, has_last / basis.unit.whole)
+            move.whole.copy_(weights.position.whole)
 
+    def _add_squares(self, sums: Flat, change: Flat, factors: Tensor) -> None:
+        multiply(change, self._weights.layout.by_cell(factors))
+        self._next.turn(change)
+        sums.whole.addcmul_(change.whole, change.whole, value=0.5)
 
-class Metric(Protocol):
-    pace: Pace
+    def end_window(self, problem: Problem, carried: Sequence[Flat]) -> Flat:
+        """Change to the next basis, and bring the gradients in `carried` along. Returns the mean
+        squares that were seen in it, which last until `begin_window`."""
+        largest, looks = self._largest, max(self.window.looks, 1)
+        seen = self._squares.whole.div_(looks).nan_to_num_(largest, largest)
+        others, curvature = problem.batches - 1, self.curvature.whole
+        if self._moves:
+            moves = self._moves[0].whole
+            root = moves.mul_(seen).mul_(4 / looks).add_(others**2).sqrt_()
+            torch.div(seen, root.add_(others), out=curvature).mul_(2).nan_to_num_(0.0, largest)
+            moves.zero_()
+        else:
+            torch.div(seen, others + problem.temperature, out=curvature)
+        old, new = self.basis, self._next
+        for gradient in carried:
+            old.turn(gradient, back=True)
+            multiply(gradient, self._weights.layout.by_cell(new.unit.whole / old.unit.whole))
+            new.turn(gradient)
+        for own, value in zip(old.tensors().values(), new.tensors().values(), strict=True):
+            own.copy_(value)
+        new.unit.whole.copy_(self._unit.whole)
+        axes.follow(new.axes, self._grams, self._share)
+        return self._squares
 
-    def observe(self, seen: Seen, squares: Tensor, schedule: Schedule) -> News:
-        """Keep `squares` at the mean square of the likelihood's gradient, by coordinate."""
+    def begin_window(self, schedule: Schedule, unit: Tensor) -> None:
+        self._squares.whole.zero_()
+        self._unit.whole.copy_(unit)
+        for side, gram in zip(self._next.axes, self._grams, strict=True):
+            gram.mul_(_CARRIED * isinstance(side, axes.WholeAxes)).nan_to_num_(0.0, 0.0, 0.0)
+        self.window = Window(min(round(_GROWTH * self.window.length), _longest(schedule)), looks=0)
 
-    def scale(self, curvature: Tensor) -> Tensor:
-        """Of each coordinate, from the likelihood's curvature along it and the prior's."""
+    def set_unit(self, unit: Tensor) -> None:
+        """For a metric that has measured nothing yet."""
+        for own in (self.basis.unit, self._next.unit, self._unit):
+            own.whole.copy_(unit)
 
-    def by_weight(self, values: Tensor) -> Tensor:
-        """Values for the coordinates, shared out among the weights that those move."""
+    def forget(self) -> None:
+        """The curvature no longer holds. The chain stands still for a short window."""
+        self.curvature.whole.fill_(self._largest)
+        self._squares.whole.zero_()
+        if self._moves:
+            self._moves[0].whole.zero_()
+        self.window = Window()
 
-    def typical(self, values: Tensor) -> Tensor:
-        """For each coordinate, the median of the values of those that it was turned with."""
+    @property
+    def _largest(self) -> float:
+        return float(torch.finfo(self.curvature.whole.dtype).max ** 0.5)
 
-    def into(self, gradient: Tensor) -> Tensor:
-        """In the coordinates. `gradient` is used up."""
+    def scales(self, precision: Flat, out: Flat) -> Tensor:
+        """Of the coordinates, from the likelihood's curvature and a prior's `precision`."""
+        parts = zip(self.curvature.stacks, self.basis.diagonal(precision), out.stacks, strict=True)
+        for of_likelihood, of_prior, total in parts:
+            torch.add(of_likelihood, of_prior, out=total)
+        return out.whole.rsqrt_()
 
-    def moving(self, position: Tensor) -> contextlib.AbstractContextManager[Tensor]:
-        """What is added to the coordinates that this gives moves `position`."""
-
-    def state(self) -> dict[str, Any]: ...
-
-    def restore(self, state: Mapping[str, Any]) -> None: ...
-
-
-class Diagonal:
-    """The weights themselves. Their scales follow the gradients until the tuning ends."""
-
-    pace = AS_ADAM
-
-    def __init__(self, prior: Prior) -> None:
-        self._prior = prior
-
-    def observe(self, seen: Seen, squares: Tensor, schedule: Schedule) -> News:
-        if schedule.phase == "sampling":
-            return News()
-        weight = 1 / min(seen.moves, _SQUARES_MEMORY, max(schedule.planned_tuning / 10, 2))
-        squares.mul_(1 - weight).addcmul_(seen.gradient, seen.gradient, value=weight)
-        return News(rescale=seen.moves % _RESCALE_PERIOD == 0)
-
-    def scale(self, curvature: Tensor) -> Tensor:
-        """Where the loss holds the prior, a unit prior stands in for it here."""
-        unknown = self._prior.precision == 0
-        scale = (curvature + self._prior.precision + unknown).rsqrt_() * self._prior.free
-        return scale.masked_fill_(unknown & (curvature == 0), 0.0)  # with no posterior, it stays
-
-    def by_weight(self, values: Tensor) -> Tensor:
-        return values
-
-    def typical(self, values: Tensor) -> Tensor:
-        return values
-
-    def into(self, gradient: Tensor) -> Tensor:
-        return gradient
-
-    @contextlib.contextmanager
-    def moving(self, position: Tensor) -> Iterator[Tensor]:
-        yield position
-
-    def state(self) -> dict[str, Any]:
-        return {}
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        """It has nothing but the squares, which are the chain's."""
+    def tensors(self) -> dict[str, Tensor]:
+        own = {"unit": self._unit, "curvature": self.curvature}
+        own |= {"squares": self._squares, "last gradient": self._last}
+        own |= dict(zip(("moves", "last position"), self._moves or (), strict=False))
+        found = {name: flat.whole for name, flat in own.items()}
+        found |= {f"gram {at}": gram for at, gram in enumerate(self._grams)}
+        for which, basis in (("present", self.basis), ("next", self._next)):
+            found |= {f"{which} {name}": value for name, value in basis.tensors().items()}
+        return found

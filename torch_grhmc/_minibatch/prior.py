@@ -1,19 +1,24 @@
 """The normal prior that the parameter groups describe."""
 
-import numbers
+import operator
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._graph.internals import zero_each
 from .._options import check_positive
-from .scales import ScaleLayout, Scales, usual_scale
-from .weights import Group, Weights
+from .basis import multiply
+from .layout import Flat
+from .scales import Numbers, ScaleLayout, Scales, usual_scale
+from .weights import Group, Weights, by_name
 
 # Schedulers and loggers write these, and nothing reads them.
 _IGNORED = {"lr", "initial_lr", "max_lr", "min_lr", "swa_lr", "momentum", "max_momentum"}
 _OPTIONS = {"params", "param_names", "prior_scale", "prior_mean", "base_momentum"} | _IGNORED
+_WIDEST_UNIT = 1e4  # times the typical one, either way, so that float32 can hold the turns
 
 
 def check_group(group: Group) -> None:
@@ -32,115 +37,132 @@ def _by_name(groups: Sequence[Group], key: str) -> dict[str, Any]:
     return {name: group[key] for group in groups for name in group["param_names"]}
 
 
-def learned_layout(
-    groups: Sequence[Group], weights: Weights, lookups: Collection[str]
-) -> ScaleLayout:
+def learned_layout(groups: Sequence[Group], lookups: Collection[str]) -> ScaleLayout:
     """A scale for each tensor whose group asks for one."""
     names = [name for name, scale in _by_name(groups, "prior_scale").items() if scale == "learned"]
-    base = {name: usual_scale(weights.named[name].shape, name in lookups) for name in names}
+    named = by_name(groups)
+    base = {name: usual_scale(named[name].shape, name in lookups) for name in names}
     return ScaleLayout(base, {name: at for at, name in enumerate(names)}, [0.0] * len(names))
 
 
 class Prior:
     """It follows the groups, so a scale may be replaced between steps, and a layer frozen.
 
-    `fixed` has a mask for each tensor of which some weights never move. `lookups` are embeddings.
+    `padding` has the row of each embedding that never moves. `trained` has the first weights of the
+    tensors for which those are the mean, and gains any that it lacks.
     """
-
-    precision: Tensor  # zero where the loss holds the prior
-    is_partly_in_loss: bool
-    mean: Tensor | None
-    free: Tensor  # one, or zero for a weight that is fixed or has been frozen since
 
     def __init__(
         self,
         weights: Weights,
         layout: ScaleLayout,
-        fixed: Mapping[str, Tensor],
-        lookups: Collection[str],
+        padding: Mapping[str, int],
+        trained: dict[str, Tensor],
     ) -> None:
-        self.lookups = lookups
-        self._weights, self.fixed, self.scales = weights, fixed, Scales(layout)
-        self.trained: dict[str, Tensor] = {}  # the first weights, where they are the mean
+        self._weights, self._trained = weights, trained
+        self._cells = dict(zip(weights.named, weights.layout.cells_of, strict=True))
         self._seen: list[Any] = []
-        self._thawed: list[bool] = []
-        self.is_learned = weights.spread([name in layout.places for name in weights.named]) > 0
+        self.thawed: list[bool] = []
+        self.precision = weights.cells(0.0)  # which stays zero where the loss holds the prior
+        self.on_host = np.zeros(weights.layout.cells)  # the same
+        self.mean: Tensor | None = None
+        self._padded = [
+            view[padding[name]]
+            for name, view in zip(weights.named, weights.gradients, strict=True)
+            if name in padding
+        ]
+        self._still = self._padded
+        weights.gradient.whole.fill_(1.0)
+        self.scales = Scales(layout, self._cells, self.sums())
 
-    def refresh(self, groups: Sequence[Group], force: bool = False) -> bool:
+    def refresh(self, groups: Sequence[Group]) -> bool:
         """Returns whether anything has changed."""
-        weights = self._weights
-        thawed = [p.requires_grad for p in weights.parameters]
+        thawed = [p.requires_grad for p in self._weights.parameters]
         now = [group[key] for group in groups for key in ("prior_scale", "prior_mean")]
-        same = self._seen and all(a is b for a, b in zip(now, self._seen, strict=True))
-        if same and thawed == self._thawed and not force:
+        if self._seen and all(map(operator.is_, now, self._seen)) and thawed == self.thawed:
             return False
-        scales = _by_name(groups, "prior_scale")
-        scales |= {name: self.scales.of(name) for name in self.scales.layout.places}
-        self.precision = weights.spread([0.0 if s is None else s**-2 for s in scales.values()])
-        self.is_partly_in_loss = any(scale is None for scale in scales.values())
-        if not same:
-            means = [self._mean_of(*pair) for pair in _by_name(groups, "prior_mean").items()]
-            at_zero = all(isinstance(mean, numbers.Real) and mean == 0 for mean in means)
-            self.mean = None if at_zero else weights.spread(means)
-        if thawed != self._thawed:
-            self.free = weights.spread(thawed)
-            for name, view in zip(weights.named, weights.views(self.free), strict=True):
-                if name in self.fixed:
-                    view.masked_fill_(self.fixed[name].to(view.device), 0.0)
-        self._seen, self._thawed = now, thawed
+        for name, scale in _by_name(groups, "prior_scale").items():
+            if isinstance(scale, Tensor):
+                scale = scale.detach().cpu().double().numpy()
+            is_given = scale is not None and not isinstance(scale, str)
+            self.on_host[self._cells[name]] = scale**-2.0 if is_given else 0.0
+        self.follow_scales()
+        self._follow_means(_by_name(groups, "prior_mean"))
+        pairs = zip(self._weights.gradients, thawed, strict=True)
+        self._still = self._padded + [view for view, is_thawed in pairs if not is_thawed]
+        self._seen, self.thawed = now, thawed
         return True
 
-    def _mean_of(self, name: str, mean: Any) -> Any:
-        if not isinstance(mean, str):
-            return mean
-        if mean == "trained" and name not in self.trained:
-            self.trained[name] = self._weights.named[name].detach().to("cpu", copy=True)
-        return self.trained[name] if mean == "trained" else 0.0
+    def follow_scales(self) -> None:
+        np.copyto(self.on_host, self.scales.precisions(), where=self.scales.is_learned)
+        self.precision.whole.copy_(torch.from_numpy(self.on_host))
 
-    def offsets(self, position: Tensor) -> Tensor:
-        return position if self.mean is None else position - self.mean
+    def _follow_means(self, means: Mapping[str, Any]) -> None:
+        weights, self.mean = self._weights, None
+        if all(not isinstance(mean, Tensor) and mean in ("zero", 0) for mean in means.values()):
+            return
+        flat = weights.zeros()
+        for (name, mean), view in zip(means.items(), weights.layout.tensors(flat), strict=True):
+            if not isinstance(mean, str):
+                view.copy_(torch.as_tensor(mean, dtype=view.dtype))
+            elif mean == "trained":
+                view.copy_(self._trained.get(name, weights.named[name].detach()))
+                self._trained[name] = view.cpu()  # on the CPU, the two then share their memory
+        self.mean = flat.whole
 
-    def log_density(self, position: Tensor) -> Tensor:
-        return -torch.dot(self.offsets(position).square(), self.precision) / 2
+    def hold_still(self) -> None:
+        """Zero the weights' `gradient` for those that are frozen, or in a padding row."""
+        zero_each(self._still)
 
-    def _named(self, flat: Tensor) -> dict[str, Tensor]:
-        return dict(zip(self._weights.named, self._weights.views(flat), strict=True))
+    @property
+    def is_partly_in_loss(self) -> bool:
+        return not self.on_host.all()
 
-    def offsets_and_counts(self) -> tuple[dict[str, Tensor], dict[str, float]]:
-        """Of the tensors with sampled scales, and how many weights share each scale."""
-        position, layout = self._weights.position, self.scales.layout
-        offsets, counts = self._named(self.offsets(position)), dict[str, float]()
-        for name in layout.places:
-            counts[name] = len(offsets[name]) if name in layout.columns else offsets[name].numel()
-            if (fixed := self.fixed.get(name)) is not None:
-                offsets[name] = offsets[name].masked_fill(fixed.to(position.device), 0.0)
-                counts[name] -= int(fixed.sum())
-        return offsets, counts
+    def stand_in(self) -> Flat:
+        """The precisions for a metric, with a unit prior where the loss holds the true one."""
+        precision = self.precision.whole
+        return self._weights.layout.by_cell(precision + (precision == 0))
 
-    def sums_by_scale(self, flat: Tensor) -> Tensor:
-        """Over the free weights under each tensor's scale, and then each input's, on the host."""
-        layout, values = self.scales.layout, self._named(flat * self.free)
-        parts = [
-            values[name].sum(0) if name in layout.columns else values[name].sum()[None]
-            for name in layout.places
-        ]
-        on_host = torch.cat(parts).cpu().double().split(list(map(len, parts)))
-        sums = {kind: torch.zeros_like(logs) for kind, logs in self.scales.values.items()}
-        for (name, place), part in zip(layout.places.items(), on_host, strict=True):
-            sums["log_scale"][place] += part.sum()
-            if name in layout.columns:
-                sums["log_input_scale"][layout.columns[name]] += layout.by_group(name, part)
-        return torch.cat(list(sums.values()))
+    def unit(self) -> Tensor:
+        """Each cell's sd, over the typical one."""
+        logs = self.stand_in().whole.log() / -2
+        return (logs - logs.mean()).exp().clamp(1 / _WIDEST_UNIT, _WIDEST_UNIT)
 
-    def stretch(self, steps: Tensor) -> None:
+    def offsets(self, out: Tensor | None = None) -> Tensor:
+        """A copy of the weights, less their means."""
+        return torch.sub(
+            self._weights.position.whole, 0 if self.mean is None else self.mean, out=out
+        )
+
+    def add_gradient(self, precision: Flat) -> None:
+        """Of the energy of a prior with those precisions, to the weights' `gradient`."""
+        weights = self._weights
+        offsets = (
+            weights.position if self.mean is None else weights.layout.by_weight(self.offsets())
+        )
+        for parts in zip(weights.gradient.stacks, offsets.stacks, precision.stacks, strict=True):
+            torch.Tensor.addcmul_(*parts)
+        self.hold_still()
+
+    def sums(self) -> Numbers:
+        """Of the working memory in each cell, without the padding rows, on the host."""
+        zero_each(self._padded)
+        sums = self._weights.layout.sum_by_cell(self._weights.gradient.whole)
+        return sums.cpu().numpy().astype(np.float64)
+
+    def squares(self) -> Numbers:
+        """Of the offsets, summed in each cell."""
+        self.offsets(out=self._weights.gradient.whole).square_()
+        return self.sums()
+
+    def log_density(self) -> float:
+        return float(-(self.squares() * self.on_host).sum() / 2)
+
+    def stretch(self, steps: Numbers) -> None:
         """Add `steps` to the log scales, and multiply the weights' offsets to match."""
-        logs = self.scales.values
-        changes = dict(zip(logs, steps.split(list(map(len, logs.values()))), strict=True))
-        layout, position = self.scales.layout, self._weights.position
-        growths = [
-            layout.log_factor(name, changes).expm1().squeeze() if name in layout.places else 0.0
-            for name in self._weights.named
-        ]
-        position += self._weights.spread(growths) * self.free * self.offsets(position)
-        for kind, change in changes.items():
-            logs[kind] += change
+        weights, growth = self._weights, torch.from_numpy(np.expm1(self.scales.spread(steps)))
+        self.offsets(out=weights.gradient.whole)
+        multiply(weights.gradient, weights.layout.by_cell(growth.to(weights.position.whole)))
+        self.hold_still()
+        weights.position.whole.add_(weights.gradient.whole)
+        self.scales.logs += steps

@@ -1,252 +1,373 @@
-"""One chain's state on the device, and its step."""
+"""One chain's tensors on the device: the routines of its steps, and the tuning between them.
+
+A *routine* changes tensors in place, and reads nothing on the host. So a run of steps is a list of
+calls, which torch can make one by one, or compiled code all at once. Whatever needs the host, such
+as a new basis or new scales for the prior, happens between two runs.
+"""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import stretch
-from .blocks import Block, blocks_by_layer, one_block
-from .chain import LEG, Chain, Registers
-from .descent import Descent, input_gains
+from .._codegen.routines import Routine
+from .._engine.routines import Call
+from . import kernel, tuning
+from .basis import multiply
+from .descent import Descent, Number
 from .guard import PERIOD, Guard
-from .kronecker import Kronecker
-from .metric import Diagonal, Metric, News, Seen
+from .losses import Losses
+from .metric import Metric, Window
 from .prior import Prior
 from .schedule import Schedule
+from .stretch import Stretcher
+from .tuning import Problem
 from .weights import Group, Weights
 
-_SCALE_PERIOD = 32  # steps between draws of the prior's scales, each of which costs about two
+# The prior's scales move once in so many steps: the fewest in the tuning, and the most among the
+# draws. Between the two, a tuning has time for this many moves.
+_SCALE_PERIODS, _MOVES_IN_TUNING = (8, 32), 16
 # A stretch may go twice as fast as the weights relax, which at each step they do by the step size
 # over the friction. Any faster, and it would fit the rows by the scale alone.
 _STRETCH_SPEED = 2.0
-_STRETCH_ALONE = (
-    0.5  # of the tuning, while the chain spreads the weights that the descent left idle
-)
-_MOST_DENSE = 128  # weights, whose every correlation a window's gradients can show
-METRICS = ("auto", "kronecker", "diagonal")
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    rows: int
-    batch_size: float
-    temperature: float
-    seed: int
-    metric: str = "diagonal"
-
-
-def metric_for(asked: str, size: int) -> str:
-    if asked != "auto":
-        return asked
-    return "dense" if size <= _MOST_DENSE else "kronecker"
-
-
-def _new_metric(
-    name: str, weights: Weights, prior: Prior, batches: float, share: Callable[..., Any]
-) -> Metric:
-    if name == "diagonal":
-        return Diagonal(prior)
-    if name == "dense":
-        return Kronecker(prior, one_block(len(weights.position)), batches, share)
-    return Kronecker(prior, _layers_of(weights), batches, share)
-
-
-def _layers_of(weights: Weights) -> list[Block]:
-    return blocks_by_layer(list(weights.named), [p.shape for p in weights.parameters])
+_STRETCH_ALONE = 0.5  # of the tuning, while the weights that the descent left idle spread out
+_TALLIES = ("undone", "limited", "checks", "kinetic", "removed")
 
 
 class Process:
     def __init__(
         self, weights: Weights, prior: Prior, problem: Problem, share: Callable[[Tensor], Any]
     ) -> None:
-        self.weights, self.prior, self._problem = weights, prior, problem
-        position, batches = weights.position, max(problem.rows / problem.batch_size, 1.0)
-        self.metric_name = metric_for(problem.metric, len(position))
-        self._metric = metric = _new_metric(self.metric_name, weights, prior, batches, share)
-        self.registers, self.guard = Registers.like(position), Guard.at(position)
-        self._descent: Descent | None = Descent.at(position)
-        self._chain = Chain(self.registers, metric, batches, problem.rows, problem.temperature)
-        self._layers = _layers_of(weights)
-        self._is_deep = sum(layer.turns for layer in self._layers) > 1
-        self._stretcher = stretch.Stretcher(prior, position) if prior.scales.layout.places else None
-        self._scales_changed = False
+        self.weights, self.prior, self.problem = weights, prior, problem
+        position = weights.position.whole
+        self._pace = tuning.DIAGONAL if weights.layout.metric == "diagonal" else tuning.TURNED
+        self.metric = Metric(weights, problem.batches, share)
+        self.guard, self.losses = Guard.at(position), Losses(position)
+
+        def numbers(*values: float) -> list[Tensor]:
+            return [position.new_full((), value) for value in values]
+
+        vectors = [weights.zeros() for _ in range(3)]  # the descent's, and then the kernel's
+        self._descent: Descent | None = Descent(weights, prior, problem.rows, self._pace, vectors)
+        self._stride = vectors[1]
+        self._state = kernel.State(*(flat.whole for flat in vectors), *numbers(0, 0, 0, 1, 0, 0))
+        self._settings = kernel.Settings(self.metric.curvature.whole, *numbers(0, 1, 0))
+        self._step_size, self.friction = numbers(1, 1)
+        self._tallies = position.new_zeros(len(_TALLIES))  # over the checks among the draws
+        self._stretcher = Stretcher(prior, weights) if prior.scales.layout.places else None
+        self._felt: Tensor | None = None
+        self._find_unfelt()
         self._generator = torch.Generator(position.device if position.is_cuda else "cpu")
         self._seed_generator(0)
-        self._moves = 0
+        self.moves = 0
 
     def _seed_generator(self, moves: int) -> None:
         """Not by the seed itself: the noise would then repeat the very numbers that a user's data
         or first weights were drawn from, after `torch.manual_seed` of the same seed."""
-        mixed = np.random.SeedSequence([self._problem.seed % 2**63, moves]).generate_state(1)
+        mixed = np.random.SeedSequence([self.problem.seed % 2**63, moves]).generate_state(1)
         self._generator.manual_seed(int(mixed[0]))
 
-    def read_gradient(self, scale: Tensor | None, overflowed: Tensor | None) -> Tensor:
-        """Into `weights.gradient`, scaled to all rows. Returns its squared norm.
+    def _find_unfelt(self) -> None:
+        """A weight with neither a prior nor a gradient has no posterior, so it stays as it is."""
+        if self.prior.is_partly_in_loss:
+            felt = self.weights.zeros()
+            felt.whole.fill_(1.0)
+            multiply(felt, self.weights.layout.by_cell(self.prior.precision.whole.sign()))
+            self._felt = felt.whole if self._felt is None else self._felt.maximum(felt.whole)
+        else:
+            self._felt = None
 
-        The arguments are a GradScaler's.
-        """
-        self.weights.read()
-        gradient, rows = self.weights.gradient, self._problem.rows
-        gradient.mul_(rows if scale is None else (1 / scale.reshape(())) * rows)
-        if overflowed is not None:
-            self.guard.excuse(gradient, overflowed.reshape(()) != 0, self._moves)
-        return self.guard.screen(gradient, self._moves)
+    # The routines.
 
-    def step(self, groups: Sequence[Group], schedule: Schedule) -> None:
-        weights, metric, rows = self.weights, self._metric, self._problem.rows
-        position, gradient = weights.position, weights.gradient
-        self._moves += 1
-        changed = self.prior.refresh(groups) or self._scales_changed
-        if self._descent and self._moves % PERIOD == 1:
-            self._descent.gains = input_gains(self._layers, gradient)
-        gains = self._descent.gains if self._descent else None
-        news = metric.observe(
-            Seen(gradient, position, self._problem.temperature, self._moves, gains),
-            self.registers.squares,
-            schedule,
-        )
-        self._follow(news, changed, schedule)
-        offsets, brake = self.prior.offsets(position), self.guard.brake
+    def routines(self) -> dict[str, Routine]:
+        gradient, guard = self.weights.gradient.whole, self.guard
+        step = functools.partial(kernel.step, self._state, gradient, self._settings)
+        found = {
+            "screen": Routine(lambda: guard.screen(gradient, self.problem.rows)),
+            "keep": Routine(lambda: guard.keep(self.weights.position.whole)),
+            "look": Routine(self._look, numbers=1),
+            "pull": Routine(self._pull, numbers=1),
+            "step": Routine(step),
+            "step and refresh": Routine(step, example=gradient),
+            "move": Routine(self._move),
+            "check": Routine(self._check, numbers=3),
+            "write": Routine(self.weights.write),
+        }
+        for part in Losses.PARTS:
+            found[f"loss of {part}"] = Routine(functools.partial(self.losses.add, part))
         if self._descent:
-            gradient += self._descent.prior_gradient(self.prior, offsets, rows, metric, schedule)
-            gradient.mul_(self.prior.free).div_(rows)
-            self._descent.step(position, gradient, metric, schedule, brake, self._is_deep)
-        else:
-            if self._stretcher:
-                self._stretcher.observe(offsets, gradient)
-            gradient.addcmul_(self.prior.precision, offsets)
-            with metric.moving(position) as coordinates:
-                self._chain.step(coordinates, metric.into(gradient), self._moves, self._noise)
-        if self._moves % PERIOD == 0:
-            self.look(schedule.phase, legs=PERIOD // LEG)
-        weights.write()
+            descend = functools.partial(self._descent.step, self.metric.basis, guard.brake)
+            found["descend"] = Routine(descend, numbers=3)
+            found["measure inputs"] = Routine(self._descent.measure_inputs)
+        return found
 
-    def _follow(self, news: News, prior_changed: bool, schedule: Schedule) -> None:
-        """Bring the descent or the chain up to date with the metric and the prior."""
-        self._scales_changed = False
-        if self._descent and schedule.phase == "descent":
-            if news.turn and news.squares is not None:
-                squares = news.squares / self._problem.rows**2
-                self._descent.follow(news.turn, squares, schedule.step - schedule.start)
-                self._descent.damp(self._metric, self._problem.rows)
-        elif self._descent or news.rescale:
-            self._descent = None
-            self._chain.forget_gradient()
-            self._chain.rescale(limit_growth=news.turn is None)
-            self._chain.tune_step(schedule.tuning_progress)
-            self._chain.prepare(self.guard.brake)
-        elif prior_changed:
-            self._chain.rescale(limit_growth=False)
-            if schedule.phase == "tuning":
-                self._chain.tune_step(schedule.tuning_progress)
-            self._chain.prepare(self.guard.brake)
+    def _look(self, has_last: Number) -> None:
+        self.metric.look(has_last)
+        if self._felt is not None:
+            torch.maximum(self._felt, self.weights.gradient.whole.sign().abs_(), out=self._felt)
 
-    def move_scales_if_due(self, groups: Sequence[Group], schedule: Schedule) -> None:
-        prior, stretcher, temperature = self.prior, self._stretcher, self._problem.temperature
-        if not stretcher or schedule.phase == "descent":
+    def _pull(self, temperature: Number) -> None:
+        """From the likelihood's gradient to the tempered density's, in the metric's coordinates."""
+        weights, basis = self.weights, self.metric.basis
+        if self._stretcher:
+            self._stretcher.observe()
+        self.prior.add_gradient(self.prior.precision)
+        multiply(weights.gradient, weights.layout.by_cell(basis.unit.whole / temperature))
+        basis.turn(weights.gradient)
+
+    def _move(self) -> None:
+        weights, basis = self.weights, self.metric.basis
+        basis.turn(weights.gradient, back=True)
+        self.prior.hold_still()
+        if self._felt is not None:
+            weights.gradient.whole.mul_(self._felt)
+        parts = weights.position.stacks, weights.gradient.stacks, basis.unit.stacks
+        for position, move, unit in zip(*parts, strict=True):
+            position.addcmul_(move, unit)
+
+    def _check(self, is_chain: Number, is_counted: Number, is_periodic: Number) -> None:
+        """Go back if the chain has blown up, and let the thermostat act. Each flag is 0 or 1."""
+        state, settings = self._state, self._settings
+        factor = self.guard.check(self.weights.position.whole, state.strain)
+        is_good = (self.guard.returns_in_a_row == 0).to(factor.dtype)
+        state.momentum.nan_to_num_(0.0, 0.0, 0.0).mul_(is_good)  # or the descent's mean gradient
+        state.stride.nan_to_num_(0.0).mul_(1 + is_chain * (factor - 1))
+        settings.damping.mul_(factor)
+        state.has_last.mul_(is_good)
+        state.kinetic.copy_(torch.where(is_good > 0, state.kinetic, 1.0))
+        tuning.hold_temperature(state, settings, self._pace, PERIOD * is_periodic)
+        counts = [1 - is_good, state.limited]
+        counts += [is_periodic * v for v in (torch.ones_like(factor), state.kinetic, state.removed)]
+        self._tallies.add_(is_counted * torch.stack(counts).nan_to_num())
+        state.strain.zero_()
+        state.limited.zero_()
+
+    # A run of steps.
+
+    def steps_to_event(self, schedule: Schedule) -> int:
+        """The most steps that one run may have."""
+        steps = 1 if not self.moves else max(self.metric.window.steps_left(schedule), 1)
+        if self._stretcher and not self._descent:
+            period = _scale_period(schedule)
+            steps = min(steps, period - schedule.step % period)
+        return min(steps, schedule.steps_to_event)
+
+    def calls(self, gradients: Sequence[Iterable[Call]], schedule: Schedule) -> Iterator[Call]:
+        """A step for each of `gradients`, whose own calls give `weights` that of a batch's mean
+        loss."""
+        window, gap, count = self.metric.window, self.metric.gap, len(gradients)
+        descents = self._descent.arguments(schedule, count) if self._descent else [None] * count
+        parts = Losses.parts(schedule, count)
+        for gradient, descent, part in zip(gradients, descents, parts, strict=True):
+            yield from gradient
+            yield "screen", ()
+            if part:
+                yield f"loss of {part}", ()
+            if self.moves % PERIOD == 0:
+                yield "keep", ()
+            if window.steps % gap == 0:
+                yield "look", (float(window.looks >= 0),)
+                yield from [("measure inputs", ())] if descent else []
+                window.looks += 1
+            window.steps += 1
+            self.moves += 1
+            if descent:
+                yield "descend", descent
+            else:
+                yield "pull", (self.problem.temperature,)
+                is_refreshed = self.moves % kernel.STEPS_PER_REFRESH == 0
+                yield ("step and refresh", (self._noise(),)) if is_refreshed else ("step", ())
+            yield "move", ()
+            if self.moves % PERIOD == 0:
+                yield self.check_call(schedule, is_periodic=True)
+        if self._descent:
+            self._descent.steps += count
+        elif self._stretcher:
+            self._stretcher.memory.count += count
+
+    def check_call(self, schedule: Schedule, is_periodic: bool) -> Call:
+        flags = not self._descent, schedule.phase == "sampling", is_periodic
+        return "check", tuple(map(float, flags))
+
+    def _noise(self) -> Tensor:
+        like = self.weights.position.whole
+        noise = torch.empty_like(like, device=self._generator.device)
+        return noise.normal_(generator=self._generator).to(like.device)
+
+    # Between two runs.
+
+    def follow_groups(self, groups: Sequence[Group], schedule: Schedule) -> None:
+        thawed = self.prior.thawed
+        if self.prior.refresh(groups):
+            self._find_unfelt()
+            if thawed != self.prior.thawed:
+                self.metric.forget()
+            self._tune(schedule, anew=schedule.phase == "tuning")
+
+    def follow_metric(self, schedule: Schedule) -> None:
+        metric, descent = self.metric, self._descent
+        if descent and self.moves == 1:
+            metric.set_unit(descent.unit(schedule))
+        if metric.window.steps_left(schedule) > 0:
             return
-        is_tuning = schedule.phase == "tuning"
-        period = stretch.PERIOD if is_tuning else _SCALE_PERIOD
-        if not prior.scales.has_begun:
-            prior.scales.begin(*prior.offsets_and_counts(), temperature)
-        elif schedule.step % period:
-            return
+        squares = metric.end_window(self.problem, [descent.mean, descent.total] if descent else [])
+        if descent:
+            descent.follow(squares)
         else:
-            random = np.random.default_rng([self._problem.seed % 2**63, schedule.step])
-            relaxation = period * float(self.registers.step_size / self.registers.friction)
-            stretcher.stretch(temperature, _STRETCH_SPEED * relaxation, is_tuning, random)
-            self.weights.write()
-            if is_tuning and stretcher.is_under_way:
-                schedule.tune_for(_SCALE_PERIOD)
-            if schedule.step % _SCALE_PERIOD == 0 and schedule.tuning_progress > _STRETCH_ALONE:
-                prior.scales.update(*prior.offsets_and_counts(), temperature, random)
-        prior.refresh(groups, force=True)
-        self._scales_changed = True
+            self.guard.ease()
+            self._state.has_last.zero_()
+            self._tune(schedule, anew=True)
+        metric.begin_window(schedule, descent.unit(schedule) if descent else self.prior.unit())
+
+    def end_descent(self, schedule: Schedule) -> None:
+        self._descent = None
+        self._state.momentum.zero_()
+        self._state.last_gradient.zero_()
+        self._begin_scales()
+        self._tune(schedule, anew=True)
+
+    def _begin_scales(self) -> None:
+        if self._stretcher and not self.prior.scales.has_begun:
+            self.prior.scales.begin(self.prior.squares() / self.problem.temperature)
+            self.prior.follow_scales()
+
+    def _tune(self, schedule: Schedule, anew: bool) -> None:
+        """Set the kernel's strides from the metric, and if `anew` its step size and friction."""
+        if self._descent:
+            return
+        problem, settings = self.problem, self._settings
+        scales = self.metric.scales(self.prior.stand_in(), out=self._stride)
+        if anew:
+            each = torch.mul(settings.curvature, scales, out=self.weights.gradient.whole)
+            trace = torch.dot(each, scales).clamp(min=1e-12)
+            step_size, friction = tuning.step_and_friction(
+                trace, len(scales), problem, self._pace, schedule.tuning_progress
+            )
+            self._step_size.copy_(step_size)
+            self.friction.copy_(friction)
+        step_size = self._step_size * self.guard.brake
+        scales.mul_(step_size * math.sqrt(problem.temperature))
+        settings.damping.copy_(step_size * self.friction)
+        settings.batch_noise.fill_((problem.batches - 1) / problem.temperature**2)
+
+    def move_scales_if_due(self, schedule: Schedule) -> None:
+        prior, stretcher, temperature = self.prior, self._stretcher, self.problem.temperature
+        if not stretcher or self._descent or not stretcher.memory.count:
+            return
+        period, is_tuning = _scale_period(schedule), schedule.phase == "tuning"
+        if schedule.step % period:
+            return
+        random = np.random.default_rng([self.problem.seed % 2**63, schedule.step])
+        relaxation = period * float(self._step_size / self.friction)
+        stretcher.stretch(temperature, _STRETCH_SPEED * relaxation, is_tuning, random)
+        slowest = _SCALE_PERIODS[1]
+        if is_tuning and stretcher.is_under_way:
+            schedule.tune_for(slowest)
+        if schedule.step % slowest < period and schedule.tuning_progress > _STRETCH_ALONE:
+            prior.scales.update(prior.squares() / temperature, random)
+        prior.follow_scales()
+        self._tune(schedule, anew=is_tuning)
+
+    def cool(self, temperature: float, schedule: Schedule) -> None:
+        self.prior.scales.cool(temperature / self.problem.temperature)
+        self.prior.follow_scales()
+        self.problem = dataclasses.replace(self.problem, temperature=temperature)
+        self._tune(schedule, anew=False)
+
+    # What it reports and stores.
+
+    @property
+    def step_size(self) -> float:
+        return float(self._step_size * self.guard.brake)
+
+    def tallies(self) -> dict[str, float]:
+        return dict(zip(_TALLIES, self._tallies.tolist(), strict=True))
 
     def unbalanced_scales(self) -> list[str]:
         if not self._stretcher:
             return []
-        return self._stretcher.unbalanced(self._metric.by_weight(self._chain.determined()))
+        weights = self.weights
+        scales = self.metric.scales(self.prior.stand_in(), out=weights.gradient)
+        scales.square_().mul_(self._settings.curvature)
+        for stack, determined in zip(weights.layout.stacks, weights.gradient.stacks, strict=True):
+            if stack.turns:
+                determined.copy_(determined.mean((1, 2), keepdim=True))
+        return self._stretcher.unbalanced(self.prior.sums())
 
-    def cool(self, groups: Sequence[Group], problem: Problem) -> None:
-        """To that problem's temperature."""
-        self.prior.scales.cool(problem.temperature / self._problem.temperature)
-        self.prior.refresh(groups, force=True)
-        self._problem, self._scales_changed = problem, True
-        self._chain.cool(problem.temperature)
+    def _tuned(self) -> dict[str, Tensor]:
+        """The tensors that a checkpoint needs besides the position."""
+        own = {"step size": self._step_size, "friction": self.friction, "tallies": self._tallies}
+        own |= {"felt": self._felt} if self._felt is not None else {}
+        own |= {"products": self._stretcher.products} if self._stretcher else {}
+        parts = {
+            "kernel": vars(self._state),
+            "settings": {n: v for n, v in vars(self._settings).items() if n != "curvature"},
+            "metric": self.metric.tensors(),
+            "guard": vars(self.guard),
+            "losses": self.losses.totals,
+            "descent": self._descent.tensors() if self._descent else {},
+        }
+        return own | {f"{part}: {n}": v for part, each in parts.items() for n, v in each.items()}
 
-    def _noise(self, into: Tensor) -> Tensor:
-        if into.device.type == self._generator.device.type:
-            return into.normal_(generator=self._generator)
-        on_host = torch.empty_like(into, device="cpu").normal_(generator=self._generator)
-        return into.copy_(on_host)
-
-    def look(self, phase: str, legs: int = 0) -> None:
-        """Go back if the chain has blown up. `legs` have passed since the thermostat last acted."""
-        r = self.registers
-        position = self.weights.position
-        if self._metric.pace.is_governed and not self._descent:
-            self.guard.go_back(position, self._chain.stop_if_jolted())
-        good = self.guard.look(position, r.kinetic, phase == "tuning")
-        if self._descent:
-            self._descent.mean.mul_(good)
-            return
-        r.momentum.mul_(good)
-        r.kinetic = torch.where(good, r.kinetic, 1.0)
-        self._chain.hold_temperature(legs, measure=phase == "sampling" and legs > 0)
-        self._chain.prepare(self.guard.brake)
-
-    @property
-    def is_descending(self) -> bool:
-        """Whether the last step was one of the descent."""
-        return self._descent is not None
-
-    @property
-    def has_looked(self) -> bool:
-        return self._moves % PERIOD == 0
+    def tensors(self) -> dict[str, Tensor]:
+        """All that the routines read or write."""
+        weights, prior = self.weights, self.prior
+        own = {"position": weights.position.whole, "gradient": weights.gradient.whole}
+        own |= {"precision": prior.precision.whole, "loss": self.losses.last}
+        own |= {} if prior.mean is None else {"mean": prior.mean}
+        parameters = {f"parameter: {name}": p for name, p in weights.named.items()}
+        return own | parameters | self._tuned()
 
     def state(self) -> dict[str, Any]:
-        def copies(part: Any) -> dict[str, Tensor]:
-            return {name: value.clone() for name, value in vars(part).items()}
-
         return {
-            "position": self.weights.position.clone(),
-            "registers": copies(self.registers),
-            "guard": copies(self.guard),
-            "descent": self._descent and copies(self._descent),
-            "moves": self._moves,
-            "metric": self._metric.state(),
+            "position": self.weights.in_order().clone(),
+            "tensors": {name: value.clone() for name, value in self._tuned().items()},
+            "cells": self.weights.layout.cells,
+            "moves": self.moves,
+            "descent": self._descent.steps if self._descent else None,
+            "window": vars(self.metric.window).copy(),
             "scales": self.prior.scales.state(),
             "stretcher": self._stretcher and self._stretcher.state(),
-            "scales changed": self._scales_changed,
             "generator": self._generator.get_state(),
         }
 
-    def restore(self, state: Mapping[str, Any]) -> None:
-        position = self.weights.position
-
-        def copies(name: str) -> dict[str, Tensor]:
-            return {key: value.to(position, copy=True) for key, value in state[name].items()}
-
-        position.copy_(state["position"])
-        vars(self.registers).update(copies("registers"))
-        self.guard, self._moves = Guard(**copies("guard")), state["moves"]
-        self._descent = Descent(**copies("descent")) if state["descent"] else None
+    def restore(self, state: Mapping[str, Any], schedule: Schedule) -> None:
+        """From a state of other cells, as an older file has, the metric is measured again."""
+        self.weights.set_from(state["position"])
+        self.weights.write()
+        self.moves, is_whole = state["moves"], state["cells"] == self.weights.layout.cells
+        self.guard.position.copy_(self.weights.position.whole)
+        if schedule.phase != "descent":
+            self._descent = None
+            self._begin_scales()
+        elif self._descent:
+            stored = state["tensors"].get("descent: origin") if is_whole else None
+            self._descent.resume(state["descent"] if is_whole else 0, stored)
+        for name, own in self._tuned().items():
+            if name in state["tensors"] and (is_whole or not own.ndim or own is self._tallies):
+                own.copy_(state["tensors"][name])
         if self._stretcher and state["stretcher"]:
             self._stretcher.restore(state["stretcher"])
-        self._metric.restore(state["metric"])
-        self._scales_changed = state["scales changed"]
         if state["generator"].shape == self._generator.get_state().shape:
             self._generator.set_state(state["generator"].cpu())
         else:  # it comes from another kind of device
-            self._seed_generator(self._moves)
-        self._chain.prepare(self.guard.brake)
-        self.weights.write()
+            self._seed_generator(self.moves)
+        if is_whole:
+            self.metric.window = Window(**state["window"])
+        else:
+            self.metric.forget()
+            if not self._descent:
+                self.metric.set_unit(self.prior.unit())
+                self._tune(schedule, anew=True)
 
-    def restore_scales(self, groups: Sequence[Group], state: Mapping[str, Any]) -> None:
-        self.prior.scales.restore(state)
-        self.prior.refresh(groups, force=True)
+
+def _scale_period(schedule: Schedule) -> int:
+    least, most = _SCALE_PERIODS
+    if schedule.phase == "sampling":
+        return most
+    return min(max(schedule.planned_tuning // _MOVES_IN_TUNING, least), most)

@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from .._posterior.stats import Stats
-from .chain import LEG
 from .guard import PERIOD
+from .kernel import STEPS_PER_REFRESH
 from .losses import Losses, has_collapsed
-from .process import Problem, Process
+from .process import Process
 from .scales import usual_scale
 from .schedule import Schedule
 
 _HOT = 1.1  # times the target: standard deviations are then 5% too wide
 _STANDARD_ERRORS = 3.0  # beyond that, so that chance seldom raises an alarm
+# A larger share of the steps undone, or of the coordinates' updates limited, can bias the draws.
+_MOST_UNDONE, _MOST_LIMITED = 0.05, 0.005
 _MOST_CHECKED = 200  # weights of each tensor
 _FEWEST_EFFECTIVE = 6  # draws. A random walk seems to have about three, however long it is
 # Of the later draws' sd. Once in a million, chance puts a draw beyond _FAR of them, or beyond about
@@ -34,16 +36,20 @@ _FILLED = (0.3, 1.5)  # a tensor's variance over its prior's, if it is the prior
 
 def collect_stats(
     process: Process,
-    problem: Problem,
     schedule: Schedule,
     log_density: Tensor,
     seconds: Mapping[str, float],
-    losses: Losses,
     unexplored: float,
+    compiled: bool,
 ) -> Stats:
-    r, guard = process.registers, process.guard
-    step_size, friction, looks = float(r.step_size * guard.brake), float(r.friction), r.refreshes
-    independent = len(r.scale) * float(looks) * min(PERIOD * step_size * friction, 1.0)
+    problem, losses, tallies = process.problem, process.losses, process.tallies()
+    step_size, friction, size = (
+        process.step_size,
+        float(process.friction),
+        process.weights.layout.size,
+    )
+    independent = size * tallies["checks"] * min(PERIOD * step_size * friction, 1.0)
+    checks, counted = tallies["checks"] or math.nan, PERIOD * max(tallies["checks"], 1)
 
     def one(value: Tensor | float) -> Tensor:
         return torch.tensor([float(value)], dtype=torch.float64, device="cpu")
@@ -55,13 +61,13 @@ def collect_stats(
         rejections=none,
         crossings=none,
         reflections=none,
-        refreshes=(steps - schedule.descent_end) // LEG,
-        restarts=one(guard.returns).long(),
+        refreshes=(steps - schedule.descent_end) // STEPS_PER_REFRESH,
+        restarts=one(process.guard.returns).long(),
         truncated_draws=none,
         energy_drift=one(math.nan),
         energy_drift_error=math.nan,
         energy_budget=math.nan,
-        kinetic_temperature=one(r.kinetic_sum / looks),
+        kinetic_temperature=one(tallies["kinetic"] / checks),
         configurational_temperature=one(math.nan),
         temperature_error={
             "kinetic": math.sqrt(2 / max(independent, 1e-300)),
@@ -72,21 +78,23 @@ def collect_stats(
         refresh_rate=one(friction),
         spacing=one(step_size * (schedule.total - schedule.tuning_end) / schedule.draws),
         kinks="absorb",
-        metric=process.metric_name,
+        metric=process.weights.layout.metric,
         integrator="minibatch",
-        compiled=False,
-        single_precision=r.scale.dtype != log_density.dtype,
+        compiled=compiled,
+        single_precision=process.friction.dtype != log_density.dtype,
         seed=problem.seed,
         warmup_complete=True,
         stopped="",
         seconds=dict(seconds),
         temperature=problem.temperature,
-        batch_heat=float(r.removed_sum / looks),
+        batch_heat=tallies["removed"] / checks,
         rows=problem.rows,
         unexplored=unexplored,
         moving_scales="+".join(process.unbalanced_scales()),
         loss_of_descent=losses.mean("descent"),
         loss_of_draws=losses.mean("draws"),
+        undone_share=min(PERIOD * tallies["undone"] / counted, 1.0),
+        limited_share=tallies["limited"] / (size * counted),
     )
 
 
@@ -98,6 +106,13 @@ def find_biases(stats: Stats) -> list[str]:
             f"The chain runs hot, at {kinetic:.2f} times its temperature, so the draws are spread "
             "too widely. The noise of the mini-batches heats it: use larger batches, shuffle the "
             "rows, and check that the loss is a mean and that batch_size is right."
+        )
+    if stats.undone_share > _MOST_UNDONE or stats.limited_share > _MOST_LIMITED:
+        problems.append(
+            f"The chain was often held back to keep it stable: among the draws, up to "
+            f"{stats.undone_share:.0%} of its steps were undone, and {stats.limited_share:.1%} of "
+            "its updates were limited. That can bias the draws. Look for rows with extreme values, "
+            "and use larger batches."
         )
     return problems
 
@@ -202,24 +217,22 @@ def default_prior_warning(matrices: Mapping[str, Sequence[int]], remedy: str) ->
     )
 
 
-def find_wide_prior(process: Process, problem: Problem, option: str) -> list[str]:
+def find_wide_prior(process: Process, lookups: Collection[str]) -> str:
     """A chain that reaches a wide prior fills its idle weights with noise, which the others must
     then work against. It shows as layers that swell to many times their usual size."""
     weights, prior = process.weights, process.prior
-    matrices = {name: p for name, p in weights.named.items() if p.ndim > 1}
-    if len(matrices) < 2:  # a linear model's idle weights reach no output
-        return []
-    offsets = weights.views(prior.offsets(weights.position))
-    for name, offset, precision in zip(
-        weights.named, offsets, weights.views(prior.precision), strict=True
-    ):
-        if name not in matrices or name in prior.scales.layout.places or name in prior.lookups:
+    if not is_deep(weights.layout.shapes):  # a linear model's idle weights reach no output
+        return ""
+    squares = prior.squares()
+    for (name, p), cells in zip(weights.named.items(), weights.layout.cells_of, strict=True):
+        if p.ndim < 2 or not p.numel() or name in prior.scales.layout.places or name in lookups:
             continue
-        size = float(offset.square().mean().sqrt()) / usual_scale(offset.shape, False)
-        filled = float((offset.square() * precision).mean()) / problem.temperature
+        own = squares[cells] / p.numel()
+        size = math.sqrt(own.sum()) / usual_scale(p.shape, False)
+        filled = (own * prior.on_host[cells]).sum() / process.problem.temperature
         if size > _SWOLLEN and _FILLED[0] < filled < _FILLED[1]:
-            return [
+            return (
                 f"The prior is spoiling the fit: it has filled '{name}' with noise, {size:.0f} "
-                f'times as large as a layer of that width wants. Give {option}="learned".'
-            ]
-    return []
+                "times as large as a layer of that width wants."
+            )
+    return ""

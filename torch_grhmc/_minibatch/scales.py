@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Numbers = NDArray[np.float64]
+Indices = NDArray[np.int64]
+_NAMES = ("log_scale", "log_input_scale")
 # The sd of the logarithm of each input's factor. A tensor's scale has 1. Inputs differ more, since
 # many may be idle.
 INPUT_SPREAD = 1.5
@@ -54,113 +56,119 @@ class ScaleLayout:
 
 
 class Scales:
-    """`values` has `log_scale` and `log_input_scale`, on the host."""
+    """`logs` has the tensors' log scales and then the inputs', on the host.
 
-    def __init__(self, layout: ScaleLayout) -> None:
-        self.layout = layout
-        first = torch.tensor(layout.first, dtype=torch.float64, device="cpu")
+    `cells` has the numbers of each tensor's cells, and `counts` the weights in each cell.
+    """
+
+    def __init__(self, layout: ScaleLayout, cells: Mapping[str, Indices], counts: Numbers) -> None:
+        self.layout, self.tensors = layout, len(layout.first)
         inputs = max((columns.stop for columns in layout.columns.values()), default=0)
-        self.values = {"log_scale": first, "log_input_scale": first.new_zeros(inputs)}
+        self.logs = np.concatenate([layout.first, np.zeros(inputs)])
         self.has_begun = False  # to move, as they do once the descent has ended
         self.draws: list[dict[str, Tensor]] = []
+        # For each cell, the places in `logs` of its two factors. One past the end stands for none.
+        self._places, self._inputs = np.full((2, len(counts)), len(self.logs))
+        self._base = np.ones(len(counts))
+        self._has_inputs = np.zeros(self.tensors, dtype=bool)
+        for name, place in layout.places.items():
+            self._places[cells[name]], self._base[cells[name]] = place, layout.base[name]
+            if (columns := layout.columns.get(name)) is not None:
+                own = np.arange(inputs)[columns] + self.tensors
+                groups = layout.groups.get(name)
+                self._inputs[cells[name]] = own if groups is None else own[groups.cpu().numpy()]
+                self._has_inputs[place] = True
+        self.is_learned = self._places < len(self.logs)
+        self.counts = self.sums(counts)
 
-    def of(self, name: str) -> Tensor:
-        """The prior's standard deviation for that tensor's weights."""
-        return (self.layout.base[name] * self.layout.log_factor(name, self.values).exp()).squeeze()
+    def sums(self, cells: Numbers) -> Numbers:
+        """For each of `logs`, over the cells that it scales."""
+        size = len(self.logs) + 1
+        sums = np.bincount(self._places, cells, size) + np.bincount(self._inputs, cells, size)
+        return sums[:-1].astype(np.float64)
 
-    def mean_logs(self) -> Tensor:
-        """For each of `log_scale`, with the mean of its inputs' factors."""
-        logs = self.values["log_scale"].clone()
-        for name in self.layout.columns:
-            logs[self.layout.places[name]] = self.layout.log_factor(name, self.values).mean()
-        return logs
+    def spread(self, logs: Numbers) -> Numbers:
+        """For each cell, the sum of those that scale it."""
+        padded = np.append(logs, 0.0)
+        return padded[self._places] + padded[self._inputs]  # type: ignore[no-any-return]
 
-    def prior_slopes(self) -> Tensor:
-        """Of the energy of the log scales' own prior: the tensors', and then the inputs'."""
-        logs, factors = self.values["log_scale"], self.values["log_input_scale"]
-        return torch.cat([logs, factors / INPUT_SPREAD**2])
+    def precisions(self) -> Numbers:
+        """Of each cell that `is_learned`."""
+        return np.exp(-2 * self.spread(self.logs)) / self._base**2
 
-    def begin(
-        self, offsets: Mapping[str, Tensor], counts: Mapping[str, float], temperature: float
-    ) -> None:
-        """Each starts a little above what fits its weights, or its usual value if that is more."""
-        for name, place in self.layout.places.items():
-            squares = self._squares(name, offsets[name], temperature)
-            start = max(math.log(squares.mean() / counts[name]) / 2, self.layout.first[place])
-            self.values["log_scale"][place] = start + math.log(_WIDENING)
+    def mean_logs(self) -> Numbers:
+        """Each tensor's log scale, with the mean of its inputs' factors."""
+        totals, cells = self.sums(self.spread(self.logs)), self.sums(np.ones(len(self._base)))
+        return (totals / cells.clip(min=1))[: self.tensors]
+
+    def prior_slopes(self) -> Numbers:
+        """Of the energy of the log scales' own prior."""
+        tensors, inputs = np.split(self.logs, [self.tensors])
+        return np.concatenate([tensors, inputs / INPUT_SPREAD**2])
+
+    def _summed(self, squares: Numbers) -> Numbers:
+        return self.sums(squares / self._base**2).clip(min=1e-30)
+
+    def begin(self, squares: Numbers) -> None:
+        """Each starts a little above what fits its weights, or its usual value if that is more.
+
+        `squares` are those of the weights' offsets, summed in each cell, over the temperature.
+        """
+        fitting = np.log(self._summed(squares) / self.counts.clip(min=1))[: self.tensors] / 2
+        self.logs[: self.tensors] = np.maximum(fitting, self.layout.first) + math.log(_WIDENING)
         self.has_begun = True
 
-    def update(
-        self,
-        offsets: Mapping[str, Tensor],
-        counts: Mapping[str, float],
-        temperature: float,
-        random: np.random.Generator,
-    ) -> None:
-        """`offsets` are the weights less their prior means. `counts` share each scale."""
-        layout = self.layout
-        squares = {name: self._squares(name, offsets[name], temperature) for name in layout.places}
-        scales, factors = (values.numpy() for values in self.values.values())
-        for place in range(len(scales)):
-            names = [name for name, at in layout.places.items() if at == place]
-            if (columns := layout.columns.get(names[0])) is None:
-                total, count = np.sum([squares[n] for n in names], 0), sum(counts[n] for n in names)
-                scales[place] = _step(scales[[place]], total, count, 1.0, random)[0]
-                continue
-            each = torch.from_numpy(squares[names[0]])
-            own = layout.by_group(names[0], each).numpy() * math.exp(-2 * scales[place])
-            sizes = layout.by_group(names[0], torch.full_like(each, counts[names[0]])).numpy()
-            factors[columns] = _step(factors[columns], own, sizes, INPUT_SPREAD, random)
+    def update(self, squares: Numbers, random: np.random.Generator) -> None:
+        """Draw them given the weights, whose `squares` are as for `begin`."""
+        logs, tensors = self.logs, self.tensors
+        # Each log scale is drawn with the other factor of its cells held fixed.
+        scaled = self._summed(squares * np.exp(-2 * self.spread(logs))) * np.exp(2 * logs)
+        spread = np.where(np.arange(len(logs)) < tensors, 1.0, INPUT_SPREAD)
+        drawn = _step(logs, scaled, self.counts.clip(min=1), spread, random)
+        drawn[:tensors] = np.where(self._has_inputs, logs[:tensors], drawn[:tensors])
+        logs[:] = drawn
+        for name, columns in self.layout.columns.items():
             # The weights fix only the sum of the two, so the prior alone shares it out.
-            precision = 1 + len(own) / INPUT_SPREAD**2
-            pull = factors[columns].sum() / INPUT_SPREAD**2 - scales[place]
+            place, factors = self.layout.places[name], logs[tensors:][columns]
+            precision = 1 + len(factors) / INPUT_SPREAD**2
+            pull = factors.sum() / INPUT_SPREAD**2 - logs[place]
             shift = random.normal(pull / precision, precision**-0.5)
-            scales[place] += shift
-            factors[columns] -= shift
-
-    def _squares(self, name: str, offset: Tensor, temperature: float) -> Numbers:
-        """Summed over the weights that share a scale, in units of the tempered base."""
-        squares = offset.float().square()
-        sums = squares.sum(0) if name in self.layout.columns else squares.sum()[None]
-        unit = self.layout.base[name] ** 2 * temperature
-        return (sums.cpu().double() / unit).clamp(min=1e-30).numpy()
+            logs[place] += shift
+            factors -= shift
 
     def cool(self, ratio: float) -> None:
         """The weights' own spread stays as it is, so their tempered scales widen."""
-        self.values["log_scale"] -= math.log(ratio) / 2
+        self.logs[: self.tensors] -= math.log(ratio) / 2
+
+    def _values(self) -> dict[str, Tensor]:
+        parts = (torch.from_numpy(part.copy()) for part in np.split(self.logs, [self.tensors]))
+        return dict(zip(_NAMES, parts, strict=True))
 
     def keep(self) -> None:
-        self.draws.append({name: value.clone() for name, value in self.values.items()})
+        self.draws.append(self._values())
 
     def by_draw(self, dtype: torch.dtype) -> dict[str, Tensor]:
         """Each as (1, draws, ...), under its name in a posterior."""
         return {
             f"prior.{name}": torch.stack([draw[name] for draw in self.draws])[None].to(dtype)
-            for name, now in self.values.items()
+            for name, now in self._values().items()
             if len(now)
         }
 
     def state(self) -> dict[str, Any]:
-        values = {name: value.clone() for name, value in self.values.items()}
-        return {"values": values, "has begun": self.has_begun, "draws": list(self.draws)}
+        return {"values": self._values(), "has begun": self.has_begun, "draws": list(self.draws)}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        def copies(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            return {name: value.to("cpu", copy=True) for name, value in values.items()}
-
-        self.values, self.has_begun = copies(state["values"]), state["has begun"]
-        self.draws = list(map(copies, state["draws"]))
+        self.logs[:] = torch.cat([state["values"][name].cpu() for name in _NAMES]).numpy()
+        self.has_begun = state["has begun"]
+        self.draws = [{name: draw[name].cpu() for name in _NAMES} for draw in state["draws"]]
 
 
 def _step(
-    now: Numbers,
-    squares: Numbers,
-    count: Any,
-    spread: float,
-    random: np.random.Generator,
+    now: Numbers, squares: Numbers, counts: Numbers, spread: Numbers, random: np.random.Generator
 ) -> Numbers:
     """One Metropolis update of log scales. The weights alone propose, and the prior accepts."""
-    proposed = np.log(squares / random.chisquare(count, len(now))) / 2
+    proposed = np.log(squares / random.chisquare(counts)) / 2
     log_ratio = (now**2 - proposed**2) / (2 * spread**2)
     accepted = log_ratio > -random.exponential(size=len(now))
     return np.where(accepted, proposed, now)

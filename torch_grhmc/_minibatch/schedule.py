@@ -33,6 +33,7 @@ class Schedule:
     start: int = 0  # the step at which the descent began, as it does anew when parameters join
     waits: bool = False  # whether the draws are put off, while the temperature is being chosen
     delay: int = 0  # steps that the tuning has gained, for the prior's scales to arrive
+    least_gap: int = 1  # steps for each draw: two, if the weights stand still for one
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -48,9 +49,13 @@ class Schedule:
         return min(max(steps / (self.total - self.start), least), most)
 
     @property
+    def _fewest_drawing(self) -> int:
+        return self.least_gap * self.draws
+
+    @property
     def _planned_warmup(self) -> int:
         steps = self.total - self.start
-        return min(math.ceil(self.ends[1] * steps), steps - self.draws)
+        return min(math.ceil(self.ends[1] * steps), steps - self._fewest_drawing)
 
     @property
     def descent_end(self) -> int:
@@ -65,7 +70,9 @@ class Schedule:
     @property
     def tuning_end(self) -> int:
         left = self.total - self.start - self._planned_warmup
-        spare = min(int(_LONGEST_DELAY * left), left - max(self.draws, _FEWEST_DRAWING_STEPS))
+        spare = min(
+            int(_LONGEST_DELAY * left), left - max(self._fewest_drawing, _FEWEST_DRAWING_STEPS)
+        )
         return self.start + self._planned_warmup + min(self.delay, max(spare, 0))
 
     def tune_for(self, steps: int) -> None:
@@ -94,7 +101,17 @@ class Schedule:
     def is_settling(self) -> bool:
         """Whether a draw is so near that the weights should wait for BatchNorm's statistics."""
         steps = min(_MOST_SETTLING_STEPS, math.ceil(_SETTLING_SHARE * self._gap))
-        return self._is_drawing and self.step + steps >= self.last_draw + self._gap
+        is_near = self.step + steps >= self.last_draw + self._gap
+        return self._is_drawing and is_near and self.step > self.last_draw
+
+    @property
+    def steps_to_event(self) -> int:
+        """Until the phase ends, a draw is due, or the run is over."""
+        if self.phase == "sampling":
+            due = self.total if self.waits else self.last_draw + self._gap
+        else:
+            due = self.descent_end if self.phase == "descent" else self.tuning_end
+        return max(due - self.step, 1)
 
     def end_phase_if_due(self) -> None:
         if self.phase == "descent" and self.step >= self.descent_end:

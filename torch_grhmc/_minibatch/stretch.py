@@ -19,12 +19,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._graph.internals import tree_map_only
 from .prior import Prior
+from .scales import Numbers
+from .weights import Weights
 
-PERIOD = 8  # steps between the stretches of the tuning
 _SHORT_STEP = 0.5  # over the slope's root mean square
 _FIRST_STEP = 0.02  # in the logarithm. It costs little even where the weights are known to 1%
 _LONGEST_STEP = 0.2
@@ -41,99 +43,95 @@ _PARTS = 4  # of the sampling, whose mean slopes give that standard error
 
 @dataclasses.dataclass
 class _Memory:
-    """Each vector is on the host, and has the tensors' log scales and then the inputs'."""
+    """Each vector has the tensors' log scales and then the inputs'."""
 
-    steps: Tensor
-    signs: Tensor  # of the last slopes
-    squares: Tensor  # the running mean of the slopes'
+    steps: Numbers
+    signs: Numbers  # of the last slopes
+    squares: Numbers  # the running mean of the slopes'
     count: int = 0  # of the chain's steps since the last stretch
-    trail: list[Tensor] = dataclasses.field(default_factory=list)  # the tuning's log scales
-    slopes: list[Tensor] = dataclasses.field(default_factory=list)  # the tensors', among the draws
+    trail: list[Numbers] = dataclasses.field(default_factory=list)  # the tuning's log scales
+    slopes: list[Numbers] = dataclasses.field(default_factory=list)  # the tensors', among the draws
 
 
 class Stretcher:
-    def __init__(self, prior: Prior, position: Tensor) -> None:
-        self._prior, self._products = prior, torch.zeros_like(position)
-        self._tensors = len(prior.scales.values["log_scale"])
-        counts = prior.sums_by_scale(torch.ones_like(position))
-        self._is_large = counts[: self._tensors] >= _MANY_WEIGHTS
-        zeros = torch.zeros_like(counts)
-        self._memory = _Memory(zeros + _FIRST_STEP, zeros, zeros)
+    def __init__(self, prior: Prior, weights: Weights) -> None:
+        self._prior, self._weights, self._tensors = prior, weights, prior.scales.tensors
+        self.products = weights.cells(0.0).whole
+        self._is_large = prior.scales.counts[: self._tensors] >= _MANY_WEIGHTS
+        zeros = np.zeros_like(prior.scales.logs)
+        self.memory = _Memory(zeros + _FIRST_STEP, zeros, zeros)
 
-    def observe(self, offsets: Tensor, gradient: Tensor) -> None:
-        """`gradient` is that of all the rows' loss, without the prior."""
-        self._products.addcmul_(offsets, gradient)
-        self._memory.count += 1
+    def observe(self) -> None:
+        """The weights' `gradient` is that of all the rows' loss, without the prior."""
+        products = self._prior.offsets().mul_(self._weights.gradient.whole)
+        self.products.add_(self._weights.layout.sum_by_cell(products))
 
     def stretch(
         self, temperature: float, longest: float, is_tuning: bool, random: np.random.Generator
     ) -> None:
         """No log scale moves by more than `longest`."""
-        memory, slopes, longest = (
-            self._memory,
-            self._slopes(temperature),
-            min(longest, _LONGEST_STEP),
-        )
+        memory, slopes = self.memory, self._slopes(temperature)
+        longest = min(longest, _LONGEST_STEP)
         if is_tuning:
-            weight = 1 / min(len(memory.trail) + 1, _MEMORY)
-            memory.squares = memory.squares.lerp(slopes.square(), weight)
-            agreement, memory.signs = slopes.sign() * memory.signs, slopes.sign()
+            self._remember(slopes, min(len(memory.trail) + 1, _MEMORY))
+            agreement, memory.signs = np.sign(slopes) * memory.signs, np.sign(slopes)
             grown = memory.steps * _GROWTH ** (agreement > 0) * _SHRINKING ** (agreement < 0)
-            memory.steps = steps = grown.maximum(self._short_steps()).clamp(max=longest)
+            memory.steps = steps = np.maximum(grown, self._short_steps()).clip(max=longest)
         else:
-            steps = self._short_steps().clamp(max=longest)
+            steps = self._short_steps().clip(max=longest)
             steps[: self._tensors] *= self._is_large
             steps[self._tensors :] = 0.0
-            memory.slopes.append(slopes[: self._tensors])
-            memory.squares = memory.squares.lerp(slopes.square(), 1 / (1 + len(memory.slopes)))
-        is_up = torch.from_numpy(random.random(len(steps))) < (-2 * steps * slopes).sigmoid()
-        self._prior.stretch(steps.where(is_up, -steps))
+            memory.slopes.append(slopes[: self._tensors].copy())
+            self._remember(slopes, 1 + len(memory.slopes))
+        is_up = random.logistic(size=len(steps)) < -2 * steps * slopes
+        self._prior.stretch(np.where(is_up, steps, -steps))
         if is_tuning:
             memory.trail.append(self._prior.scales.mean_logs())
 
-    def _short_steps(self) -> Tensor:
+    def _remember(self, slopes: Numbers, count: int) -> None:
+        self.memory.squares = self.memory.squares + (slopes**2 - self.memory.squares) / count
+
+    def _short_steps(self) -> Numbers:
         """Zero until a slope has been seen."""
-        squares = self._memory.squares
-        return _SHORT_STEP * (1 + squares).rsqrt() * (squares > 0)
+        squares = self.memory.squares
+        return _SHORT_STEP * (squares > 0) / np.sqrt(1 + squares)  # type: ignore[no-any-return]
 
-    def _slopes(self, temperature: float) -> Tensor:
+    def _slopes(self, temperature: float) -> Numbers:
         """Averaged over the steps since the last stretch."""
-        products = self._products.div_(max(self._memory.count, 1) * temperature)
-        slopes = self._prior.sums_by_scale(products) + self._prior.scales.prior_slopes()
-        self._products.zero_()
-        self._memory.count = 0
-        return slopes.nan_to_num(0.0, 0.0, 0.0)
+        scales, count = self._prior.scales, max(self.memory.count, 1)
+        sums = scales.sums(self.products.cpu().numpy().astype(np.float64))
+        self.products.zero_()
+        self.memory.count = 0
+        slopes = sums / (count * temperature) + scales.prior_slopes()
+        return np.where(np.isfinite(slopes), slopes, 0.0)
 
-    def _is_moving(self) -> Tensor:
+    def _is_moving(self) -> NDArray[np.bool_]:
         """Which scales of many weights have not stood still for the later half of the tuning."""
-        trail = self._memory.trail
+        trail = self.memory.trail
         if len(trail) <= _MEMORY:
             return self._is_large
-        least, most = torch.stack(trail[-max(len(trail) // 2, _MEMORY) :]).aminmax(dim=0)
-        return (most - least > _LEAST_MOVEMENT) & self._is_large
+        movement = np.ptp(trail[-max(len(trail) // 2, _MEMORY) :], axis=0)
+        return (movement > _LEAST_MOVEMENT) & self._is_large  # type: ignore[no-any-return]
 
     @property
     def is_under_way(self) -> bool:
         return bool(self._is_moving().any())
 
-    def unbalanced(self, determined: Tensor) -> list[str]:
-        """The tensors whose scales had not arrived. `determined` says how far the data determine
-        each weight, from 0 to 1."""
+    def unbalanced(self, determined: Numbers) -> list[str]:
+        """The tensors whose scales had not arrived. `determined` says how many of each cell's
+        weights the data determine."""
         is_off = self._is_moving()
-        if len(self._memory.slopes) >= _PARTS:
-            parts = [part.mean(0) for part in torch.stack(self._memory.slopes).tensor_split(_PARTS)]
-            spread, mean = torch.std_mean(torch.stack(parts), 0)
-            count = self._prior.sums_by_scale(determined)[: self._tensors]
+        if len(self.memory.slopes) >= _PARTS:
+            parts = [part.mean(0) for part in np.array_split(np.array(self.memory.slopes), _PARTS)]
+            count = self._prior.scales.sums(determined)[: self._tensors]
             # In balance the slope's variance is over 1 + count, however slowly it changes.
-            error = spread / _PARTS**0.5 + (1 + count).sqrt()
-            least = torch.maximum(_IMBALANCE * count, _STANDARD_ERRORS * error)
-            is_off = (mean.abs() > least) & self._is_large
+            error = np.std(parts, 0, ddof=1) / _PARTS**0.5 + np.sqrt(1 + count)
+            least = np.maximum(_IMBALANCE * count, _STANDARD_ERRORS * error)
+            is_off = (np.abs(np.mean(parts, 0)) > least) & self._is_large
         return [name for name, at in self._prior.scales.layout.places.items() if is_off[at]]
 
     def state(self) -> dict[str, Any]:
-        return dataclasses.asdict(self._memory) | {"products": self._products.clone()}
+        return tree_map_only(np.ndarray, torch.from_numpy, dataclasses.asdict(self.memory))  # type: ignore[no-any-return]
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        fields = dict(state)
-        self._products.copy_(fields.pop("products"))
-        self._memory = _Memory(**tree_map_only(Tensor, Tensor.cpu, fields))
+        self.memory = _Memory(**tree_map_only(Tensor, lambda t: t.cpu().numpy(), dict(state)))

@@ -50,12 +50,14 @@ class Clipping:
     def add(self, gradient: Tensor, views: list[Tensor]) -> None:
         # One number's size can repeat by itself, as a bias's does under an absolute error.
         norms = norm_of_each([gradient, *(view for view in views if view.numel() > 1)])
-        self._sizes.append(torch.stack([*norms, gradient.abs().max()]))
+        self._sizes.append(torch.stack([*norms, torch.linalg.vector_norm(gradient, math.inf)]))
         self._probes.append(gradient[:: math.ceil(len(gradient) / _PROBES)].clone())
 
     def judge(self) -> bool:
         if len(self._sizes) >= _LEAST_RECORDS:
-            sizes, probes = (torch.stack(v).cpu().nan_to_num() for v in (self._sizes, self._probes))
+            sizes, probes = (
+                torch.stack(v).cpu().nan_to_num(0.0, 0.0, 0.0) for v in (self._sizes, self._probes)
+            )
             ties = (sizes > (1 - self._tolerance) * sizes.amax(0)).float().mean(0)
             # A narrow spread also has many values near its largest, but as many just below them.
             near = (sizes > (1 - 3 * self._tolerance) * sizes.amax(0)).float().mean(0) - ties
@@ -78,12 +80,13 @@ class ShortBatch:
         self._ratios: list[Tensor] = []
         self._usual: list[Tensor] = []
 
-    def is_found(self, squared_norm: Tensor, step: int) -> bool:
+    def is_found(self, gradient: Tensor, step: int) -> bool:
         left = -(step + 1) % self._epoch
         if not self._is_open or step < self._epoch or left > _PERIOD:
             return False
+        squared_norm = torch.dot(gradient, gradient)
         if left:
-            self._usual.append(squared_norm.clone())
+            self._usual.append(squared_norm)
         elif self._usual:
             self._ratios.append(squared_norm / torch.stack(self._usual).mean())
             self._usual = []
@@ -173,9 +176,9 @@ class Watch:
                     "grhmc.for_lightning do that.",
                 )
 
-    def see(self, weights: Weights, squared_norm: Tensor, schedule: Schedule) -> None:
-        """`weights` hold the gradient of the mean loss, times the rows."""
-        if self._short.is_found(squared_norm, schedule.step):
+    def see(self, weights: Weights, schedule: Schedule) -> None:
+        """`weights` hold the gradient of the mean loss."""
+        if self._short.is_found(weights.gradient.whole, schedule.step):
             warn(
                 f"Each epoch ends with a batch of {self._short.rows}, which counts as much as a "
                 "whole one, and its noise spoils the spread of the draws. Give the loader "
@@ -183,7 +186,7 @@ class Watch:
             )
         self._chain_steps += schedule.phase != "descent"
         if self._chain_steps > self._next_records:
-            self._clipping.add(weights.gradient, weights.gradients)
+            self._clipping.add(weights.gradient.whole, weights.gradients)
             if self._clipping.is_full:
                 self._next_records = max(2 * self._next_records, self._chain_steps)
                 if self._clipping.judge():

@@ -1,18 +1,21 @@
 """The sampled parameters as one flat vector, so that a step is one operation for all layers."""
 
 import itertools
-import numbers
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, distributed, nn
 
-from .._graph.internals import copy_each
+from .._graph.internals import copy_each, zero_each
+from .layout import Flat, Layout
 
 Group = dict[str, Any]
 Named = Mapping[str, Tensor]
 _HALF = (torch.float16, torch.bfloat16)
+_MOST_DENSE = 128  # weights, whose every correlation a window's gradients can show
+METRICS = ("auto", "kronecker", "diagonal")
 
 
 def unwrapped(module: nn.Module) -> nn.Module:
@@ -83,48 +86,64 @@ def _check_parameter(name: str, parameter: Tensor) -> None:
 
 
 class Weights:
-    """`position` and `gradient` lie on the first parameter's device, in float32 at the least."""
+    """`position` and `gradient` lie on the first parameter's device, in float32 at the least.
 
-    def __init__(self, groups: Sequence[Group]) -> None:
-        self.named: dict[str, Tensor] = by_name(groups)
+    Between two steps `gradient` holds nothing, and serves as working memory.
+    """
+
+    def __init__(self, groups: Sequence[Group], metric: str) -> None:
+        self.named = by_name(groups)
         self.parameters = list(self.named.values())
-        self._sizes = [p.numel() for p in self.parameters]
+        shapes = [p.shape for p in self.parameters]
+        if metric == "auto":
+            metric = "dense" if sum(map(math.prod, shapes)) <= _MOST_DENSE else "kronecker"
+        self.layout = layout = Layout(list(self.named), shapes, metric, is_elementwise(groups))
         double = any(p.dtype == torch.float64 for p in self.parameters)
-        self.position = torch.empty(
-            sum(self._sizes),
-            dtype=torch.float64 if double else torch.float32,
-            device=self.parameters[0].device,
-        )
-        self.gradient = torch.zeros_like(self.position)
-        self._positions, self.gradients = self.views(self.position), self.views(self.gradient)
-        copy_each(self._positions, self.parameters)
+        dtype, device = torch.float64 if double else torch.float32, self.parameters[0].device
+        self.position = layout.by_weight(torch.empty(layout.size, dtype=dtype, device=device))
+        self.gradient = self.zeros()
+        self.positions, self.gradients = map(layout.tensors, (self.position, self.gradient))
+        copy_each(self.positions, [p.detach() for p in self.parameters])
 
-    def views(self, flat: Tensor) -> list[Tensor]:
-        parts = flat.split(self._sizes)
+    def zeros(self) -> Flat:
+        return self.layout.by_weight(torch.zeros_like(self.position.whole))
+
+    def cells(self, value: float) -> Flat:
+        return self.layout.by_cell(self.position.whole.new_full([self.layout.cells], value))
+
+    def in_order(self) -> Tensor:
+        """The position, one parameter after another, in the working memory."""
+        copy_each(self._one_after_another(self.gradient.whole), self.positions)
+        return self.gradient.whole
+
+    def set_from(self, in_order: Tensor) -> None:
+        copy_each(self.positions, self._one_after_another(in_order.to(self.position.whole)))
+
+    def _one_after_another(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.split([p.numel() for p in self.parameters])
         return [part.view(p.shape) for part, p in zip(parts, self.parameters, strict=True)]
-
-    def spread(self, values: Sequence[Any]) -> Tensor:
-        """A flat vector, from a number or a tensor for each parameter."""
-        flat = torch.empty_like(self.position)
-        for view, value in zip(self.views(flat), values, strict=True):
-            view.fill_(float(value)) if isinstance(value, numbers.Real) else view.copy_(value)
-        return flat
 
     def read(self) -> None:
         """Half precision would round small moves away, so there `position` stays the original."""
-        whole = [p.dtype not in _HALF for p in self.parameters]
-        views = list(itertools.compress(self._positions, whole))
-        copy_each(views, list(itertools.compress(self.parameters, whole)))
-        views, gradients = [], []
-        for view, parameter in zip(self.gradients, self.parameters, strict=True):
-            if parameter.grad is None:
-                view.zero_()
+        targets, sources, missing = [], [], []
+        for position, slope, p in zip(self.positions, self.gradients, self.parameters, strict=True):
+            if p.dtype not in _HALF:
+                targets.append(position)
+                sources.append(p)
+            if p.grad is None:
+                missing.append(slope)
             else:
-                views.append(view)
-                gradients.append(parameter.grad.to_dense())
-        copy_each(views, gradients)
+                targets.append(slope)
+                sources.append(p.grad.to_dense() if p.grad.is_sparse else p.grad)
+        copy_each(targets, sources)
+        zero_each(missing)
 
     def write(self) -> None:
         free = [p.requires_grad for p in self.parameters]
         targets = list(itertools.compress(self.parameters, free))
-        copy_each(targets, list(itertools.compress(self._positions, free)))
+        copy_each(targets, list(itertools.compress(self.positions, free)))
+
+
+def is_elementwise(groups: Sequence[Group]) -> bool:
+    scales = (group["prior_scale"] for group in groups)
+    return any(isinstance(scale, Tensor) and scale.numel() > 1 for scale in scales)

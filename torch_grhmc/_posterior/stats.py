@@ -55,6 +55,8 @@ class Stats:
     moving_scales: str = ""  # the tensors whose learned scales had not arrived
     loss_of_descent: float = math.nan  # the batches' mean loss as the descent ended
     loss_of_draws: float = math.nan  # the same among the draws
+    undone_share: float = 0.0  # of the steps among the draws, at the most
+    limited_share: float = 0.0  # of the coordinates' updates among the draws
 
     def __repr__(self) -> str:
         def brief(value: object) -> str:

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from .._errors import TargetError
 from .._graph.internals import tree_map_only
-from .._minibatch.driven import DrivenSampler
+from .._minibatch.chain import Chain
+from .._minibatch.schedule import Schedule
 from .._posterior.posterior import Posterior
 from .._regions.target import digest
 from .._tuning.budget import Budget
@@ -41,11 +42,13 @@ class Training(Protocol):
     """The model and its batches."""
 
     @property
-    def samplers(self) -> Sequence[DrivenSampler]:
-        """One for each chain."""
+    def chains(self) -> Sequence[Chain]: ...
 
-    def step(self) -> None:
-        """Move every chain by the next batch."""
+    def prepare(self) -> object:
+        """Do what must come before the next step, such as compiling."""
+
+    def advance(self, steps: int) -> None:
+        """Move every chain by that many batches."""
 
     def describe(self) -> dict[str, Any]:
         """Plain values that another model or run would not share, by a name for messages."""
@@ -75,7 +78,6 @@ class BatchSampler:
     ) -> None:
         self._training, self._most_steps, self._asked = training, most_steps, asked
         self.ranks, self.budget = ranks, Budget(seconds)
-        self._first = training.samplers[0]
         self._timed, self._count = 0, 1  # steps: since the loop began, and in the next call
         for words, digests in (
             ranks.gather((training.describe(), self._digests)) if ranks.size > 1 else ()
@@ -84,6 +86,10 @@ class BatchSampler:
                 raise TargetError(
                     "The ranks have different data. Give each all the rows: fit shares them out."
                 )
+
+    @property
+    def _first(self) -> Schedule:
+        return self._training.chains[0].schedule
 
     @functools.cached_property
     def _digests(self) -> dict[str, Tensor]:
@@ -95,49 +101,47 @@ class BatchSampler:
 
     @property
     def drawn(self) -> int:
-        return self._first.draws_taken
+        return self._first.drawn
 
     @property
     def warmed_up(self) -> bool:
         return self._first.phase == "sampling"
 
     def advance(self, count: int) -> str:
+        self._training.prepare()
         first, began = self._first, time.perf_counter()
-        for _ in range(min(self._count, first.total_steps - first.steps_taken)):
-            self._training.step()
-            self._timed += 1
+        self._training.advance(steps := min(self._count, first.total - first.step))
+        self._timed += steps
         self.budget.working += time.perf_counter() - began
-        if first.steps_taken < first.total_steps:
+        if first.step < first.total:
             self._fit_to_the_time()
         return ""
 
     def _fit_to_the_time(self) -> None:
         first, left, pace = self._first, self.budget.seconds_left, self.budget.working / self._timed
-        least = 0 if first.draws_taken else _FEWEST_DRAWS + 2
-        total = min(first.steps_taken + max(left / pace, least), self._most_steps)
+        least = 0 if first.drawn else _FEWEST_DRAWS + 2
+        total = min(first.step + max(left / pace, least), self._most_steps)
         count = max(1, round(min(total / _LOOKS, _LONGEST_GAP / pace, self._timed)))
         # The first steps are slow, and must not bring the descent to an early end.
-        settled = self._timed >= first.total_steps / _LOOKS or left < self.budget.working
+        settled = self._timed >= first.total / _LOOKS or left < self.budget.working
         self._count, total, settled = self.ranks.gather((count, total, settled))[0]
         if settled:
             self._plan_for(total)
 
     def _plan_for(self, steps: float) -> None:
-        for sampler in self._training.samplers:
-            sampler.total_steps = round(steps)
+        for chain in self._training.chains:
+            chain.schedule.lengthen(round(steps))
 
     def hurry(self, received: list[signal.Signals]) -> None:
         first = self._first
         if self.drawn < _FEWEST_DRAWS:
-            self._plan_for(first.steps_taken + _FEWEST_DRAWS)
-        while (
-            self.drawn < min(_FEWEST_DRAWS, self.wanted) and first.steps_taken < first.total_steps
-        ):
-            self._training.step()
+            self._plan_for(first.step + _FEWEST_DRAWS)
+        while self.drawn < min(_FEWEST_DRAWS, self.wanted) and first.step < first.total:
+            self._training.advance(1)
 
     def progress(self, draws: int) -> Progress:
         first = self._first
-        return Progress(first.phase, first.steps_taken, first.total_steps, "step")
+        return Progress(first.phase, first.step, first.total, "step")
 
     def state(self) -> dict[str, Any]:
         own = {
@@ -146,12 +150,12 @@ class BatchSampler:
             "asked": self._asked,
         }
         state = tree_map_only(Tensor, Tensor.cpu, self._training.state() | own)
-        return {"chains": len(self._training.samplers), "state": state}
+        return {"chains": len(self._training.chains), "state": state}
 
     def restore(self, content: dict[str, Any], source: str) -> None:
         if "sampler" in content:
             raise identity.refusal(source, "the exact sampler")
-        state, chains = content["state"], len(self._training.samplers)
+        state, chains = content["state"], len(self._training.chains)
         then = state["fingerprint"] | {"chains": content["chains"]}
         for name, value in (self._training.describe() | {"chains": chains}).items():
             if then.get(name, value) != value:
@@ -161,14 +165,14 @@ class BatchSampler:
         self._training.restore(state)
         first = self._first
         more_time = (self._asked or 0) > (state.get("asked") or math.inf)
-        if first.steps_taken == first.total_steps and first.total_steps < self._most_steps:
+        if first.step == first.total and first.total < self._most_steps:
             if not self._asked:
                 self._plan_for(self._most_steps)
             elif more_time:
-                self._plan_for(min(2 * first.total_steps, self._most_steps))
+                self._plan_for(min(2 * first.total, self._most_steps))
 
     def posterior(self, count: int, stopped: str) -> Posterior:
         posterior = self._training.posterior()
-        stopped = stopped or "max_seconds" * (self._first.total_steps < self._most_steps)
+        stopped = stopped or "max_seconds" * (self._first.total < self._most_steps)
         posterior.stats = dataclasses.replace(posterior.stats, stopped=stopped)
         return posterior

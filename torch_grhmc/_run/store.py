@@ -3,12 +3,23 @@
 import os
 import secrets
 import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+
+def set_aside(vector: Tensor, folder: str | os.PathLike[str] | None) -> Tensor:
+    """A copy on the host. With a folder it is mapped from a file there, and takes no memory."""
+    if folder is None:
+        return vector.to("cpu", copy=True)
+    with tempfile.TemporaryFile(dir=folder) as file:
+        file.write(vector.cpu().numpy().data)
+        file.flush()
+        return torch.from_numpy(np.memmap(file, f"f{vector.itemsize}", "r+", shape=len(vector)))
 
 
 class Store:
