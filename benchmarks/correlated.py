@@ -1,6 +1,7 @@
 """`MiniBatchGRHMC` on regressions with correlated and raw columns, against the exact posterior."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -76,22 +77,73 @@ def exact_posterior(problem: Problem) -> tuple[Tensor, Tensor]:
     return mean, (levels.softmax(0) @ (draws - mean).square()).sqrt()
 
 
+def train(sampler: Any, loss: Callable[[Tensor], Tensor], rows: int, batch_size: int) -> None:
+    """To the sampler's last step. `loss` takes the numbers of some rows."""
+    while left := sampler.total_steps - sampler.steps_taken:
+        for batch in torch.randperm(rows).split(batch_size)[:left]:
+            sampler.zero_grad()
+            loss(batch).backward()
+            sampler.step()
+
+
 def drawn(problem: Problem, steps: int, seed: int, batch_size: int = 128, **options: Any) -> Tensor:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         model = nn.Linear(problem.x.shape[1], 1)
         options |= {"prior_scale": _PRIOR, "seed": seed, "draws": 400}
         sampler = grhmc.MiniBatchGRHMC(model, _ROWS, batch_size, steps, **options)
-        while sampler.steps_taken < steps:
-            for rows in torch.randperm(_ROWS).split(batch_size)[: steps - sampler.steps_taken]:
-                sampler.zero_grad()
-                output, y = model(problem.x[rows])[:, 0], problem.y[rows]
-                if problem.is_logistic:
-                    binary_cross_entropy_with_logits(output, y).backward()
-                else:
-                    (mse_loss(output, y) / (2 * _NOISE**2)).backward()
-                sampler.step()
+
+        def loss(rows: Tensor) -> Tensor:
+            output, y = model(problem.x[rows])[:, 0], problem.y[rows]
+            if problem.is_logistic:
+                return binary_cross_entropy_with_logits(output, y)
+            return mse_loss(output, y) / (2 * _NOISE**2)
+
+        train(sampler, loss, _ROWS, batch_size)
     return torch.cat([value[0].flatten(1) for value in sampler.posterior().values()], 1).double()
+
+
+class ManyOutputs:
+    """A regression whose columns are correlated, and whose outputs' noise is too. A few directions
+    of each side are far stiffer than the rest. Its posterior is normal, and is independent along the
+    products of the two sides' eigenvectors."""
+
+    ROWS = 1024
+
+    def __init__(self, outputs: int, columns: int, seed: int) -> None:
+        random = torch.Generator().manual_seed(seed)
+
+        def stiffening(width: int) -> Tensor:
+            turn = torch.linalg.qr(torch.randn(width, width, generator=random)).Q
+            sizes = torch.ones(width)
+            sizes[:3] = torch.tensor([30.0, 20.0, 10.0])
+            return turn * sizes @ turn.T  # type: ignore[no-any-return]
+
+        self.x = torch.randn(self.ROWS, columns, generator=random) @ stiffening(columns)
+        self.whitening = stiffening(outputs)
+        noise = torch.randn(self.ROWS, outputs, generator=random) @ self.whitening.inverse()
+        self.y = self.x @ (0.03 * torch.randn(columns, outputs, generator=random)) + noise
+
+    def loss(self, model: nn.Module, rows: Tensor) -> Tensor:
+        errors = (model(self.x[rows]) - self.y[rows]) @ self.whitening
+        return errors.square().sum(1).mean() / 2  # type: ignore[no-any-return]
+
+    def scores(self, weights: Tensor) -> Tensor:
+        """Standard normal under the posterior, from the flattest directions to the stiffest. The
+        prior is N(0, 1)."""
+        x, precision = self.x.double(), self.whitening.double() @ self.whitening.double()
+        (of_rows, left), (of_columns, right) = map(torch.linalg.eigh, (precision, x.T @ x))
+        curvature = 1 + of_rows[:, None] * of_columns
+        mean = left.T @ precision @ self.y.double().T @ x @ right / curvature
+        return (left.T @ weights.double() @ right - mean) * curvature.sqrt()  # type: ignore[no-any-return]
+
+    def drawn(self, steps: int, seed: int) -> Tensor:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            model = nn.Linear(self.x.shape[1], self.y.shape[1], bias=False)
+            sampler = grhmc.MiniBatchGRHMC(model, self.ROWS, 256, steps, 400, seed=seed)
+            train(sampler, lambda rows: self.loss(model, rows), self.ROWS, 256)
+        return sampler.posterior(judge=False)["weight"][0]
 
 
 def measure(case: str, metric: str, steps: int) -> dict[str, float]:

@@ -1,72 +1,72 @@
-"""Confirms a device in one command: draws against exact answers, then the cost of a step."""
+"""Proves a device in one command: both samplers against known answers, and then their speed.
 
-import math
+It needs no install and no network. It goes on after a failure, and prints one table.
+"""
+
+import functools
+import platform
 import sys
+import time
+import traceback
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import torch
 
-import torch_grhmc as grhmc
+from . import device_checks, device_speeds, harness
 
-from . import harness, steps
-from .speed import Flat
-from .speed_targets import gaussian, max_model, unit_circle
+_SECONDS = 400  # after which no row is begun, so that all ends within eight minutes
 
-_CHECKS = [
-    (max_model, "leapfrog"),
-    (gaussian, "leapfrog"),
-    (max_model, "rkn43"),
-    (unit_circle, "rk32"),
-]
-_STANDARD_ERRORS = 4.5  # a false alarm in a thousand runs, over these few hundred means
+Rows = dict[str, Callable[[], str]]
 
 
-def check(problem: Any, integrator: str, device: str, dtype: torch.dtype) -> dict[str, Any]:
-    known = problem(Path())
-    options = {"chains": 64, "warmup": 60, "draws": 60, "seed": 0, "compile": False}
-    posterior = grhmc.sample(
-        Flat(known), *known.data, integrator=integrator, device=device, dtype=dtype, **options
-    )
-    by_chain = torch.tensor(known.checked(posterior["q"].double().numpy())).mean(1)
-    errors = (
-        (by_chain.mean(0) - torch.tensor(known.means)) / by_chain.std(0) * math.sqrt(len(by_chain))
-    )
-    row = {"target": problem.__name__, "integrator": integrator, "dtype": dtype}
-    return row | {"largest error, MCSE": float(errors.abs().max())}
+def rows_for(device: str, is_small: bool) -> Rows:
+    """Each gives its result in words, or raises. The cheap ones, and those that matter most, come
+    first."""
+    rows = {}
+    for module in (device_checks, device_speeds):
+        for name, function in module.rows(device, is_small).items():
+            rows[name] = functools.partial(function, device, is_small)
+    return rows
 
 
-def speed(name: str, device: str) -> dict[str, Any]:
-    """Milliseconds for one chain in float32: a step on the torch engine, and a bare gradient."""
-    model, x = (part.to(device) for part in steps.problem(name))
+def _described(device: str) -> str:
+    is_cuda = device.startswith("cuda") and torch.cuda.is_available()
+    name = torch.cuda.get_device_name(device) if is_cuda else f"{torch.get_num_threads()} threads"
+    return f"{device}, {name}, torch {torch.__version__}, {platform.system()} {platform.machine()}"
 
-    def bare(repeats: int) -> float:
-        for _ in range(repeats):
-            slopes = torch.autograd.grad(model(x), list(model.parameters()))
-        slopes[0].cpu()  # waits for the device
-        return repeats
 
-    work, _ = steps.stepper(model, x, dtype=torch.float32, compile=False)
-    step, plain = steps.milliseconds(work), steps.milliseconds(bare)
-    weights = sum(parameter.numel() for parameter in model.parameters())
-    row = {"network": name, "weights": f"{weights:,}", "a step, ms": step}
-    return row | {"bare gradient, ms": plain, "ratio": step / plain}
+def run(rows: Rows, device: str, out: Path) -> bool:
+    """Returns whether every row passed."""
+    table, began = [{"what": "device", "verdict": "", "result": _described(device)}], time.time()
+    for name, row in rows.items():
+        started, verdict, result = time.time(), "skipped", "no time was left"
+        if started - began < _SECONDS:
+            try:
+                with warnings.catch_warnings(action="ignore"):  # the runs are short
+                    verdict, result = "ok", row()
+            except Exception as error:
+                traceback.print_exc()
+                words = " ".join(str(error).replace("|", "/").split())[:160]
+                verdict, result = "FAILED", f"{type(error).__name__}: {words}"
+        print(f"{name}: {verdict}, in {time.time() - started:.0f} s", file=sys.stderr, flush=True)
+        table.append({"what": name, "verdict": verdict, "result": result})
+    harness.report(table, out / "device.md")
+    return all(row["verdict"] != "FAILED" for row in table)
 
 
 def main() -> int:
     parser = harness.parser(__doc__)
     parser.add_argument("--device", default="cuda")
+    parser.add_argument("--small", action="store_true", help="only to see that it runs")
     args = parser.parse_args()
-    warnings.simplefilter("ignore", grhmc.SamplingWarning)  # the chains are many and short
-    dtypes = [torch.float32] if args.device == "mps" else [torch.float64, torch.float32]
-    checks = [check(*each, args.device, dtype) for each in _CHECKS for dtype in dtypes]
-    harness.report(checks, args.out / "device_checks.md")
-    harness.report(
-        [speed(name, args.device) for name in steps.NETWORKS], args.out / "device_speed.md"
-    )
-    passed = all(row["largest error, MCSE"] < _STANDARD_ERRORS for row in checks)
-    print("Every check passed." if passed else "A check FAILED. Please report it.")
+    if args.device.startswith("cuda") and not torch.cuda.is_available():
+        parser.error(f"torch {torch.__version__} finds no CUDA device. Try --device cpu.")
+    rows = rows_for(args.device, args.small)
+    chosen = {name: rows[name] for name in rows if any(w in name for w in args.only or [""])}
+    passed = run(chosen, args.device, args.out)
+    print("Nothing failed." if passed else "A row FAILED. Please report the table.")
     return int(not passed)
 
 

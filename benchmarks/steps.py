@@ -53,14 +53,14 @@ def problem(name: str) -> tuple[nn.Module, Tensor]:
     return Squares(build()), torch.randn(shape)
 
 
-def milliseconds(work: Callable[[int], float]) -> float:
+def milliseconds(work: Callable[[int], float], seconds: float = _TIMED_SECONDS) -> float:
     """For one unit of `work(repeats)`, which returns how many it did. The best of three."""
     repeats, times = 1, list[float]()
     while len(times) < 3:
         began = time.perf_counter()
         units = work(repeats)
-        if (seconds := time.perf_counter() - began) > _TIMED_SECONDS:
-            times.append(1000 * seconds / units)
+        if (taken := time.perf_counter() - began) > seconds:
+            times.append(1000 * taken / units)
         else:
             repeats *= 2
     return min(times)
@@ -68,7 +68,7 @@ def milliseconds(work: Callable[[int], float]) -> float:
 
 def stepper(model: nn.Module, x: Tensor, **options: Any) -> tuple[Callable[[int], float], bool]:
     """Work for `milliseconds`, in leapfrog steps of one chain; and whether they are compiled."""
-    process = Driver(model, (x,), Options(seed=0, chains=_CHAINS, **options)).process
+    process = Driver(model, (x,), Options(seed=0, **{"chains": _CHAINS} | options)).process
     process.set_rates(1.0, 1e9)
     s = process.chains
     s.tolerance, s.step_cap, s.step_size, s.longest_step = 1e30, 10**9, 1e-5, 1e-5

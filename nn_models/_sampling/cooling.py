@@ -26,6 +26,7 @@ _LOOKS = 8  # at the held-out rows, on each rung
 # Each doubling gains half as much as the one before if they are independent, and as much if the
 # chain creeps. About three are to come.
 _GAIN_TO_COME = 2.0
+_ROUGH_GAIN = 0.25  # for each row. With more from that doubling, a score is too rough to stop at
 _FLATTERY = 0.01  # of a cold rung's score, for each row: a cold chain goes on to overfit
 _CLEAR_FALL = 2.0  # standard errors. With few held-out rows, chance often gives a rung one
 _LEAST_LEFT = 0.2  # of the steps, for the draws
@@ -79,7 +80,8 @@ class Cooling:
         if len(self.looks) < _LOOKS:
             return
         weights = [batch.terms.get("weights", torch.ones(batch.rows)).cpu() for batch in held]
-        self.scores.append(_score_of_many(torch.stack(self.looks)) * torch.cat(weights))
+        scores, gain = _score_of_many(torch.stack(self.looks))
+        self.scores.append(scores * torch.cat(weights))
         self.looks, self.next_look = [], step + _SETTLING * gap
         if self.logits:
             evaluated, self.logits = _evaluated(walkers[0], held, self.logits), []
@@ -87,9 +89,10 @@ class Cooling:
             self.calibrated_scores = scores_by_row(evaluated, self.calibration)
         best = max(self.scores, key=lambda scores: float(scores.mean()))
         has_fallen = is_clearly_above(best, self.scores[-1], _CLEAR_FALL)
-        has_fallen |= len(self.scores) > 1 and self._calibration_wins()
         is_level = len(self.scores) > 2 and best.mean() < self.scores[0].mean() + _FLATTERY
-        if has_fallen or is_level or len(self.scores) == len(_LADDER):
+        is_settled = (has_fallen or is_level) and gain < _ROUGH_GAIN
+        is_settled |= len(self.scores) > 1 and self._calibration_wins()
+        if is_settled or len(self.scores) == len(_LADDER):
             return self._end(walkers, rows)
         for walker in walkers:
             walker.chain.cool(_LADDER[len(self.scores)])
@@ -142,12 +145,15 @@ def _evaluated(walker: Walker, held: list[Batch], logits: list[list[Tensor]]) ->
     return rows
 
 
-def _score_of_many(looks: Tensor) -> Tensor:
-    """Few draws score worse than many, and the more so the warmer they are."""
+def _score_of_many(looks: Tensor) -> tuple[Tensor, float]:
+    """Few draws score worse than many, and the more so the warmer they are. It also gives the
+    mean gain from the last doubling of the looks."""
 
     def score(size: int) -> Tensor:
         groups = torch.stack([some.flatten(0, 1) for some in looks.split(size)])
         return (groups.logsumexp(1) - math.log(groups.shape[1])).mean(0)
 
-    hoped = score(_LOOKS) + _GAIN_TO_COME * (score(_LOOKS) - score(_LOOKS // 2))
-    return hoped.minimum(looks.flatten(0, 1).amax(0))  # no average is above its best part
+    gain = score(_LOOKS) - score(_LOOKS // 2)
+    hoped = score(_LOOKS) + _GAIN_TO_COME * gain
+    best = looks.flatten(0, 1).amax(0)  # no average is above its best part
+    return hoped.minimum(best), float(gain.mean())

@@ -145,7 +145,7 @@ class Walker:
 
     @property
     def _held_until(self) -> float:
-        return _HELD_SHARE * self.chain.schedule.ends[0] * self.chain.schedule.total
+        return _HELD_SHARE * self.chain.schedule.descent_end
 
     @torch.no_grad()
     def _hand_over(self, sums: Sequence[list[Tensor]], is_held: float | Tensor) -> None:

@@ -19,6 +19,8 @@ import nn_models
 import regression
 import timeseries
 import torch_grhmc as grhmc
+from benchmarks import device as device_benchmark
+from benchmarks.kernel import operations_by_step
 from torch_grhmc._engine.eager import EagerEngine
 from torch_grhmc._options import Options
 from torch_grhmc._run.driver import Driver
@@ -232,6 +234,31 @@ def test_a_minibatch_step_waits_only_at_its_looks():
         waited.append("_local_scalar_dense" in waits.found)
     assert sum(waited) <= 4
     assert sampler.posterior().predict(model, x).shape == (1, 2, 16, 1)
+
+
+def test_a_change_of_basis_makes_few_copies_to_the_host():
+    class Copies(TorchDispatchMode):
+        count = turns = 0
+
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            result = op(*args, **(kwargs or {}))
+            given = [arg for arg in args if isinstance(arg, torch.Tensor) and arg.device == GPU]
+            self.count += bool(given) and getattr(
+                result, "is_cpu", not isinstance(result, list | tuple | None)
+            )
+            self.turns += "eigh" in op.__name__
+            return result
+
+    turning = [seen.count for seen in operations_by_step(100, 40, GPU, Copies) if seen.turns]
+    assert len(turning) > 2 and min(turning) > 0 and max(turning) < 10
+
+
+@pytest.mark.quick("resumed", "step")
+@pytest.mark.parametrize("kind", ["resumed", "step", "metric", "by fit", "autocast", "leapfrog"])
+def test_the_command_that_proves_a_device(kind, tmp_path):
+    rows = device_benchmark.rows_for(str(GPU), is_small=True)
+    chosen = {name: row for name, row in rows.items() if kind in name}
+    assert chosen and device_benchmark.run(chosen, str(GPU), tmp_path)
 
 
 def test_a_small_model_sums_in_float32_and_runs_deterministically():

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn import functional
 
 import torch_grhmc as grhmc
-from benchmarks.correlated import CASES, drawn, exact_posterior
+from benchmarks.correlated import CASES, ManyOutputs, drawn, exact_posterior
 from torch_grhmc._minibatch import axes
 from torch_grhmc._minibatch.basis import Basis
 from torch_grhmc._minibatch.report import exploration
@@ -42,6 +42,37 @@ def test_correlated_and_raw_columns(case, options, scaled):
     assert_means(scores, torch.zeros_like(sd))
     # This is uniform. The squares are skewed: where their mean is low by chance, so is its error.
     assert_means((scores.abs() / 2**0.5).erf(), torch.full_like(sd, 0.5))
+
+
+SIDES = {"whole": (12, 16), "leading columns": (6, 300), "leading rows": (300, 6)}
+
+
+def assert_both_sides_are_explored(sides, steps):
+    problem = ManyOutputs(*SIDES[sides], seed=0)
+    ends = [0, 1, -2, -1]  # the flattest and the stiffest directions of each side
+    scores = problem.scores(problem.drawn(steps, seed=0))[:, ends][:, :, ends].reshape(8, -1, 16)
+    assert_means(scores, torch.zeros(16))
+    assert_means((scores.abs() / 2**0.5).erf(), torch.full([16], 0.5))
+
+
+@pytest.mark.parametrize("sides", SIDES)
+def test_many_outputs_that_are_correlated_on_both_sides(sides, scaled):
+    assert_both_sides_are_explored(sides, scaled(6000))
+
+
+@pytest.mark.quick("whole-1")
+@pytest.mark.parametrize(
+    ("sides", "axis"), list(itertools.product(SIDES, (axes.ROWS, axes.COLUMNS)))
+)
+@pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
+def test_that_fails_if_either_side_is_not_followed(sides, axis, monkeypatch):
+    def follow_the_other(every, grams, share, follow=axes.follow):
+        at = [side.axis for side in every].index(axes.ROWS + axes.COLUMNS - axis)
+        follow([every[at]], [grams[at]], share)
+
+    monkeypatch.setattr(axes, "follow", follow_the_other)
+    with pytest.raises(AssertionError):
+        assert_both_sides_are_explored(sides, 6000)
 
 
 def test_a_direction_that_was_not_explored_is_named():
@@ -160,3 +191,25 @@ def test_a_layer_that_is_frozen_under_way_stands_still():
         torch.equal(draw, frozen) for draw in itertools.islice(posterior["0.weight"][0], 10, None)
     )
     assert posterior["1.weight"][0, 20:].std(0).min() > 0.01
+
+
+def test_the_other_weights_have_their_exact_posterior_once_some_are_frozen(scaled):
+    x, model = randn(64, 2, seed=0).float() + 1, seeded(lambda: nn.Linear(2, 1))
+    y, steps = x[:, :1] + randn(64, 1, seed=1).float(), scaled(4000)
+    sampler = fitted(model, x, y, steps, steps // 4, draws=400)
+    rest, first = y[:, 0] - model.bias.requires_grad_(False), sampler.draws_taken + 5
+    draws = fitted(model, x, y, steps, sampler=sampler).posterior()["weight"][0, first:, 0]
+    covariance = torch.linalg.inv(x.T @ x + torch.eye(2))
+    scores = ((draws - covariance @ x.T @ rest) / covariance.diagonal().sqrt())[-320:]
+    assert_means(scores.reshape(8, -1, 2), torch.zeros(2))
+    assert_means(scores.reshape(8, -1, 2).square(), torch.ones(2))
+
+
+def test_a_prior_scale_for_each_weight_may_come_on_the_way(scaled):
+    """No row reaches these weights, so each has its prior."""
+    model, sds = nn.Linear(20, 10, bias=False), torch.logspace(-2, 1, 200).view(10, 20)
+    x, steps = torch.zeros(128, 20), scaled(1500)
+    sampler = fitted(model, x, x[:, :10], steps, 100)
+    sampler.param_groups[0]["prior_scale"] = sds
+    scores = fitted(model, x, x[:, :10], steps, sampler=sampler).posterior()["weight"][0] / sds
+    assert_means(scores.square().mean(2).reshape(8, -1, 10), torch.ones(10))

@@ -151,10 +151,13 @@ def test_a_bad_gradient_goes_back_and_says_so():
 def test_a_hot_chain_and_clipping_are_named():
     model = seeded(lambda: nn.Linear(3, 1))
     model.idle = nn.Parameter(torch.zeros(200))
-    sampler, noise = train(model, sampler_for(model, 2000, metric="diagonal"), 700), generator(0)
+    sampler, noise = sampler_for(model, 2000, metric="diagonal"), generator(0)
+    lasting = torch.zeros(200)
 
     def noisier(loss):
-        (loss + (model.idle * torch.randn(200, generator=noise)).sum() / 10).backward()
+        """As from rows that are not shuffled, this noise hardly changes from step to step."""
+        lasting.lerp_(torch.randn(200, generator=noise), 0.15)
+        (loss + (model.idle * lasting).sum() / 10).backward()
 
     with pytest.warns(grhmc.SamplingWarning, match="runs hot"):
         train(model, sampler, backward=noisier).posterior()

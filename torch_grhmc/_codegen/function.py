@@ -32,10 +32,13 @@ def _aligned(elements: int) -> int:
 
 
 class Constants:
-    """The data of a program. They are passed at run time, so new data needs no new build."""
+    """The data of a program. They are passed at run time, so new data needs no new build.
 
-    def __init__(self, real: torch.dtype) -> None:
-        self.real = real
+    Equal numbers share a place if `merging`, though a chance equality then changes the code.
+    """
+
+    def __init__(self, real: torch.dtype, merging: bool = True) -> None:
+        self.real, self._merging = real, merging
         self.used: dict[Buffer, int] = {}
         self.callbacks: list[object] = []  # their addresses are among the data
         self._known: dict[Hashable, tuple[Array, Tensor]] = {}
@@ -71,7 +74,7 @@ class Constants:
 
     def number(self, value: float, dtype: torch.dtype) -> Array:
         key = repr(value), dtype
-        if key not in self._numbers:
+        if key not in self._numbers or not self._merging:
             self._numbers[key] = self.array(torch.tensor(value, dtype=dtype))
         return self._numbers[key]
 

@@ -192,7 +192,7 @@ def write_library(routines: Mapping[str, Routine], tensors: Sequence[Tensor]) ->
     For each call, `run` reads three integers: the routine's number, and the address and the length
     of its tensor. The calls' `numbers` follow each other.
     """
-    constants, definitions, cases = Constants(tensors[0].dtype), [], []
+    constants, definitions, cases = Constants(tensors[0].dtype, merging=False), [], []
     written, work_bytes, first_source = {}, 0, len(tensors)
     shared = "void* const* tensors, void* const* data, char* work"
     for number, (name, routine) in enumerate(routines.items()):

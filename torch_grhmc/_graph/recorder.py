@@ -242,7 +242,9 @@ class Recorder(DispatchMode):
             return node
 
         owner, place = memory.owners(view)
-        used, owner = owner.unique(return_inverse=True)
+        used, runs = owner.unique_consecutive(return_inverse=True)
+        is_in_runs = len(used) == len(used.unique())  # so that joining them may need no gather
+        used, owner = (used, runs) if is_in_runs else owner.unique(return_inverse=True)
         writes = [memory.writes[number] for number in used.tolist()]
         parts = [add(aten.reshape.default, (node, [-1]), [w.shape.numel()]) for w, node in writes]
         ends = torch.tensor([0] + [layout.shape.numel() for layout, _ in writes]).cumsum(0)

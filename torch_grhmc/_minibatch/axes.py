@@ -14,7 +14,7 @@ ROWS, COLUMNS = 1, 2  # the axes of a stack
 _LEADING = 32  # directions of a wide side. Eight or 16 predicted worse, and more no better
 _NARROW = 2 * _LEADING  # up to this width, a whole basis costs no more than the leading directions
 _WIDEST_WHOLE = 256  # beyond this, a window has too few gradients to find them all
-_CHEAP_PRODUCTS = 2**22  # in turning one side of a block: about a tenth of a millisecond
+_CHEAP_PRODUCTS = 2**20  # in turning one side of a block: a tenth of a small compiled step
 
 
 def _product(stack: Tensor, factor: Tensor, axis: int) -> Tensor:
@@ -52,7 +52,7 @@ class WholeAxes:
 
     @staticmethod
     def numbers_from(gram: Tensor) -> Tensor:
-        return torch.linalg.eigh(gram).eigenvectors  # type: ignore[no-any-return]
+        return torch.linalg.eigh(gram.double()).eigenvectors  # type: ignore[no-any-return]
 
 
 class LeadingAxes:
@@ -61,7 +61,7 @@ class LeadingAxes:
 
     def __init__(self, numbers: Tensor, axis: int) -> None:
         self.numbers, self.axis = numbers, axis
-        self._leading, self._w, self._v = numbers.unbind(1)
+        self._w, self._v = numbers.unbind(1)
 
     def into(self, stack: Tensor) -> Tensor:
         return self._reflected(stack, self._w, self._v)
@@ -85,23 +85,24 @@ class LeadingAxes:
         return stack.mean(self.axis, keepdim=True) * shape
 
     def empty_gram(self) -> Tensor:
-        return self._leading.new_zeros(self._leading.shape)
+        return self._w.new_zeros(self._w.shape)
 
     def add_to_gram(self, gram: Tensor, gradient: Tensor) -> None:
         """It keeps only the Gram matrix's product with the leading directions."""
         gradient = gradient.transpose(self.axis, COLUMNS)
-        gram.baddbmm_(gradient.mT, torch.bmm(gradient, self._leading))
+        along, top = torch.bmm(gradient, self._w), self._v[:, :_LEADING].mT
+        gram.baddbmm_(gradient.mT, torch.baddbmm(gradient[:, :, :_LEADING], along, top))
 
     @staticmethod
     def numbers_from(gram: Tensor) -> Tensor:
         """It takes one step of subspace iteration."""
         packed, sizes = torch.geqrf(gram)
         leading = torch.linalg.householder_product(packed, sizes)
-        first = torch.eye(*gram.shape[1:], dtype=gram.dtype, device=gram.device)
-        v = packed.tril(-1) + first
-        top = v[:, : gram.shape[2]].mT
-        w = torch.linalg.solve_triangular(top, leading - first, upper=True, left=False)
-        return torch.stack([leading, w, v], 1)
+        leading.diagonal(0, 1, 2).sub_(1.0)
+        v = packed.tril_(-1)
+        v.diagonal(0, 1, 2).fill_(1.0)
+        w = torch.linalg.solve_triangular(v[:, :_LEADING].mT, leading, upper=True, left=False)
+        return torch.stack([w, v], 1)
 
 
 Axes = WholeAxes | LeadingAxes
@@ -122,26 +123,31 @@ def first_axes(stack: Stack, like: Tensor) -> list[Axes]:
             found.append(WholeAxes(for_each_block(torch.eye(width, device="cpu")[None]), axis))
         else:
             generator = torch.Generator().manual_seed(width)
-            random = torch.randn(1, width, _LEADING, generator=generator, device="cpu").double()
-            found.append(LeadingAxes(for_each_block(LeadingAxes.numbers_from(random)), axis))
+            random = torch.randn(1, width, _LEADING, generator=generator, device="cpu")
+            found.append(
+                LeadingAxes(for_each_block(LeadingAxes.numbers_from(random.to(like.dtype))), axis)
+            )
     return found
 
 
 def follow(axes: Sequence[Axes], grams: Sequence[Tensor], share: Callable[[Tensor], Any]) -> None:
     """Turn each of `axes` as its Gram matrices call for. A block whose matrix is useless stays.
 
-    The factorisations run on the host, which all the matrices reach in one copy. `share` gives
+    The factorisations run on the host, which the matrices of one type reach in one copy. `share` gives
     every rank the first one's results, since an eigenbasis is not unique.
     """
     if not axes:
         return
-    on_host = torch.cat([gram.flatten() for gram in grams]).cpu()
-    parts = on_host.split([gram.numel() for gram in grams])
+    on_host: dict[int, Tensor] = {}
+    for dtype in {gram.dtype for gram in grams}:
+        alike = {at: gram for at, gram in enumerate(grams) if gram.dtype == dtype}
+        joined = torch.cat([gram.flatten() for gram in alike.values()]).cpu()
+        on_host |= zip(alike, joined.split([gram.numel() for gram in alike.values()]), strict=True)
     sizes, like = [side.numbers.numel() for side in axes], axes[0].numbers
     found = torch.full([sum(sizes)], torch.nan, dtype=like.dtype, device="cpu")
-    for side, gram, part, place in zip(axes, grams, parts, found.split(sizes), strict=True):
-        matrices = part.view(gram.shape).double()
-        matrices = matrices / matrices.abs().amax((1, 2), keepdim=True)
+    for at, (side, place) in enumerate(zip(axes, found.split(sizes), strict=True)):
+        matrices = on_host[at].view(grams[at].shape)
+        matrices.div_(matrices.abs().amax((1, 2), keepdim=True))
         is_useful = matrices.sum((1, 2)).isfinite()
         with contextlib.suppress(torch.linalg.LinAlgError):  # type: ignore[attr-defined]
             numbers = side.numbers_from(matrices[is_useful])

@@ -234,7 +234,9 @@ class Chain:
         none = torch.empty(1, 0, weights.layout.size, dtype=dtype, device="cpu")
         draws, levels = self.store.first(schedule.drawn, none, none[..., :1])
         values, shapes = self._by_name(draws), weights.layout.shapes
-        unexplored, evidence = report.exploration(values)
+        places = report.checked_places(shapes)
+        few = self.store.few(draws, torch.cat(places))[None].split(list(map(len, places)), 2)
+        unexplored, evidence = report.exploration(dict(zip(values, few, strict=True)))
         stats = report.collect_stats(
             process, schedule, levels, self.seconds, unexplored, self.engine.compiled
         )

@@ -126,7 +126,7 @@ class Descent:
         self._prior.add_gradient(weights.layout.by_cell(self._precision(felt)))
         # In these units no square underflows.
         scaled = weights.gradient.whole.mul_(rate / (_FIRST_RATE * self._rows))
-        slope = torch.dot(scaled, self._origin - weights.position.whole)
+        slope = (self._origin - weights.position.whole).mul_(scaled).sum()
         multiply(weights.gradient, basis.unit)
         basis.turn(weights.gradient)
         self.mean.whole.lerp_(scaled, 1 - _MEAN_DECAY)

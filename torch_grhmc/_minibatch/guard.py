@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 PERIOD = 16  # steps between checks
-_MOST_STRAIN = 0.2  # for each coordinate. A chain in balance has under 0.03
+# The most strain is the first of these, which the kernel's limits bear in a few coordinates, and
+# the second for each coordinate. A chain in balance has under 0.03 for each.
+_BEARABLE_STRAIN, _MOST_STRAIN = 30.0, 0.2
 _BRAKES = (0.1, 0.7)  # the range of the factor on the step size, at each return
 _LEAST_BRAKE = 0.01  # so that many bad batches cannot stop the chain altogether
 # A GradScaler overflows while it finds its scale, and then once in 2,000 steps. More is a fault.
@@ -38,11 +40,12 @@ class Guard:
         usual = self.overflows <= _FIRST_OVERFLOWS + _OVERFLOW_RATE * step
         gradient.masked_fill_(overflowed & usual, 0.0)
 
-    def screen(self, gradient: Tensor, factor: float | Tensor) -> None:
+    def screen(self, gradient: Tensor, factor: float) -> None:
         """Multiply the gradient by `factor`, or by zero if its square would not be finite."""
-        is_finite = torch.dot(gradient, gradient) * factor * factor < torch.inf
+        largest = torch.finfo(gradient.dtype).max ** 0.5
+        is_finite = torch.linalg.vector_norm(gradient).mul_(factor).lt_(largest)
         self.is_finite.mul_(is_finite)
-        gradient.nan_to_num_(0.0, 0.0, 0.0).mul_(is_finite.to(gradient.dtype) * factor)
+        gradient.nan_to_num_(0.0, 0.0, 0.0).mul_(is_finite.mul_(factor))
 
     def keep(self, position: Tensor) -> None:
         """After a check, and once the gradient there is known."""
@@ -50,7 +53,7 @@ class Guard:
 
     def check(self, position: Tensor, strain: Tensor) -> Tensor:
         """Restore `position` if need be. Returns the factor for the step size: 1 if all is well."""
-        strain = strain / (1 + _MOST_STRAIN * len(position))
+        strain = strain / (_BEARABLE_STRAIN + _MOST_STRAIN * len(position))
         is_good = (strain <= 1) & (self.is_finite > 0) & (position.sum().abs() < torch.inf)
         torch.where(is_good, position, self.position, out=position)
         # The strain grows with the fourth power of the step size.

@@ -4,6 +4,7 @@ import dataclasses
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 STEPS_PER_REFRESH = 4  # since random numbers cost more than all the rest of a step
 # A chain in balance reaches neither limit. Both are in standard deviations of the momentum.
@@ -61,7 +62,7 @@ def step(state: State, gradient: Tensor, settings: Settings, noise: Tensor | Non
     # This works in the memory of the last gradient, since a model may fill most of a device.
     excess = state.last_gradient.sub_(gradient).mul_(stride).abs_()
     excess.mul_(state.has_last / _LARGEST_CHANGE)
-    state.strain.copy_(state.strain.maximum(torch.dot(excess, excess)))
+    state.strain.copy_(state.strain.maximum(vector_norm(excess).square()))
     factor = excess.clamp_(min=1.0).rsqrt_()
     stride.mul_(factor)
     state.limited.add_(factor.lt_(1.0).sum())
@@ -85,4 +86,4 @@ def step(state: State, gradient: Tensor, settings: Settings, noise: Tensor | Non
     new = noise.addcmul_(momentum, torch.exp(-decay))
     torch.add(momentum, new, out=gradient).mul_(stride).mul_(0.5)
     momentum.copy_(new)
-    state.kinetic.copy_(torch.dot(new, new) / len(new))
+    state.kinetic.copy_(vector_norm(new).square() / len(new))

@@ -126,12 +126,13 @@ class Layout:
             found.append(part.numpy().reshape(own))
         return found
 
-    def sum_by_cell(self, weights: Tensor) -> Tensor:
+    def sum_by_cell(self, weights: Tensor | Flat) -> Tensor:
+        flat = self.by_weight(weights) if isinstance(weights, Tensor) else weights
         if self.elementwise:
-            return weights
-        return torch.cat([stack.sum(1).flatten() for stack in self.by_weight(weights).stacks])
+            return flat.whole
+        return torch.cat([stack.sum(1).flatten() for stack in flat.stacks])
 
 
 def _split(whole: Tensor, shapes: Sequence[torch.Size]) -> Flat:
-    parts = whole.split([shape.numel() for shape in shapes])
+    parts = whole.split_with_sizes([shape.numel() for shape in shapes])
     return Flat(whole, [part.view(shape) for part, shape in zip(parts, shapes, strict=True)])

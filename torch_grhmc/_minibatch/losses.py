@@ -4,7 +4,6 @@ import math
 import threading
 from collections.abc import Iterable
 
-import torch
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
@@ -72,8 +71,10 @@ class Losses:
         return found
 
     def add(self, part: str) -> None:
-        is_finite = (self.last.abs() < math.inf).to(self.last.dtype)
-        self.totals[part].add_(torch.stack([self.last.nan_to_num(0.0, 0.0, 0.0), is_finite]))
+        total, count = self.totals[part]
+        finite = self.last.nan_to_num(0.0, 0.0, 0.0)
+        total.add_(finite)
+        count.add_(finite.eq_(self.last))
 
     def mean(self, part: str) -> float:
         """NaN if no loss was seen."""

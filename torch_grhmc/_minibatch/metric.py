@@ -16,6 +16,7 @@ proportion to the run, so the metric changes ever more slowly (Roberts and Rosen
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,11 +34,14 @@ _FIRST_WINDOW = 8  # steps
 _GROWTH = 1.25  # of a window over the one before, at the most
 _WINDOWS_IN_TUNING = 8  # the fewest, since the step size is revised only between them
 _WARMUP_WINDOWS = (16, 128)  # steps: the range of the longest
-_SAMPLING_SHARE = 0.15  # of the steps so far, for a window while sampling
+_WINDOWS_IN_DESCENT = 16  # the fewest
+# Once the planned tuning is over, a window is this share of the steps so far. A tuning that goes on
+# has shorter ones, since the prior's scales are still changing the coordinates' units.
+_SHARES = {"tuning": 0.05, "sampling": 0.15}
 _CARRIED = 0.3  # of a whole Gram matrix, into the next window
-# A window looks at this many gradients. A look costs a large model a step, and a small one little.
+# A window looks at up to so many gradients. A look costs a large model a step, and a small one little.
 _LOOKS = {"large": 32, "small": 400}
-_SMALL = 5000  # weights
+_SMALL = 1000  # weights
 _LONGEST_GAP = 8  # steps between looks, so that rare rows are still seen
 _FEW_BATCHES = 4  # from here on, the choice of rows makes nearly all of a gradient's change
 
@@ -54,10 +58,13 @@ class Window:
 
 def _longest(schedule: Schedule) -> int:
     least, most = _WARMUP_WINDOWS
+    descent = schedule.descent_end - schedule.start
     longest = min(max(schedule.planned_tuning // _WINDOWS_IN_TUNING, least), most)
-    if schedule.phase == "sampling":
-        return max(longest, round(_SAMPLING_SHARE * schedule.step))
-    return min(longest, schedule.descent_end - schedule.start)
+    if schedule.phase == "descent":
+        return min(max(longest, descent // _WINDOWS_IN_DESCENT), most, descent)
+    if schedule.phase == "tuning" and schedule.step < schedule.planned_end:
+        return min(longest, descent)
+    return max(longest, round(_SHARES[schedule.phase] * schedule.step))
 
 
 class Metric:
@@ -75,7 +82,7 @@ class Metric:
     def gap(self) -> int:
         """The steps from one look to the next."""
         wanted = _LOOKS["small" if self._weights.layout.size <= _SMALL else "large"]
-        return min(max(self.window.length // wanted, 1), _LONGEST_GAP)
+        return min(math.ceil(self.window.length / wanted), _LONGEST_GAP)
 
     def look(self, has_last: float | Tensor) -> None:
         """At the likelihood's gradient, scaled to all rows. The first look is given zero."""

@@ -147,7 +147,7 @@ class Prior:
     def sums(self) -> Numbers:
         """Of the working memory in each cell, without the padding rows, on the host."""
         zero_each(self._padded)
-        sums = self._weights.layout.sum_by_cell(self._weights.gradient.whole)
+        sums = self._weights.layout.sum_by_cell(self._weights.gradient)
         return sums.cpu().numpy().astype(np.float64)
 
     def squares(self) -> Numbers:

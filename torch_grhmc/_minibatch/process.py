@@ -29,9 +29,10 @@ from .stretch import Stretcher
 from .tuning import Problem
 from .weights import Group, Weights
 
-# The prior's scales move once in so many steps: the fewest in the tuning, and the most among the
-# draws. Between the two, a tuning has time for this many moves.
-_SCALE_PERIODS, _MOVES_IN_TUNING = (8, 32), 16
+# The prior's scales move so many times in the planned tuning, and in a whole run, as long as the
+# steps from one move to the next stay within these bounds. A move costs a compiled chain five steps.
+_SCALE_MOVES = {"tuning": 16, "run": 64}
+_SCALE_PERIODS = {"tuning": (8, 32), "run": (32, 128)}
 # A stretch may go twice as fast as the weights relax, which at each step they do by the step size
 # over the friction. Any faster, and it would fit the rows by the scale alone.
 _STRETCH_SPEED = 2.0
@@ -244,7 +245,7 @@ class Process:
         scales = self.metric.scales(self.prior.stand_in(), out=self._stride)
         if anew:
             each = torch.mul(settings.curvature, scales, out=self.weights.gradient.whole)
-            trace = torch.dot(each, scales).clamp(min=1e-12)
+            trace = each.mul_(scales).sum().clamp(min=1e-12)
             step_size, friction = tuning.step_and_friction(
                 trace, len(scales), problem, self._pace, schedule.tuning_progress
             )
@@ -265,7 +266,7 @@ class Process:
         random = np.random.default_rng([self.problem.seed % 2**63, schedule.step])
         relaxation = period * float(self._step_size / self.friction)
         stretcher.stretch(temperature, _STRETCH_SPEED * relaxation, is_tuning, random)
-        slowest = _SCALE_PERIODS[1]
+        slowest = _SCALE_PERIODS["tuning"][1]
         if is_tuning and stretcher.is_under_way:
             schedule.tune_for(slowest)
         if schedule.step % slowest < period and schedule.tuning_progress > _STRETCH_ALONE:
@@ -367,7 +368,7 @@ class Process:
 
 
 def _scale_period(schedule: Schedule) -> int:
-    least, most = _SCALE_PERIODS
-    if schedule.phase == "sampling":
-        return most
-    return min(max(schedule.planned_tuning // _MOVES_IN_TUNING, least), most)
+    kind = "tuning" if schedule.phase == "tuning" else "run"
+    least, most = _SCALE_PERIODS[kind]
+    steps = schedule.total if kind == "run" else max(schedule.planned_tuning, schedule.delay)
+    return min(max(steps // _SCALE_MOVES[kind], least), most)

@@ -18,7 +18,8 @@ from .schedule import Schedule
 _HOT = 1.1  # times the target: standard deviations are then 5% too wide
 _STANDARD_ERRORS = 3.0  # beyond that, so that chance seldom raises an alarm
 # A larger share of the steps undone, or of the coordinates' updates limited, can bias the draws.
-_MOST_UNDONE, _MOST_LIMITED = 0.05, 0.005
+_MOST_UNDONE, _MOST_LIMITED = 0.05, 0.02
+_CHANCE_RETURNS = 3  # which in a short run are such a share
 _MOST_CHECKED = 200  # weights of each tensor
 _FEWEST_EFFECTIVE = 6  # draws. A random walk seems to have about three, however long it is
 # Of the later draws' sd. Once in a million, chance puts a draw beyond _FAR of them, or beyond about
@@ -107,7 +108,8 @@ def find_biases(stats: Stats) -> list[str]:
             "too widely. The noise of the mini-batches heats it: use larger batches, shuffle the "
             "rows, and check that the loss is a mean and that batch_size is right."
         )
-    if stats.undone_share > _MOST_UNDONE or stats.limited_share > _MOST_LIMITED:
+    is_often_undone = stats.undone_share > _MOST_UNDONE and stats.restarts.max() > _CHANCE_RETURNS
+    if is_often_undone or stats.limited_share > _MOST_LIMITED:
         problems.append(
             f"The chain was often held back to keep it stable: among the draws, up to "
             f"{stats.undone_share:.0%} of its steps were undone, and {stats.limited_share:.1%} of "
@@ -143,14 +145,22 @@ class Exploration(NamedTuple):
     evidence: str  # that the chain has not converged, or empty
 
 
+def checked_places(shapes: Sequence[Sequence[int]]) -> list[Tensor]:
+    """Of some weights of each tensor, in a draw, by which `exploration` judges."""
+    places, first = [], 0
+    for size in map(math.prod, shapes):
+        places.append(torch.arange(first, first + size, max(math.ceil(size / _MOST_CHECKED), 1)))
+        first += size
+    return places
+
+
 def exploration(values: Mapping[str, Tensor]) -> Exploration:
     """Along a direction that it has not explored, a chain creeps: each draw lies beside the last.
     Its weights then seem far surer than they are, even if all the others have converged. A chain
     that arrives only after its first draws makes them seem less sure."""
     counts, slow, late, share = [], [], [], 0.0
     for name, value in values.items():
-        each = value[0].reshape(value.shape[1], -1)
-        each = each[:, :: max(math.ceil(each.shape[1] / _MOST_CHECKED), 1)].double()
+        each = value[0].reshape(value.shape[1], -1).double()
         each = each[:, each.amax(0) > each.amin(0)]
         if not each.numel():
             continue

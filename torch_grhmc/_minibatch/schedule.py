@@ -1,7 +1,9 @@
 """What each step of a run is for: descent, then tuning, then draws at even gaps."""
 
 import dataclasses
+import functools
 import math
+from typing import NamedTuple
 
 # In turned coordinates. The chain refines a fit but finds features slowly, so the descent gets some
 # passes over the rows, within a range of shares of the run. The tuning lets the curvature settle.
@@ -17,6 +19,30 @@ _FEWEST_DRAWING_STEPS = 200  # a run with no more keeps them all, since no delay
 _SHORT_TUNING = 16  # steps, in which the step size is revised only a few times
 _MOST_SETTLING_STEPS = 16  # enough batches for BatchNorm's statistics to within a few percent
 _SETTLING_SHARE = 0.25  # the most of the gap between two draws that the weights stand still
+
+
+class _Plan(NamedTuple):
+    """In steps. The tuning may take the `spare` ones too."""
+
+    descent: int
+    tuning: int
+    spare: int
+
+
+@functools.lru_cache(16)
+def _plan(steps: int, fewest_drawing: int, epoch: float | None, waits: bool) -> _Plan:
+    def share(wanted: float, least: float, most: float) -> float:
+        return min(max(wanted / steps, least), most)
+
+    descent, both = _DIAGONAL_ENDS
+    if epoch is not None:
+        descent = share(max(_DESCENT_EPOCHS * epoch, _DESCENT_STEPS), *_DESCENT_SHARES)
+        descent = min(descent, _DESCENT_BEFORE_COOLING) if waits else descent
+        both = descent + share(_TUNING_STEPS, *_TUNING_SHARES)
+    warmup = min(math.ceil(both * steps), steps - fewest_drawing)
+    of_descent, left = max(1, math.floor(warmup * descent / both)), steps - warmup
+    spare = min(int(_LONGEST_DELAY * left), left - max(fewest_drawing, _FEWEST_DRAWING_STEPS))
+    return _Plan(of_descent, warmup - of_descent, max(spare, 0))
 
 
 @dataclasses.dataclass
@@ -36,48 +62,31 @@ class Schedule:
     least_gap: int = 1  # steps for each draw: two, if the weights stand still for one
 
     @property
-    def ends(self) -> tuple[float, float]:
-        """Of the descent and of the tuning, as shares of the steps."""
-        if self.epoch is None:
-            return _DIAGONAL_ENDS
-        descent = self._share(max(_DESCENT_EPOCHS * self.epoch, _DESCENT_STEPS), *_DESCENT_SHARES)
-        if self.waits:
-            descent = min(descent, _DESCENT_BEFORE_COOLING)
-        return descent, descent + self._share(_TUNING_STEPS, *_TUNING_SHARES)
-
-    def _share(self, steps: float, least: float, most: float) -> float:
-        return min(max(steps / (self.total - self.start), least), most)
-
-    @property
-    def _fewest_drawing(self) -> int:
-        return self.least_gap * self.draws
-
-    @property
-    def _planned_warmup(self) -> int:
-        steps = self.total - self.start
-        return min(math.ceil(self.ends[1] * steps), steps - self._fewest_drawing)
+    def _plan(self) -> _Plan:
+        fewest = self.least_gap * self.draws
+        return _plan(self.total - self.start, fewest, self.epoch, self.waits)
 
     @property
     def descent_end(self) -> int:
-        descent, tuning = self.ends
-        return self.start + max(1, math.floor(self._planned_warmup * descent / tuning))
+        return self.start + self._plan.descent
 
     @property
     def planned_tuning(self) -> int:
         """Its steps, without the delay."""
-        return self.start + self._planned_warmup - self.descent_end
+        return self._plan.tuning
+
+    @property
+    def planned_end(self) -> int:
+        """Of the tuning, without the delay."""
+        return self.descent_end + self.planned_tuning
 
     @property
     def tuning_end(self) -> int:
-        left = self.total - self.start - self._planned_warmup
-        spare = min(
-            int(_LONGEST_DELAY * left), left - max(self._fewest_drawing, _FEWEST_DRAWING_STEPS)
-        )
-        return self.start + self._planned_warmup + min(self.delay, max(spare, 0))
+        return self.planned_end + min(self.delay, self._plan.spare)
 
     def tune_for(self, steps: int) -> None:
         """For so many more at the least, as far as the run can spare them."""
-        self.delay = max(self.step + steps - self.start - self._planned_warmup, self.delay)
+        self.delay = max(self.step + steps - self.planned_end, self.delay)
 
     @property
     def tuning_progress(self) -> float:

@@ -50,7 +50,7 @@ class Clipping:
     def add(self, gradient: Tensor, views: list[Tensor]) -> None:
         # One number's size can repeat by itself, as a bias's does under an absolute error.
         norms = norm_of_each([gradient, *(view for view in views if view.numel() > 1)])
-        self._sizes.append(torch.stack([*norms, torch.linalg.vector_norm(gradient, math.inf)]))
+        self._sizes.append(torch.stack([*norms, gradient.amax().maximum(-gradient.amin())]))
         self._probes.append(gradient[:: math.ceil(len(gradient) / _PROBES)].clone())
 
     def judge(self) -> bool:

@@ -103,6 +103,7 @@ class Weights:
         self.position = layout.by_weight(torch.empty(layout.size, dtype=dtype, device=device))
         self.gradient = self.zeros()
         self.positions, self.gradients = map(layout.tensors, (self.position, self.gradient))
+        self._in_order = self._one_after_another(self.gradient.whole)
         copy_each(self.positions, [p.detach() for p in self.parameters])
 
     def zeros(self) -> Flat:
@@ -113,7 +114,7 @@ class Weights:
 
     def in_order(self) -> Tensor:
         """The position, one parameter after another, in the working memory."""
-        copy_each(self._one_after_another(self.gradient.whole), self.positions)
+        copy_each(self._in_order, self.positions)
         return self.gradient.whole
 
     def set_from(self, in_order: Tensor) -> None:

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_LARGE_DRAW = 2**20  # bytes
+
 
 def set_aside(vector: Tensor, folder: str | os.PathLike[str] | None) -> Tensor:
     """A copy on the host. With a folder it is mapped from a file there, and takes no memory."""
@@ -89,6 +91,17 @@ class Store:
         else:
             draws = self._joined(filling[:, rest])
         return draws[:, :count], densities[:, :count, 0]
+
+    def few(self, draws: Tensor, places: Tensor) -> Tensor:
+        """`draws[0, :, places]`, for one chain's from `first`. A file is mapped a draw at a time,
+        since a page that has been read counts as the process's memory."""
+        if not self._path or draws[0, 0].nbytes < _LARGE_DRAW:
+            return draws[0][:, places]
+        kind, size, found = f"f{draws.itemsize}", draws.shape[2], []
+        for at in range(draws.shape[1]):
+            draw = np.memmap(self._path, kind, "r", at * size * draws.itemsize, size)
+            found.append(torch.from_numpy(np.array(draw[places.numpy()])))
+        return torch.stack(found)
 
     def _joined(self, rest: Tensor) -> Tensor:
         """Each block is freed once it is copied, so the draws are never held twice."""
