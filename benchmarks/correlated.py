@@ -105,7 +105,7 @@ def drawn(problem: Problem, steps: int, seed: int, batch_size: int = 128, **opti
 
 class ManyOutputs:
     """A regression whose columns are correlated, and whose outputs' noise is too. A few directions
-    of each side are far stiffer than the rest. Its posterior is normal, and is independent along the
+    of each side are far stiffer than the rest. Its posterior is normal, and is independent along
     products of the two sides' eigenvectors."""
 
     ROWS = 1024

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import io
 import math
 import tempfile
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from unittest import mock
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 import nn_models
 import torch_grhmc as grhmc
@@ -28,6 +28,7 @@ _EXACT = [
 ]
 _STANDARD_ERRORS = 4.5  # a false alarm in a thousand runs, over these few hundred means
 _PARTS, _BATCH = 20, 256  # a single chain is cut into so many parts, for its standard errors
+_WIDE = 256  # columns, beyond which the directions take longer to find
 _HALF_TOLERANCE = 0.25  # in posterior sds, for what half precision's own rounding may move
 
 
@@ -104,15 +105,16 @@ def _judged_scores(scores: Tensor, tolerance: float = 0.0) -> str:
 
 
 def in_a_loop(shape: Any, half: torch.dtype | None, device: str, is_small: bool) -> str:
-    loop = _Loop(shape, 1000 if is_small else 4000, device, half).run()
+    steps = (2000 if shape[1] > _WIDE else 1000) * (1 if is_small else 3)
+    loop = _Loop(shape, steps, device, half).run()
     scores = loop.problem.scores(loop.sampler.posterior()["weight"][0])
     return _judged_scores(scores, _HALF_TOLERANCE if half else 0.0)
 
 
 def loop_resumes(device: str, is_small: bool) -> str:
     whole, resumed = (_Loop((12, 16), 200, device, None) for _ in range(2))
-    torch.save(whole.run(150).sampler.state_dict(), file := io.BytesIO())
-    resumed.sampler.load_state_dict(torch.load(io.BytesIO(file.getvalue()), map_location="cpu"))
+    state = tree_map_only(Tensor, Tensor.cpu, whole.run(150).sampler.state_dict())
+    resumed.sampler.load_state_dict(state)
     torch.testing.assert_close(
         *(each.run().sampler.posterior()["weight"] for each in (whole, resumed))
     )

@@ -4,7 +4,11 @@
 The row "memory" needs `transformers`.
 """
 
+# The project is imported late, so that another version of it can be.
+# ruff: noqa: PLC0415
+
 import collections
+import itertools
 import resource
 import sys
 import tempfile
@@ -26,7 +30,7 @@ _ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 
 
 def _perceptron(*widths: int) -> nn.Module:
-    layers = [part for pair in zip(widths, widths[1:]) for part in (nn.Linear(*pair), nn.ReLU())]
+    layers = [part for pair in itertools.pairwise(widths) for part in (nn.Linear(*pair), nn.ReLU())]
     return nn.Sequential(*layers[:-1])
 
 

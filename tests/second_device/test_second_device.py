@@ -254,7 +254,7 @@ def test_a_change_of_basis_makes_few_copies_to_the_host():
 
 
 @pytest.mark.quick("resumed", "step")
-@pytest.mark.parametrize("kind", ["resumed", "step", "metric", "by fit", "autocast", "leapfrog"])
+@pytest.mark.parametrize("kind", ["resumed", "step", "metric", "by fit", "bfloat16", "leapfrog"])
 def test_the_command_that_proves_a_device(kind, tmp_path):
     rows = device_benchmark.rows_for(str(GPU), is_small=True)
     chosen = {name: row for name, row in rows.items() if kind in name}

@@ -1,4 +1,4 @@
-"""Mini-batches in compiled code: against known answers, against torch, and when it cannot be had."""
+"""Mini-batches in compiled code: against known answers and torch, and where there is none."""
 
 import re
 import warnings

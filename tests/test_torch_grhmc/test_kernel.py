@@ -30,7 +30,7 @@ def state_at(momentum, stride):
 
 @pytest.mark.parametrize(("cooling", "is_right"), [(1, True), (0, False)])
 def test_it_leaves_out_the_noise_that_the_batches_bring_in(cooling, is_right):
-    """Each of these coordinates is a standard normal, with a gradient whose noise has variance 3."""
+    """Each coordinate is a standard normal, with a gradient whose noise has variance 3."""
     position, random = randn(4000, seed=0), generator(1)
     state = state_at(randn(4000, seed=2), 0.1)
     fixed = kernel.Settings(torch.ones_like(position), *numbers(3, 0.05, cooling))

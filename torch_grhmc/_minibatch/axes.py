@@ -133,8 +133,8 @@ def first_axes(stack: Stack, like: Tensor) -> list[Axes]:
 def follow(axes: Sequence[Axes], grams: Sequence[Tensor], share: Callable[[Tensor], Any]) -> None:
     """Turn each of `axes` as its Gram matrices call for. A block whose matrix is useless stays.
 
-    The factorisations run on the host, which the matrices of one type reach in one copy. `share` gives
-    every rank the first one's results, since an eigenbasis is not unique.
+    The factorisations run on the host, which the matrices of one type reach in one copy. `share`
+    gives every rank the first one's results, since an eigenbasis is not unique.
     """
     if not axes:
         return

@@ -39,7 +39,7 @@ _WINDOWS_IN_DESCENT = 16  # the fewest
 # has shorter ones, since the prior's scales are still changing the coordinates' units.
 _SHARES = {"tuning": 0.05, "sampling": 0.15}
 _CARRIED = 0.3  # of a whole Gram matrix, into the next window
-# A window looks at up to so many gradients. A look costs a large model a step, and a small one little.
+# A window looks at up to so many gradients. A look costs a large model as much as a step.
 _LOOKS = {"large": 32, "small": 400}
 _SMALL = 1000  # weights
 _LONGEST_GAP = 8  # steps between looks, so that rare rows are still seen

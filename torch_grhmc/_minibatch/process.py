@@ -30,7 +30,7 @@ from .tuning import Problem
 from .weights import Group, Weights
 
 # The prior's scales move so many times in the planned tuning, and in a whole run, as long as the
-# steps from one move to the next stay within these bounds. A move costs a compiled chain five steps.
+# steps from one move to the next stay within these bounds. Each costs several compiled steps.
 _SCALE_MOVES = {"tuning": 16, "run": 64}
 _SCALE_PERIODS = {"tuning": (8, 32), "run": (32, 128)}
 # A stretch may go twice as fast as the weights relax, which at each step they do by the step size
