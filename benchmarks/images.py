@@ -97,6 +97,7 @@ def _descent(name: str, task: Task, rate: float, steps: int) -> Callable[[], Ten
     return lambda: _chances(net, task)
 
 
+_CHAINS = {"convolutions": (2, 4)}  # each with its own descent, in the time of one
 _TRAINERS = {"AdamW": _adamw, "IVON": _ivon, "our descent": _descent}
 
 
@@ -134,6 +135,15 @@ def ours(name: str, rate: float, seed: int, folder: str) -> dict[str, Any]:
         method = f"torch-grhmc, T = {temperature}" + ", half the time" * (share < 1)
         found[method] = _score(fit.predict(task.x_test).mean, task), seconds
         chosen += [fit.temperature] * (temperature == "auto")
+    for chains in _CHAINS.get(name, ()):
+        options = {"chains": chains, "max_seconds": budget, "seed": seed}
+        began = time.perf_counter()
+        fit = nn_models.fit(build(name), task.x, task.y, "categorical", prior="learned", **options)
+        seconds = time.perf_counter() - began
+        found[f"torch-grhmc, {chains} chains"] = (
+            _score(fit.predict(task.x_test).mean, task),
+            seconds,
+        )
     return {"methods": found, "chosen": chosen}
 
 

@@ -72,11 +72,12 @@ def test_what_alters_the_path_is_counted_and_named_if_it_is_frequent():
         stats = train(seeded(lambda: nn.Linear(2, 1)), 1500).posterior(judge=False).stats
     assert (stats.undone_share, stats.limited_share, int(stats.restarts)) == (0, 0, 0)
 
-    def with_wild_batches(loss, step):
-        return loss * (1e4 if step > 600 and step % 97 == 0 else 1)
+    def with_bad_batches(loss, step):
+        return loss * (math.nan if step > 600 and step % 97 == 0 else 30 if step == 1000 else 1)
 
-    with pytest.warns(grhmc.SamplingWarning, match="often held back"):
-        posterior = train(seeded(lambda: nn.Linear(2, 1)), 1500, with_wild_batches).posterior()
+    with pytest.warns(grhmc.SamplingWarning) as caught:
+        posterior = train(seeded(lambda: nn.Linear(2, 1)), 1500, with_bad_batches).posterior()
+    assert any("often held back" in str(warning.message) for warning in caught)
     assert posterior.stats.undone_share > 0.05 and posterior.stats.limited_share > 0
     assert (posterior["weight"][0, :, 0, 0] - 1).abs().max() < 0.5  # five posterior sds
 

@@ -29,7 +29,6 @@ _FEW_WEIGHTS = 1000
 _MOST_HEAT = 0.35  # of the temperature, which leaves the thermostat room for a curvature that grows
 _THERMOSTAT_GAIN = 0.1  # of the friction's own rate, so that it follows trends and not chance
 _MOST_THERMOSTAT_STEP = 0.02  # the most gain at one check, so that it cannot overshoot
-_MOST_COOLING = 2.0  # times the expected heat, which may have grown since it was measured
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,4 +81,4 @@ def hold_temperature(state: State, settings: Settings, pace: Pace, steps: float 
     """Leave more or less noise out of the refreshes, by the temperature after so many `steps`."""
     gain = (_THERMOSTAT_GAIN * steps * settings.damping).clamp(max=_MOST_THERMOSTAT_STEP)
     change = gain * (state.kinetic - 1) / state.heat.clamp(min=pace.heat_of_few)
-    settings.cooling.add_(change).clamp_(0.0, _MOST_COOLING)
+    settings.cooling.add_(change).clamp_(min=0.0)
