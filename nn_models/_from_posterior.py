@@ -82,6 +82,10 @@ def from_posterior(
     draws.attrs = posterior.attrs | _record(network, chosen, posterior, output is not None).attrs()
     fit = Fit(draws, network, chosen, network.frozen_state())
     if (rows := guessed_rows(network)) is not None:
+        given = Network(model, output)
+        adapters.check_model(
+            posterior, model, lambda: given(rows.like(next(model.parameters())).value)
+        )
         fit._keep(**inspect_on(network, chosen, rows, is_guess=True))
         fit._keep(check=fit._check_outputs())
     return fit

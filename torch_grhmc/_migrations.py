@@ -21,7 +21,7 @@ def migrated(kind: str, content: dict[str, Any], version: int) -> dict[str, Any]
     if version <= 4 and kind == "mini-batch state":
         content = _minibatch_from_version_4(content)
     if version <= 4 and kind == "posterior":
-        content = {"descent": {}} | content
+        content = {"descent": {}, "model": {}} | content
     return content
 
 

@@ -14,7 +14,15 @@ from ._engine.choose import warn_of_slow_engine, why_not_compiled
 from ._engine.routines import Build
 from ._errors import TargetError
 from ._files import replacing
-from ._graph.borrow import borrowed, full_precision, uncompiled
+from ._graph.borrow import (
+    MODULES_LOCK,
+    WithoutDetach,
+    borrowed,
+    evaluating,
+    full_precision,
+    uncompiled,
+    without_validation,
+)
 from ._graph.devices import OnDevice, on_the_host, users_default
 from ._graph.internals import DispatchMode, copy_each
 from ._minibatch.anatomy import matrix_shapes, padding_rows
@@ -35,7 +43,9 @@ from ._options import (
     resolve_device,
 )
 from ._posterior.diagnostics import find_biases
-from ._posterior.posterior import Posterior, names_in
+from ._posterior.evaluator import Evaluator, tensors_of
+from ._posterior.fingerprint import spoilt
+from ._posterior.posterior import Posterior, check_model, names_in
 from ._posterior.stats import remarks_on
 from ._regions.surfaces import behind_walls, find_sites
 from ._regions.target import trace
@@ -47,10 +57,12 @@ from ._run.sample import run_chains
 
 __all__ = [
     "INPUT_SPREAD",
+    "MODULES_LOCK",
     "Build",
     "BuildError",
     "Chain",
     "DispatchMode",
+    "Evaluator",
     "Findings",
     "OnDevice",
     "Problem",
@@ -61,14 +73,17 @@ __all__ = [
     "ScaleLayout",
     "Schedule",
     "StoredRun",
+    "WithoutDetach",
     "borrowed",
     "check_count",
+    "check_model",
     "check_options",
     "check_positive",
     "content_of",
     "copy_each",
     "default_prior_warning",
     "doubts",
+    "evaluating",
     "full_precision",
     "has_collapsed",
     "has_jumps",
@@ -86,12 +101,15 @@ __all__ = [
     "resolve_device",
     "sample",
     "sample_in_batches",
+    "spoilt",
+    "tensors_of",
     "uncompiled",
     "unwrapped",
     "users_default",
     "usual_scale",
     "warn_of_slow_engine",
     "why_not_compiled",
+    "without_validation",
     "wrapped",
 ]
 
@@ -149,7 +167,9 @@ def sample_in_batches(
         notes: Tensors and plain values for the checkpoint to keep.
     """
     parsed = dataclasses.replace(Options.parse(options), guide=Guide(notes=notes))
-    sampler = BatchSampler(training, ranks, most_steps, seconds, parsed.max_seconds)
+    sampler = BatchSampler(
+        training, ranks, most_steps, seconds, parsed.max_seconds, options.get("seed")
+    )
     return Run(sampler, parsed).finish()
 
 

@@ -13,13 +13,14 @@ from torch import distributions as dist
 
 from torch_grhmc import TargetError
 
+from .gathered import GatheredClasses
 from .tails import NODES, with_censoring
 
 IGNORED = -100  # as in torch's cross_entropy
 
 
 def is_classes(each: Any) -> bool:
-    return isinstance(each, dist.Categorical | dist.Bernoulli)
+    return isinstance(each, dist.Categorical | dist.Bernoulli | GatheredClasses)
 
 
 def known_cells(each: Any, y: Tensor) -> Tensor:
@@ -38,7 +39,7 @@ def by_cell(term: Tensor, y: Tensor) -> Tensor:
 
 def log_density_of(each: Any, y: Tensor, censored: Tensor | None = None) -> Tensor:
     """(draws, rows), summed over each row's elements."""
-    known, is_torchs = known_cells(each, y), isinstance(each, dist.Distribution)
+    known, is_torchs = known_cells(each, y), isinstance(each, dist.Distribution | GatheredClasses)
     y = y.where(known, 0.0) if is_torchs else y
     if censored is None:
         values = each.log_prob(y)
@@ -74,3 +75,27 @@ def means_and_variances(each: Any) -> tuple[Tensor, Tensor]:
 def class_chances(each: Any) -> Tensor:
     binary = isinstance(each, dist.Bernoulli)
     return torch.stack([1 - each.probs, each.probs], -1) if binary else each.probs  # type: ignore[no-any-return]
+
+
+def mean_chances(each: Any) -> Tensor:
+    return each.mean_chances if isinstance(each, GatheredClasses) else class_chances(each).mean(0)
+
+
+def entropy(chances: Tensor) -> Tensor:
+    return torch.special.entr(chances).sum(-1).double()  # type: ignore[no-any-return]
+
+
+def mean_entropy(each: Any) -> Tensor:
+    """Of the draws' own chances."""
+    if isinstance(each, GatheredClasses):
+        return each.mean_entropy()
+    return entropy(class_chances(each)).mean(0)
+
+
+def moments(each: Any) -> tuple[Tensor, Tensor]:
+    """The mean, and along a last axis the variances that come from the model and from the noise."""
+    if isinstance(each, GatheredClasses):
+        mean, between = each.mean_chances, each.spread()
+        return mean, torch.stack([between, (mean * (1 - mean) - between).clamp(min=0)], -1).double()
+    means, variances = means_and_variances(each)
+    return means.mean(0), torch.stack([means.var(0, correction=0), variances.mean(0)], -1)

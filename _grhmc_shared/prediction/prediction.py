@@ -15,6 +15,7 @@ from torch_grhmc.adapters import on_the_host
 from ..encoding.arrays import as_tensor
 from ..encoding.rows import Terms, read_terms
 from . import mixture, summaries
+from .gathered import GatheredClasses
 from .scores import Scorecard
 
 _KEPT_NUMBERS = 20_000_000  # over all draws and rows. More are computed again for each question
@@ -23,10 +24,6 @@ Parts = Callable[[], Iterator[Any]]
 
 def _read_numbers(y: Any) -> Tensor:
     return as_tensor(y, "y")
-
-
-def _entropy(probabilities: Tensor) -> Tensor:
-    return torch.special.entr(probabilities).sum(-1)  # type: ignore[no-any-return]
 
 
 def in_chunks(distribution: Callable[[slice], Any], rows: int, at_once: int) -> Iterator[Any]:
@@ -46,15 +43,17 @@ def paired(parts: Iterable[Any], y: Tensor, terms: Terms) -> Iterator[tuple[Any,
         yield each, y[rows, *map(slice, cells)].double(), own
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
-    """Along the first axis. Where batches differ in length, the shorter are filled with NaN."""
+def _joined(parts: list[Tensor], dtype: torch.dtype | None = None) -> Tensor:
+    """Along the first axis. Where batches differ in length, the shorter are filled with NaN. Each
+    part leaves the list once it is copied, so that none is held twice."""
     shapes = {part.shape[1:] for part in parts}
-    if len(shapes) == 1:
-        return torch.cat(parts)
     longest = [max(lengths) for lengths in zip(*shapes, strict=True)]
-    whole = parts[0].new_full((sum(map(len, parts)), *longest), math.nan)
-    first = 0
-    for part in parts:
+    whole, first = parts[0].new_empty((sum(map(len, parts)), *longest), dtype=dtype), 0
+    if len(shapes) > 1:
+        whole.fill_(math.nan)
+    parts.reverse()
+    while parts:
+        part = parts.pop()
         whole[first : first + len(part), *map(slice, part.shape[1:])] = part
         first += len(part)
     return whole
@@ -77,9 +76,6 @@ class Prediction:
     """
 
     mean: Tensor
-    std: Tensor
-    model_std: Tensor
-    noise_std: Tensor
 
     def __init__(
         self,
@@ -103,22 +99,45 @@ class Prediction:
         self._intervals: dict[float, Tensor] = {}
         kept: list[Any] = []
         size, shapes = 0, []
-        moments: list[Tensor] = []
+        means: list[Tensor] = []
+        variances: list[Tensor] = []
         for each in parts():
-            means, variances = mixture.means_and_variances(each)
-            between = means.var(0, correction=0)
-            moments.append(torch.stack([means.mean(0), between, variances.mean(0)], -1))
+            if isinstance(each, GatheredClasses):  # whose variances wait until they are asked for
+                means.append(each.mean_chances)
+            else:
+                mean, own = mixture.moments(each)
+                means.append(mean)
+                variances.append(own)
             shapes.append((*each.batch_shape[1:], *each.event_shape))
             self.is_classes = mixture.is_classes(each)
-            size += means.numel()
+            size += each.batch_shape[0] * means[-1].numel()
             kept = [*kept, each] if size <= _KEPT_NUMBERS else []
-        if not moments:
+        if not means:
             raise TargetError("x has no rows.")
+        is_whole = len(variances) == len(means)
+        if is_whole:  # now, while gradients are enabled as they were for the mean
+            self._variances = _joined(variances)
+            _ = self.std, self.model_std, self.noise_std
         self._kept: list[Any] = kept
-        self.mean, model, noise = _joined(moments).unbind(-1)
-        self.std = (model + noise).sqrt()
-        self.model_std, self.noise_std = model.sqrt(), noise.sqrt()
+        del each
+        self.mean = _joined(means, None if is_whole else torch.float64)
         self._y_shape = (len(self.mean), *map(max, list(zip(*shapes, strict=True))[1:]))
+
+    @functools.cached_property
+    def _variances(self) -> Tensor:
+        return self._map(lambda each: mixture.moments(each)[1])
+
+    @functools.cached_property
+    def std(self) -> Tensor:
+        return self._variances.sum(-1).sqrt()
+
+    @functools.cached_property
+    def model_std(self) -> Tensor:
+        return self._variances[..., 0].sqrt()
+
+    @functools.cached_property
+    def noise_std(self) -> Tensor:
+        return self._variances[..., 1].sqrt()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": []}
@@ -169,18 +188,17 @@ class Prediction:
     @property
     def entropy(self) -> Tensor:
         """Of the predicted classes, in nats, for each label: the doubt from model and noise."""
-        return self._map(lambda each: _entropy(self._class_chances(each).mean(0)))
+        if not self.is_classes:
+            raise AttributeError("Only classes have an entropy here; see std and model_std.")
+        is_binary = self.mean.ndim == len(self._y_shape)
+        chances = torch.stack([1 - self.mean, self.mean], -1) if is_binary else self.mean
+        rows = max(_KEPT_NUMBERS // 4 // chances[0].numel(), 1)
+        return torch.cat([mixture.entropy(part) for part in chances.split(rows)])
 
     @property
     def mutual_information(self) -> Tensor:
         """The part of ``entropy`` on which the draws disagree. It is high far from the data."""
-        noise = self._map(lambda each: _entropy(self._class_chances(each)).mean(0))
-        return (self.entropy - noise).clamp(min=0.0)
-
-    def _class_chances(self, each: Any) -> Tensor:
-        if not self.is_classes:
-            raise AttributeError("Only classes have an entropy here; see std and model_std.")
-        return mixture.class_chances(each)
+        return (self.entropy - self._map(mixture.mean_entropy)).clamp(min=0.0)
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The central interval (low, high) that holds a new y with the probability ``level``.

@@ -36,7 +36,7 @@ class Scorecard:
         self._log_density += float((weights * log_densities)[counted].sum())
         self._is_classes = mixture.is_classes(each)
         if self._is_classes:
-            confidence, guess = (v[known] for v in mixture.class_chances(each).mean(0).max(-1))
+            confidence, guess = (v[known] for v in mixture.mean_chances(each).max(-1))
             sums = counts * torch.stack([confidence, guess == y[known], torch.ones_like(counts)])
             self._bins.index_add_(1, (confidence * _BINS).long().clamp(max=_BINS - 1), sums)
             return

@@ -1,11 +1,14 @@
 """A network, a likelihood and a prior as one log density."""
 
+import functools
 import types
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from torch_grhmc import adapters
 
 from .._data.batches import Batch, in_pieces
 from .._data.inputs import Inputs
@@ -134,6 +137,7 @@ class Replica(nn.Module):
         self._network = [network]  # in a list, so that the weights' names begin with `net.`
         self.weights = weights_of(network, likelihood)
         self.sampled = {name: p for name, p in self.named_parameters() if p.requires_grad}
+        self._whole_gradient: Callable[[], Any] | None = None  # known from the first rows
 
     def total(self, batch: Batch) -> Tensor:
         """The log likelihood."""
@@ -149,14 +153,21 @@ class Replica(nn.Module):
         parameters = list(self.sampled.values())
         sums: list[Tensor] = []
         for piece in pieces:
-            if isinstance(weight, Tensor):
-                value = (weight * self._by_row(piece)).sum()
-            else:
-                value = weight * self.total(piece)
+            if self._whole_gradient is None:
+                self.look_for_detach(piece)
+            with self._whole_gradient():  # type: ignore[misc]
+                is_by_row = isinstance(weight, Tensor)
+                value = (weight * (self._by_row if is_by_row else self.total)(piece)).sum()
             slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
             found = [part.detach().to_dense().to(dtype=dtype) for part in (value, *slopes)]
             sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
         return sums or [parameters[0].new_zeros(()), *map(torch.zeros_like, parameters)]
+
+    def look_for_detach(self, batch: Batch) -> None:
+        with adapters.borrowed(self, only=lambda tensor: not isinstance(tensor, nn.Parameter)):
+            trial = functools.partial(self.total, batch.map(torch.clone))
+            needed = adapters.WithoutDetach.if_needed(trial)
+        self._whole_gradient = needed
 
     def logits(self, batch: Batch) -> Tensor:
         """(rows, labels) for a Bernoulli likelihood, and (rows, labels, classes) for another."""

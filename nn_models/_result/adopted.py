@@ -4,6 +4,7 @@
 neither, so until rows come they are guessed from the model's first layer, if that is possible.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -27,6 +28,7 @@ from .smaller import made_up
 
 _GUESSED_ROWS = 4
 _GUESSED_TOKENS = 4  # in a row
+_MANY_OUTPUTS = 200_000  # of a row
 _GUESSED_SIDES = (28, 32, 8, 16, 64, 224)  # of an image or a signal, as in the usual data sets
 
 
@@ -63,6 +65,7 @@ def inspect_on(
     x = x.take(torch.arange(max(x.rows, _GUESSED_ROWS)) % x.rows)
     network.reading = OutputMeaning()
     try:
+        x = _shortened(network, x)
         with torch.inference_mode(False), torch.enable_grad(), adapters.uncompiled():
             size = measure(network, x, x)
             y = torch.zeros(x.rows, *_shape_of_y(likelihood, size), dtype=torch.float64)
@@ -79,6 +82,19 @@ def inspect_on(
         "output_shape": list(size.shape),
         "has_seen_rows": not is_guess,
     }
+
+
+def _shortened(network: Network, x: Inputs) -> Inputs:
+    """The first tokens of long texts, if each has so many outputs that trials would fill memory."""
+    if any(part.ndim != 2 or part.is_floating_point() for part in x.tensors):
+        return x
+    short = x.map(lambda part: part[:, : _GUESSED_TOKENS * 2])
+    with torch.no_grad(), contextlib.suppress(RuntimeError, IndexError, ValueError):
+        output = network.run(short.take(slice(1)))
+        longer = x.numel / short.numel
+        if output.ndim > 2 and output.numel() * longer > _MANY_OUTPUTS:
+            return short
+    return x
 
 
 def _shape_of_y(likelihood: Likelihood, size: Size) -> tuple[int, ...]:

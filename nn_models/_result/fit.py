@@ -17,7 +17,7 @@ from _grhmc_shared.prediction.mixture import means_and_variances
 from _grhmc_shared.prediction.prediction import Prediction, in_chunks, paired
 from _grhmc_shared.prediction.scores import Scorecard
 from _grhmc_shared.saved import File
-from torch_grhmc.adapters import on_the_host, remarks_on
+from torch_grhmc.adapters import evaluating, full_precision, on_the_host, remarks_on
 
 from .._data.batches import Batch
 from .._data.inputs import Inputs
@@ -107,8 +107,10 @@ class Fit:
         )
 
     def _inspect_on(self, x: Inputs) -> Record:
-        self._keep(**inspect_on(self._network, self._likelihood, x, is_guess=False))
-        self._keep(check=self._check_outputs())
+        with evaluating():
+            if not self._record.has_seen_rows:  # unless another thread has come first
+                self._keep(**inspect_on(self._network, self._likelihood, x, is_guess=False))
+                self._keep(check=self._check_outputs())
         return self._record
 
     @property
@@ -288,9 +290,17 @@ class Fit:
                 "rows. Make that value a column of x, or of y."
             )
         rows, predictive = x.scaled(self._record.x_units), self._predictive
-        given = rows.value, self._network.front.evaluate(rows), thin or predictive.thin()
+        with evaluating():
+            given = rows.value, self._network.front.evaluate(rows), thin or predictive.thin()
+        if offset is None and (at_once := predictive.rows_to_gather(x)):
+            return functools.partial(
+                in_chunks, functools.partial(self._gathered_at, *given), x.rows, at_once
+            )
         at = functools.partial(self._distribution_at, *given, offset=offset)
         return functools.partial(in_chunks, at, x.rows, predictive.rows_at_once)
+
+    def _gathered_at(self, x: Any, features: Sequence[Tensor], thin: int, at: slice) -> Any:
+        return self._predictive.gathered(self._network.arguments(Inputs(x), features, at), thin)
 
     def _streamed(self, source: Any, offset: Any = None) -> Iterator[Any]:
         for batch in self._reader.stream(source, None, False, {"offset": offset}):
@@ -500,7 +510,9 @@ class Fit:
     def _check_outputs(self) -> Tensor:
         """Of each chain's first draw, by which `load` knows the network again."""
         thin = self.posterior.stats.log_density.shape[1]
-        return self._predictive.one_by_one(self._spread_rows(_CHECKED_ROWS), thin)
+        with full_precision(next(self._network.parameters()).device):
+            each = self._predictive.one_by_one(self._spread_rows(_CHECKED_ROWS), thin)
+            return torch.stack(list(each))
 
     def _spread_rows(self, count: int) -> Arguments:
         return self._training_rows(slice(None, None, math.ceil(len(self._record.y) / count)))
@@ -509,7 +521,8 @@ class Fit:
         record, known = self._record, self._training_features
         x, features, kept = self._network.arguments(record.training.x, known or (), rows)
         x = x.widened().scaled(record.x_units)
-        return Arguments(x, features or self._network.front.evaluate(x), kept)
+        with evaluating():
+            return Arguments(x, features or self._network.front.evaluate(x), kept)
 
     # A pickled Prediction calls the next two by name.
     def _read_y(self, y: Any) -> Tensor:

@@ -14,6 +14,7 @@ from _grhmc_shared.encoding.arrays import check_rows
 from _grhmc_shared.encoding.rows import Terms
 from _grhmc_shared.prediction.mixture import is_classes, known_cells, log_density_of
 from _grhmc_shared.prediction.prediction import paired
+from torch_grhmc import adapters
 
 from .._data.batches import Batch, in_pieces
 from .calibration import UNSUITED, HeldOut, Unadjusted, kind_of
@@ -60,7 +61,8 @@ def _shape(model: Predictive, rows: Batch) -> tuple[int, ...]:
 
 def evaluated(model: Predictive, rows: Batch) -> tuple[Unadjusted, Tensor, Terms]:
     """`rows` have x as the network takes it, and y in its own units."""
-    features = rows.features or model.network.front.evaluate(rows.x)
+    with adapters.evaluating():
+        features = rows.features or model.network.front.evaluate(rows.x)
     arguments = model.network.arguments(rows.x, features, slice(None))
     part = model.unadjusted(arguments, model.thin(_MOST_DRAWS), rows.terms.get("offset"))
     ((_, y, terms),) = paired([part.each], rows.y, rows.terms)

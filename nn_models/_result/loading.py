@@ -1,9 +1,10 @@
 """Rebuilds a fit from its file."""
 
+import contextlib
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import torch_grhmc as grhmc
 from _grhmc_shared.saved import File, load_posterior
@@ -15,6 +16,7 @@ from .._formats import present_attrs
 from .._inspection.agreement import agree, tolerance
 from .._inspection.inspected import separate_front
 from .._inspection.network import Network, OutputMeaning, copied
+from .._inspection.probe import ROWS
 from .._inspection.size import measure
 from .._model.user_likelihood import make_likelihood
 from .fit import Fit
@@ -55,9 +57,7 @@ def load(
     net = _rebuilt(record) if net is None else copied(net)
     network = Network(_restored(net, posterior, record, path), output)
     frozen = network.frozen_state()
-    if digest is not None and not (
-        len(frozen) == len(digest) and torch.allclose(digest_of(frozen), digest, 1e-4)
-    ):
+    if digest is not None and _differs_where_it_matters(network, record, digest):
         raise ValueError(
             f"The network's frozen weights are not those of the fit, and {path} does not hold "
             "them. Load them into the network first."
@@ -80,6 +80,24 @@ def load(
                 "Build it as it was, with the same activations, settings and random constants."
             )
     return fit
+
+
+def _differs_where_it_matters(network: Network, record: Record, digest: Tensor) -> bool:
+    """A frozen tensor may reach no output, as peft's copy of a head that it has replaced does."""
+    frozen, own = network.frozen_state(), adapters.tensors_of(network.net)
+    if len(frozen) != len(digest):
+        return True
+    is_same = torch.isclose(digest_of(frozen), digest, 1e-4)
+    differing = [own.get(name) for name, same in zip(frozen, is_same, strict=True) if not same]
+    real = [tensor for tensor in differing if tensor is not None and tensor.is_floating_point()]
+    if not differing or len(real) < len(differing) or record.x is None:
+        return bool(differing)
+    x = network.few(record.training.x, ROWS).scaled(record.x_units)
+    with torch.no_grad(), adapters.uncompiled():
+        usual = network.run(x)
+        with adapters.spoilt(real), contextlib.suppress(RuntimeError, ValueError):
+            return not torch.equal(network.run(x), usual)
+    return True
 
 
 def _rebuilt(record: Record) -> nn.Module:

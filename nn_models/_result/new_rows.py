@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from _grhmc_shared.encoding.arrays import check_rows
 from _grhmc_shared.encoding.rows import Terms, new_terms, read_terms
-from torch_grhmc import TargetError
+from torch_grhmc import TargetError, adapters
 
 from .._data.batches import Batch, Item, check_has_y, split_items
 from .._data.inputs import Inputs, are_several, read_several
@@ -94,7 +94,8 @@ class RowReader:
         if scale.ndim and scale.shape != rows.shape[-scale.ndim :]:
             return False
         try:
-            self._network.run(self._network.few(Inputs(rows.detach()), 2))
+            with adapters.evaluating():
+                self._network.run(self._network.few(Inputs(rows.detach()), 2))
         except RuntimeError:
             return False
         return True

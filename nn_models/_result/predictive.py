@@ -1,14 +1,17 @@
 """The model's outputs and its distribution of y, at every draw."""
 
 import dataclasses
+import functools
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 import torch_grhmc as grhmc
+from _grhmc_shared.prediction.gathered import GatheredClasses
 from _grhmc_shared.prediction.laws import rebuilt
 from _grhmc_shared.prediction.mixture import is_classes
 from torch_grhmc import TargetError, adapters
@@ -25,9 +28,7 @@ from .record import Record
 
 MOST_DRAWS = 2000  # that a prediction uses
 _NUMBERS_AT_ONCE = 4_000_000  # in the distributions of one part of the rows: 32 MB
-# Up to this many mini-batch draws go through the network one by one, in its own precision and with
-# its own kernels. More are worth a trace, which takes them all at once.
-_FEW_DRAWS = 250
+_GATHERED_AT_ONCE = 8_000_000  # outputs of one draw, where the draws are summed as they come
 _MOST_ROWS_AT_ONCE = 500  # for one draw's activations to stay small
 
 
@@ -54,69 +55,66 @@ class Predictive:
     def thin(self, most: int = MOST_DRAWS) -> int:
         return math.ceil(self.posterior.stats.log_density.numel() / most)
 
+    def _evaluator(self, thin: int, exact: bool | None = None) -> adapters.Evaluator:
+        every, own = {**self.posterior, **self.posterior.buffers}, adapters.tensors_of(self.network)
+        draws = {name: value[:, ::thin] for name, value in every.items() if name in own}
+        exact = self.posterior.stats.integrator != "minibatch" if exact is None else exact
+        return adapters.Evaluator(self.network, draws, exact)
+
     def outputs(self, arguments: Arguments, thin: int) -> Tensor:
         """(chains, draws, rows, ...), in float64 on the CPU."""
-        stats = self.posterior.stats
-        leading = stats.log_density[:, ::thin].shape
-        if torch.is_grad_enabled() and arguments.x.requires_grad:
-            outputs = self._differentiable(arguments, thin)
-        elif stats.integrator == "minibatch" and (
-            leading.numel() <= _FEW_DRAWS or self._has_buffers
-        ):
-            outputs = self.one_by_one(arguments, thin)
+        evaluator, (x, *rest) = self._evaluator(thin), arguments
+        if torch.is_grad_enabled() and x.requires_grad:
+            outputs = evaluator.differentiable(arguments.like)
         else:
-            x, *rest = arguments
-            outputs = self.posterior.predict(self.network, x.value, *rest, thin=thin).flatten(0, 1)
-        rows = len(range(arguments.x.rows)[arguments.kept])
-        return outputs.double().reshape(*leading, rows, *outputs.shape[2:])
+            outputs = evaluator.stacked(self.network, x.value, *rest).flatten(0, 1)
+        rows = len(range(x.rows)[arguments.kept])
+        return outputs.double().reshape(*evaluator.leading, rows, *outputs.shape[2:])
 
-    @property
-    def _has_buffers(self) -> bool:
-        return any(values.stride(1) for values in self.posterior.buffers.values())
+    def one_by_one(self, arguments: Arguments, thin: int) -> Iterator[Tensor]:
+        """Each draw's, in the network's own precision, on the CPU."""
+        x, *rest = arguments._replace(x=arguments.x.map(Tensor.detach))
+        for output in self._evaluator(thin, exact=False).results(self.network, x.value, *rest):
+            yield output.detach().cpu()
+            del output
 
-    def _draws(self, thin: int) -> dict[str, Tensor]:
-        state = {**self.posterior, **self.posterior.buffers}
-        return {name: value[:, ::thin] for name, value in state.items() if name.startswith("net.")}
+    def rows_to_gather(self, x: Inputs) -> int | None:
+        """The rows to take at once, if even one has too many chances over all the draws."""
+        shape, seen = self.record.output_shape or (), self.record.training.x
+        if not isinstance(self.likelihood, Categorical) or x.requires_grad or not shape:
+            return None
+        longer = x.numel * seen.rows / (x.rows * seen.numel) if len(shape) > 1 else 1
+        each = math.prod(shape) * longer
+        if each * min(self.posterior.stats.log_density.numel(), MOST_DRAWS) <= _NUMBERS_AT_ONCE:
+            return None
+        return max(1, min(int(_GATHERED_AT_ONCE / each), _MOST_ROWS_AT_ONCE))
 
-    def one_by_one(self, arguments: Arguments, thin: int) -> Tensor:
-        """The network is the fit's own copy, so it may be left holding any draw."""
-        draws, outputs = self._draws(thin), []
-        state = dict(self.network.named_parameters()) | dict(self.network.named_buffers())
-        x, features, kept = arguments.like(next(iter(state.values())))
+    def gathered(self, arguments: Arguments, thin: int) -> GatheredClasses:
+        """As `distribution`."""
+        factors, descent = self.record.calibration, self.at_descent
         chains, count = self.posterior.stats.log_density[:, ::thin].shape
-        with torch.inference_mode(False), torch.no_grad(), adapters.uncompiled():
-            for number in range(chains * count):
-                for name in draws.keys() & state.keys():
-                    state[name].copy_(draws[name][divmod(number, count)])
-                outputs.append(self.network.run(Inputs(x), features, kept).cpu())
-        return torch.stack(outputs)
 
-    def _differentiable(self, arguments: Arguments, thin: int) -> Tensor:
-        own = dict(self.network.named_parameters()) | dict(self.network.named_buffers())
-        weight = next(iter(own.values()))
+        def as_drawn(predictive: Predictive, thin: int) -> Iterator[Tensor]:
+            for output in predictive.one_by_one(arguments, thin):
+                cells = self._cells(tuple(output.shape[1:]), tuple(self.record.y.shape[1:]))
+                yield output.reshape(len(output), *cells, -1).contiguous()
+                del output
 
-        def in_precision(like: Tensor) -> Tensor:
-            def cast(value: Tensor) -> Tensor:
-                return value.detach().to(like if value.is_floating_point() else like.device)
+        def logits() -> Iterator[Tensor]:
+            if factors is None:
+                yield from as_drawn(self, thin)
+                return
+            if descent:
+                centres = as_drawn(descent, 1)
+            else:
+                total = functools.reduce(Tensor.add_, as_drawn(self, thin))
+                centres = itertools.repeat(total.div_(chains * count))
+            for number, drawn in enumerate(as_drawn(self, thin)):
+                if number % count == 0:
+                    centre = next(centres)
+                yield adjusted_logits(drawn[None], centre[None], factors)[0]
 
-            fixed = {name: cast(value) for name, value in own.items()}
-            draws = {n: cast(v.flatten(0, 1)) for n, v in self._draws(thin).items() if n in own}
-
-            def at(draw: Mapping[str, Tensor]) -> Tensor:
-                copies = arguments.like(like)
-                return torch.func.functional_call(self.network, fixed | dict(draw), copies)  # type: ignore[no-any-return]
-
-            try:
-                return torch.vmap(at)(draws)  # type: ignore[no-any-return]
-            except RuntimeError:  # some operation cannot be batched
-                count = len(next(iter(draws.values())))
-                return torch.stack([at({n: v[k] for n, v in draws.items()}) for k in range(count)])
-
-        with adapters.uncompiled():
-            try:
-                return in_precision(weight.new_empty(0, dtype=torch.float64)).cpu()
-            except (RuntimeError, TypeError):  # `forward` or the device insists on its precision
-                return in_precision(weight.new_empty(0)).cpu()
+        return GatheredClasses(logits, chains * count)
 
     def parameters(self, thin: int) -> dict[str, Tensor]:
         """The likelihood's, each (chains, draws, ...)."""

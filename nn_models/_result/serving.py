@@ -1,19 +1,19 @@
 """A fit as one plain module, from encoded rows to predictions, for `torch.export`."""
 
-import contextlib
 import copy
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Categorical, Distribution
+from torch.distributions import Categorical
 
 from _grhmc_shared.encoding.features import Features
 from _grhmc_shared.encoding.indicators import Indicators
+from torch_grhmc import adapters
 
 from .._data.inputs import Inputs
 from .._data.scaling import Scaling
@@ -81,13 +81,13 @@ class _Copies(nn.Module):
         self._choose, self._reading = [network.choose_output], network.reading
         first = network.whole_copy().cpu().to(dtype).eval().requires_grad_(False)
         shared = [value for name, value in first.named_parameters() if name not in draws]
+        own = adapters.tensors_of(first)
+        one_chain = {name: values[None] for name, values in draws.items() if name in own}
+        evaluator = adapters.Evaluator(first, one_chain, exact=False)
         self.nets = nn.ModuleList()
-        for number in range(len(next(iter(draws.values())))):
-            net = copied(first, shared)
-            net.load_state_dict(
-                {name: values[number] for name, values in draws.items()}, strict=False
-            )
-            self.nets.append(net)
+        for number in range(evaluator.leading.numel()):
+            evaluator.put(number)
+            self.nets.append(copied(first, shared))
 
     def forward(self, x: Any) -> Tensor:
         """A network may write into its input."""
@@ -196,22 +196,11 @@ def _named(prefix: str, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name.removeprefix(prefix): v for name, v in values.items() if name.startswith(prefix)}
 
 
-@contextlib.contextmanager
-def _unvalidated() -> Iterator[None]:
-    """A distribution's checks branch on values, which cannot be exported."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
-
-
 def _of_users(
     own: UserLikelihood, outputs: Tensor, values: Mapping[str, Tensor]
 ) -> tuple[Tensor, Tensor | None]:
     laws = []
-    with _unvalidated():
+    with adapters.without_validation():
         for number, output in enumerate(outputs):
             drawn = {name.removeprefix("function."): v[number] for name, v in values.items()}
             function: Any = own.function

@@ -1,5 +1,6 @@
 """The model and the batches of a mini-batch run, for the core's loop to drive."""
 
+import contextlib
 import dataclasses
 import itertools
 import tempfile
@@ -20,9 +21,10 @@ from . import starts
 from .cooling import Cooling
 from .feeds import Feed, HeldRows
 from .temperature import hold_out
-from .walker import Setup, Walker
+from .walker import Setup, Walker, replica_of
 
 _ANCHORS = 20  # the fewest in a run, so that several fall in the descent and the tuning
+_PROBED_ROWS, _PROBED_SIZES = 16, (0.3, 1.0)  # the latter are of weights, over their usual size
 
 
 @dataclasses.dataclass
@@ -107,7 +109,7 @@ class Training:
             else:
                 epoch = feed.epoch(seed)
             for batch in itertools.islice(epoch, place.batch, None):
-                place.rows += batch.numel() if self._is_compiled else batch.rows
+                place.rows += len(batch) if isinstance(batch, Tensor) else batch.rows
                 place.batch, steps = place.batch + 1, steps + 1
                 yield batch, place.rows / steps
             place.epoch, place.batch = place.epoch + 1, 0
@@ -164,6 +166,24 @@ class Training:
             "units": [model.x_units.words, model.y_units.words],
             "temperature": self._temperature,
         }
+
+    @torch.no_grad()
+    def probe(self) -> Tensor:
+        """Some rows' log likelihoods at fixed random weights. A loader that changes its rows from
+        one pass to the next gives none."""
+        model, generator = self._model, torch.Generator().manual_seed(0)
+        if not model.data.gives_the_same_x_twice():
+            return torch.empty(0)
+        replica = replica_of(model).eval()
+        rows = model.prepared(model.batches[0].take(slice(_PROBED_ROWS))).like(self._feed.like)
+        found = []
+        for size in _PROBED_SIZES:
+            for weight in replica.sampled.values():
+                noise = torch.randn(weight.shape, generator=generator)
+                weight.copy_(noise * adapters.usual_scale(weight.shape, False, size))
+            with contextlib.suppress(RuntimeError, ValueError):  # as a distribution's check raises
+                found.append(replica.by_row(rows.map(torch.clone)).cpu().double())
+        return torch.cat(found) if found else torch.empty(0)
 
     def data(self) -> list[Tensor]:
         """Of a loader's rows, the sample that was read with a fixed seed."""

@@ -183,6 +183,8 @@ class Walker:
         size = min(_BLOCK_ROWS, _VECTOR_ROWS * math.ceil(self._setup.batch_rows / _VECTOR_ROWS))
         blocks = adapters.RowBlocks(sources, size, self._process.losses.last.dtype)
         sums = [_zero_sums(replica) for replica in self._replicas]
+        for replica in self._replicas:
+            replica.look_for_detach(rows.take(slice(size)))
 
         def add_rows(replica: Replica, totals: list[Tensor], share: Tensor) -> None:
             targets = iter(blocks.targets)

@@ -4,18 +4,16 @@ Each is recorded as it runs on the real tensors, which are then restored. The en
 makes a list of calls to them, so that one call from Python can take many steps.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 from torch.fx import Graph
 
+from .._graph.borrow import without_validation
 from .._graph.capture import Capture
-from .._graph.internals import validates_arguments
 from .._graph.recorder import Recorder
 from .decompose import decompose
 from .function import Constants, Function, flag_type
@@ -86,17 +84,6 @@ class Library:
     written: dict[str, list[int]]  # the places of the tensors that each routine changes
 
 
-@contextlib.contextmanager
-def _without_validation() -> Iterator[None]:
-    """A distribution's checks read values into Python. Without them, a fault shows as NaN."""
-    before = validates_arguments()
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
-
-
 def _recorded(
     routine: Routine, tensors: Sequence[Tensor], args: Sequence[Tensor]
 ) -> tuple[Graph, list[int], list[int]]:
@@ -107,7 +94,7 @@ def _recorded(
     before = [tensor.detach().clone() for tensor in tensors]
     try:
         if isinstance(recorder, Capture):
-            with _without_validation():
+            with without_validation():
                 recorder.trace(lambda: routine.function(*args))
         else:
             with recorder:

@@ -3,7 +3,6 @@
 import array
 import ctypes
 import math
-import threading
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from torch import Tensor
 from .._codegen.build import load_library
 from .._codegen.routines import Library, Routine, sources_of, write_library
 from .._codegen.values import UnsupportedError
+from .._graph.borrow import MODULES_LOCK
 from .._graph.internals import storage_id
 from .._graph.nodes import building_graphs
 from .choose import miscompiled, warn_of_slow_engine
@@ -25,7 +25,6 @@ _AUDIT_GROWTH = 16  # a routine is checked at its second call, and then at this 
 # share of what a routine changed, and of that share of the result.
 _OF_CHANGE, _OF_RESULT = 2e-2, 1e-5
 _MOST_MISMATCHES = 3  # in a row. A sum that nearly cancels may give one
-_AUDITING = threading.Lock()  # chains have threads, and a user's network may not be safe in two
 
 
 class Build(NamedTuple):
@@ -93,7 +92,7 @@ class NativeRoutines(TorchRoutines):
                 continue
             self._make(waiting)
             waiting = []
-            with _AUDITING:
+            with MODULES_LOCK:  # a user's network may not be safe in two chains' threads
                 self._audit(call)
             if not self.compiled:
                 break

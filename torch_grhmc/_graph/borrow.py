@@ -1,17 +1,35 @@
 """Runs a user's module in another precision, and leaves it exactly as it was."""
 
 import contextlib
+import contextvars
 import copy
+import operator
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
 
-from .internals import allow_cudnn_tf32, enable_libraries, tree_map_only
+from .._errors import warn
+from .internals import allow_cudnn_tf32, enable_libraries, tree_map_only, validates_arguments
+
+# A draw is put into the module itself, and modules may share their parts, so one lock serves all.
+MODULES_LOCK = threading.RLock()
+_is_evaluating = contextvars.ContextVar("is_evaluating", default=False)
+
+
+@contextlib.contextmanager
+def evaluating() -> Iterator[None]:
+    """For predictions, beside which other threads may work. In it no global setting is changed."""
+    with MODULES_LOCK, contextlib.ExitStack() as stack:
+        stack.callback(_is_evaluating.reset, _is_evaluating.set(True))
+        yield
 
 
 def convert(tensor: Tensor, dtype: torch.dtype | None, device: torch.device | None) -> Tensor:
@@ -34,11 +52,32 @@ def arrays_as_tensors(args: Any) -> Any:
 
 
 @contextlib.contextmanager
-def borrowed(
-    module: nn.Module, dtype: torch.dtype | None = None, device: torch.device | None = None
+def swapped(
+    tensors: Iterable[Tensor], dtype: torch.dtype | None = None, device: torch.device | None = None
 ) -> Iterator[None]:
-    """Swap the module's tensors for copies, perhaps in another precision or on another device, and
-    afterwards undo all that was done to it."""
+    """Each holds a copy of its values, perhaps in another precision or on another device."""
+    originals = [(t, t.data, t.grad) for t in {id(t): t for t in tensors}.values()]
+    try:
+        with torch.inference_mode(False):
+            for tensor, data, _ in originals:
+                tensor.grad = None
+                tensor.data = convert(data, dtype, device)
+        yield
+    finally:
+        for tensor, data, gradient in originals:
+            tensor.data = data
+            tensor.grad = gradient
+
+
+@contextlib.contextmanager
+def borrowed(
+    module: nn.Module,
+    dtype: torch.dtype | None = None,
+    device: torch.device | None = None,
+    only: Callable[[Tensor], bool] | None = None,
+) -> Iterator[None]:
+    """The module's tensors, or `only` some, are `swapped`. Afterwards all that was done to it is
+    undone."""
     parts = list(module.modules())
     attributes = [dict(vars(part)) for part in parts]
     containers = [
@@ -48,23 +87,23 @@ def borrowed(
         if isinstance(item, dict | list)
     ]
     plain = [t for held in attributes for t in held.values() if isinstance(t, Tensor) and t.is_leaf]
-    tensors = {id(t): t for t in (*module.parameters(), *module.buffers(), *plain)}.values()
-    originals = [(tensor, tensor.data, tensor.grad) for tensor in tensors]
+    tensors = [t for t in (*module.parameters(), *module.buffers(), *plain) if not only or only(t)]
     try:
-        for tensor, data, _ in originals:
-            tensor.grad = None
-            tensor.data = convert(data, dtype, device)
-        yield
+        with swapped(tensors, dtype, device):
+            yield
     finally:
-        for tensor, data, gradient in originals:
-            tensor.data = data
-            tensor.grad = gradient
         for part, held in zip(parts, attributes, strict=True):
-            vars(part).clear()
-            vars(part).update(held)
+            _restore(vars(part), held)
         for item, before in containers:
-            item.clear()
-            item.update(before) if isinstance(item, dict) else item.extend(before)
+            _restore(item, before)
+
+
+def _restore(container: Any, before: Any) -> None:
+    """One that has not changed is not touched, since another thread may be reading it."""
+    now, then = ([*c, *c.values()] if isinstance(c, dict) else c for c in (container, before))
+    if len(now) != len(then) or not all(map(operator.is_, now, then)):
+        container.clear()
+        container.update(before) if isinstance(container, dict) else container.extend(before)
 
 
 @contextlib.contextmanager
@@ -72,7 +111,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
     """Switch off autocast, and TF32 or bfloat16 in float32 products and convolutions."""
     with contextlib.ExitStack() as stack, torch.autocast(device.type, enabled=False):
         by_kernel = hasattr(torch.backends.mkldnn, "matmul")  # since torch 2.9
-        (_raise_each_precision if by_kernel else _raise_the_precision)(device, stack)
+        if not _is_evaluating.get():
+            (_raise_each_precision if by_kernel else _raise_the_precision)(device, stack)
         yield
 
 
@@ -103,7 +143,7 @@ def _raise_the_precision(device: torch.device, undo: contextlib.ExitStack) -> No
 
 def uncompiled() -> Any:
     """Suspend `torch.compile`, if it is in use: merely importing it takes seconds."""
-    in_use = "torch._dynamo" in sys.modules
+    in_use = "torch._dynamo" in sys.modules and not _is_evaluating.get()
     return torch.compiler.set_stance("force_eager") if in_use else contextlib.nullcontext()
 
 
@@ -126,3 +166,45 @@ def plain_kernels() -> Iterator[None]:
     finally:
         enable_libraries(*before[:2])
         backends.mha.set_fastpath_enabled(before[2])
+
+
+@contextlib.contextmanager
+def without_validation() -> Iterator[None]:
+    """A distribution's checks branch on values, which can be neither traced nor exported."""
+    with MODULES_LOCK, contextlib.ExitStack() as stack:
+        stack.callback(Distribution.set_default_validate_args, validates_arguments())
+        Distribution.set_default_validate_args(False)
+        yield
+
+
+class WithoutDetach(TorchFunctionMode):
+    """`detach` hides part of a density's gradient, as in DoRA. A chain needs all of it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.has_acted = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        is_data = getattr(func, "__self__", None) is Tensor.data and func.__name__ == "__get__"
+        is_detach = func in (Tensor.detach, torch.detach) or is_data
+        if is_detach and args and args[0].requires_grad and torch.is_grad_enabled():
+            self.has_acted = True
+            return args[0].clone()
+        return func(*args, **(kwargs or {}))
+
+    @classmethod
+    def if_needed(cls, run: Callable[[], Any]) -> Callable[[], Any]:
+        """What makes the context for passes like `run`, which has been seen to work without it."""
+        try:
+            with cls() as mode, torch.enable_grad():
+                run()
+        except RuntimeError:
+            if not mode.has_acted:
+                raise
+            warn(
+                "The model detaches a value that depends on a sampled weight, and then takes it "
+                "out of torch. If its output depends on that value, the gradient and so the "
+                "posterior are wrong. Keep the value a tensor."
+            )
+            return contextlib.nullcontext
+        return cls if mode.has_acted else contextlib.nullcontext

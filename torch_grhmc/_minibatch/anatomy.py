@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 Named = Mapping[str, Tensor]
-# Where layers that call `functional.dropout` keep their rate, as attention and recurrent ones do.
-_RATES = ("dropout", "attention_dropout", "activation_dropout", "dropout_p", "drop_prob")
+# Layers that call `functional.dropout`, or that skip or mask at random, keep the rate under such a
+# name, in themselves or in a configuration of transformers.
+_RATE = re.compile(r"dropout|layerdrop|pdrop|drop_(prob|path|rate)|mask_(time|feature)_prob")
 
 
 def layers_holding(named: Named) -> list[nn.Module]:
@@ -64,17 +66,30 @@ def tracks_statistics(layer: nn.Module) -> bool:
     return isinstance(layer, nn.modules.batchnorm._NormBase) and layer.track_running_stats
 
 
-def dropout_rates(layer: nn.Module) -> list[str]:
-    """The names of its attributes that hold a rate above zero."""
-    names = ("p",) if isinstance(layer, nn.modules.dropout._DropoutNd) else _RATES
-    return [n for n in names if isinstance(rate := vars(layer).get(n), float) and 0 < rate < 1]
+def dropout_rates(holder: Any) -> list[str]:
+    """The names of a layer's or a configuration's attributes that hold a rate above zero."""
+    rates = {
+        n for n, v in getattr(holder, "__dict__", {}).items() if type(v) is float and 0 < v < 1
+    }
+    is_dropout = isinstance(holder, nn.modules.dropout._DropoutNd)
+    return [name for name in rates if _RATE.search(name) or (is_dropout and name == "p")]
+
+
+def is_random(layer: nn.Module) -> bool:
+    """Whether it may be so in training mode."""
+    return bool(dropout_rates(layer) or dropout_rates(vars(layer).get("config")))
 
 
 def switch_dropout_off(module: nn.Module) -> None:
-    """For good: a trainer calls `train()` again before each step."""
+    """For good: a trainer calls `train()` again before each step. The layers have read their rates
+    of Dropout from a configuration already, but look there for the rest."""
     for layer in module.modules():
         for name in dropout_rates(layer):
             setattr(layer, name, 0.0)
+        config = vars(layer).get("config")
+        for name in dropout_rates(config):
+            if "layerdrop" in name or "mask" in name:
+                setattr(config, name, 0.0)
 
 
 def without_autocast(device: str) -> contextlib.AbstractContextManager[Any]:

@@ -125,6 +125,13 @@ class Chain:
         self.schedule.begin_again()
         self._problem, self.process, self.stored, self._clock = self.problem, None, None, None
 
+    def plan_again(self, batches: float, total_steps: int) -> None:
+        """As a new chain, with other batches."""
+        self.begin_again()
+        self._problem, old = dataclasses.replace(self._problem, batches=batches), self.schedule
+        self.schedule = Schedule(total_steps, old.draws, epoch=old.epoch and batches)
+        self.buffers, self.store = Buffers(self.module), Store({}, self.folder)
+
     @torch.no_grad()
     def return_to_descent(self) -> None:
         """Set the parameters to where the descent ended, and `begin_again`."""

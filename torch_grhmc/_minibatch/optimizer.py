@@ -13,6 +13,7 @@ from torch import Tensor, distributed, nn
 
 from .._errors import TargetError, warn
 from .._options import check_choice, check_count, check_positive
+from .._posterior.fingerprint import Fingerprint, fingerprint_of
 from .._posterior.posterior import Posterior
 from .._trainers import found
 from . import anatomy, report
@@ -140,6 +141,8 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         self._hook: BackwardHook | None = None
         self._frozen: dict[str, Tensor] = {}
         self._watch: Watch | None = None
+        self._fingerprint: Fingerprint = {}
+        self._rows_error = 0.0  # relative, where a trainer's helper has estimated them
         self._closure_share = 1.0  # of the mean loss, in what a closure returns
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -160,6 +163,13 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
             self.state[parameter]["sampled"] = True
         self._chain.begin_again()
         self._stop_watching()
+
+    def _plan_again(self, batch_size: float, total_steps: int) -> None:
+        """For a trainer that starts again with other batches. The prior stays as it was."""
+        if abs(batch_size - self._batch_size) > self._rows_error * batch_size:
+            self._batch_size = batch_size
+            self._chain.plan_again(max(self._chain.problem.rows / batch_size, 1.0), total_steps)
+            self._stop_watching()
 
     def _stop_watching(self) -> None:
         if self._watch:
@@ -228,6 +238,8 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         self._chain.step()
         if schedule.step == schedule.total:
             self._remove_hook()
+        if schedule.drawn and not self._fingerprint:  # the model may be changed after the run
+            self._fingerprint = self._fingerprint_now()
         return loss
 
     def _mean_loss(self, returned: Any) -> Tensor | None:
@@ -317,7 +329,12 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
             problems.append(f'{found.wide_prior} Give prior_scale="learned".')
         for problem in problems + found.unconverged * judge:
             warn(problem)
+        if self._module is not None:
+            found.posterior._fingerprint = self._fingerprint or self._fingerprint_now()
         return found.posterior
+
+    def _fingerprint_now(self) -> Fingerprint:
+        return {} if self._module is None else fingerprint_of(self._module, self._named().values())
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, draws included, in tensors and plain values for ``torch.save``."""
@@ -338,6 +355,12 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         content = content_of(state_dict)
         if content["shapes"] != [list(p.shape) for p in self._named().values()]:
             raise ValueError("The state belongs to a model with other parameters than this one.")
+        rows, own_rows = content["problem"]["rows"], self._chain.problem.rows
+        if abs(rows - own_rows) > self._rows_error * rows:
+            raise ValueError(
+                f"The state belongs to a run with rows={rows}, not {own_rows}. Its draws are of "
+                "another posterior. Give the same rows, or load only the model's weights."
+            )
         stored, own = content["problem"]["metric"], self._chain.problem.metric
         if own not in ("auto", stored):
             raise ValueError(

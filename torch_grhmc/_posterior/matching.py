@@ -1,22 +1,9 @@
-"""Evaluates a module or a function at every draw."""
+"""Finds which of a module's tensors a posterior has the draws of."""
 
-import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
-import torch
 from torch import Tensor, nn
-
-from .._errors import TargetError
-from .._graph.borrow import arrays_as_tensors, borrowed, convert_arguments, plain_kernels
-from .._graph.capture import Capture
-from .._graph.devices import users_default
-from .._graph.internals import tree_flatten, tree_map
-from .._graph.nodes import over_rows
-
-_ELEMENTS_AT_ONCE = 20_000_000  # of the activations for a batch of draws: 160 MB
-_WORTH_TRACING = 250  # draws: with fewer, a trace costs more than it saves
 
 
 def _prefixes(needed: Mapping[str, nn.Parameter], values: Mapping[str, Tensor]) -> list[str]:
@@ -47,16 +34,26 @@ def match_parameters(
             f"posterior, which holds {list(values)[:4]}. Build the target as it was sampled, and "
             "pass it whole or give it to load(path, target=...)."
         )
-    return {min(fitting) + name: p for name, p in needed.items()}
+    matched = {min(fitting) + name: p for name, p in needed.items()}
+    parts = tuple(
+        f"{min(fitting)}{name}." for name, _ in module.named_children() if name != "prior"
+    )
+    if lacking := [
+        n for n in values if n.startswith(parts) and n.removeprefix(min(fitting)) not in own
+    ]:
+        raise ValueError(
+            f"The posterior has draws of {lacking[:4]}, which the model lacks. Build the model as "
+            "it was sampled, with the same layers and adapters."
+        )
+    # A model that was loaded for inference may have frozen some of what was sampled.
+    return {min(fitting) + n: p for n, p in own.items() if min(fitting) + n in values} | matched
 
 
-def match_buffers(
-    module: nn.Module, parameters: Mapping[str, nn.Parameter], values: Mapping[str, Any]
-) -> dict[str, Any]:
-    """The draws of buffers by their names in `module`, which may be a part of what was sampled or
-    a wrapper around it. The names of its `parameters` show which."""
-    if not values:
-        return {}
+def renaming(
+    module: nn.Module, parameters: Mapping[str, nn.Parameter]
+) -> Callable[[str], str | None]:
+    """From a name in what was sampled to that in `module`, which may be a part of it or a wrapper
+    around it. The names of its `parameters` show which."""
     stored, parameter = next(iter(parameters.items()))
     own = next(name for name, p in module.named_parameters() if p is parameter)
     from_the_end = zip(stored.split(".")[::-1], own.split(".")[::-1], strict=False)
@@ -64,102 +61,9 @@ def match_buffers(
     before, after = (
         "".join(f"{p}." for p in n.split(".")[: -shared or None]) for n in (stored, own)
     )
-    renamed = {after + n.removeprefix(before): v for n, v in values.items() if n.startswith(before)}
-    return {name: renamed[name] for name, _ in module.named_buffers() if name in renamed}
 
+    def renamed(name: str) -> str | None:
+        path = f"{name}." * bool(name)
+        return (after + path.removeprefix(before))[:-1] if path.startswith(before) else None
 
-@contextlib.contextmanager
-def _using_statistics(owner: nn.Module, buffers: Mapping[str, Tensor]) -> Iterator[None]:
-    """A BatchNorm that was left in training mode would use the new rows' own statistics."""
-    names = [n.removesuffix("running_mean")[:-1] for n in buffers if n.endswith("running_mean")]
-    learning = [layer for layer in map(owner.get_submodule, names) if layer.training]
-    for layer in learning:
-        layer.training = False
-    try:
-        yield
-    finally:
-        for layer in learning:
-            layer.training = True
-
-
-def at_each_draw(
-    function: Callable[..., Any],
-    args: tuple[Any, ...],
-    owner: nn.Module,
-    parameters: Mapping[str, nn.Parameter],
-    values: Mapping[str, Tensor],
-    buffers: Mapping[str, Tensor],
-    traced: bool,
-) -> Any:
-    """`function(*args)` with `parameters` and `buffers`, which belong to `owner`, set to each draw
-    in turn. A model that was not `traced` for sampling is so here only for many draws."""
-    first = next(iter(values.values()))
-    device = next(iter(parameters.values())).device
-    leading, dtype = first.shape[:2], torch.float32 if device.type == "mps" else first.dtype
-    args = convert_arguments(arrays_as_tensors(args), dtype, device)
-    draws = [values[name] for name in parameters]
-    differentiates = traced or any(getattr(a, "requires_grad", 0) for a in tree_flatten(args)[0])
-
-    def set_draw(row: int) -> None:
-        at = divmod(row, leading[1])
-        for parameter, column in zip(parameters.values(), draws, strict=True):
-            parameter.data.copy_(column[at])
-        for name, column in buffers.items():
-            owner.get_buffer(name).data.copy_(column[at])
-
-    def one_by_one() -> list[Any]:
-        parts = []
-        for row in range(leading.numel()):
-            set_draw(row)
-            with torch.set_grad_enabled(differentiates):
-                result = function(*args)
-            parts.append(
-                tree_map(lambda v: torch.as_tensor(v).detach().to("cpu", copy=True)[None], result)
-            )
-        return parts
-
-    constant = all(column.stride(1) == 0 for column in buffers.values())
-    with (
-        torch.inference_mode(False),
-        borrowed(owner, dtype, device),
-        users_default(device),
-        _using_statistics(owner, buffers),
-    ):
-        if constant and (traced or leading.numel() > _WORTH_TRACING):
-            with plain_kernels():
-                set_draw(0)
-                try:
-                    parts = _in_batches(function, args, owner, parameters, draws)
-                except (TargetError, RuntimeError, NotImplementedError):
-                    # It draws random numbers, branches on a parameter, or cannot be batched.
-                    parts = one_by_one()
-        else:
-            parts = one_by_one()
-    return tree_map(lambda *pieces: torch.cat(pieces).unflatten(0, leading), *parts)
-
-
-def _in_batches(
-    function: Callable[..., Any],
-    args: tuple[Any, ...],
-    owner: nn.Module,
-    parameters: Mapping[str, nn.Parameter],
-    draws: list[Tensor],
-) -> list[Any]:
-    like = next(iter(parameters.values()))
-    recorder = Capture(owner, like.dtype)
-    for parameter in parameters.values():
-        recorder.input(parameter)
-    leaves, structure = tree_flatten(recorder.trace(lambda: function(*args)))
-    if not all(isinstance(leaf, Tensor) for leaf in leaves):
-        raise NotImplementedError
-    graph = recorder.finish(leaves)
-    elements = sum(node.meta["shape"].numel() for node in graph.nodes if "shape" in node.meta)
-    batch = max(1, _ELEMENTS_AT_ONCE // elements)
-    batched = over_rows(graph)
-    chains, count = draws[0].shape[:2]
-    results = []
-    # Mapped draws are read a batch at a time.
-    for rows in torch.arange(chains * count, device="cpu").split(batch):
-        parts = (column[rows // count, rows % count].to(like) for column in draws)
-        results.append(structure.unflatten([leaf.cpu() for leaf in batched(*parts)]))
-    return results
+    return renamed

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import inspect
 import pickle
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -10,9 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from .. import _storage
+from .._errors import warn
 from .._graph.devices import on_the_host
+from .._graph.internals import tree_flatten
+from .._options import check_count
+from .evaluator import Evaluator
+from .fingerprint import Difference, Fingerprint, differences, doubt_of, warning_if_called
+from .matching import match_parameters, renaming
 from .plots import plot_draws
-from .predict import at_each_draw, match_buffers, match_parameters
 from .stats import Stats, remarks_on
 from .summary import summarize
 
@@ -53,6 +59,7 @@ class Posterior(Mapping[str, Tensor]):
         self._target, self._parameters = target, dict(parameters or {})
         self.stats, self.descent = stats, dict(descent or {})
         self.attrs: dict[str, Any] = {}
+        self._fingerprint: Fingerprint = {}
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._values:
@@ -95,7 +102,7 @@ class Posterior(Mapping[str, Tensor]):
         return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"buffers": {}, "descent": {}} | state)
+        vars(self).update({"buffers": {}, "descent": {}, "_fingerprint": {}} | state)
 
     def summary(self, *names: str) -> "pd.DataFrame":
         """Mean, sd, quantiles, MCSE, ESS and R-hat of each element of `names`, or of all."""
@@ -106,33 +113,72 @@ class Posterior(Mapping[str, Tensor]):
         return plot_draws({name: self[name] for name in names or self})
 
     @on_the_host()
-    def predict(self, function: Callable[..., Any], *args: Any, thin: int = 1) -> Any:
-        """Evaluate a function at each draw.
+    def predict(
+        self, function: Callable[..., Any], *args: Any, thin: int = 1, **kwargs: Any
+    ) -> Any:
+        """Evaluate a function at each draw, with Dropout off. Other threads may do so too.
 
         Args:
             function: The target, one of its submodules, a module built the same way, or a function
                 that uses the target's parameters.
-            *args: Its arguments.
+            *args: Its arguments. A tokenizer's output will do for a model of transformers.
             thin: Use only one draw in this many.
+            **kwargs: Its keyword arguments.
 
         Returns:
-            Its results, each of shape (chains, draws, ...).
+            Its results, each of shape (chains, draws, ...). If those would be too large, gather
+            what you need in a loop over :meth:`each_draw`.
         """
         owner = getattr(function, "__self__", function)
-        if isinstance(owner, nn.Module):
-            parameters = match_parameters(owner, self, self._parameters)
-        elif self._target is not None:
-            owner, parameters = self._target, self._parameters
-        else:
+        if not isinstance(owner, nn.Module) and (owner := self._target) is None:
             raise ValueError(
                 "This posterior does not know which module a function uses. Pass the module "
                 "itself, or give it to load(path, target=...)."
             )
-        values = {name: value[:, ::thin] for name, value in self.items()}
-        by_draw = {name: value[:, ::thin] for name, value in self.buffers.items()}
-        buffers = match_buffers(owner, parameters, by_draw)
-        traced = self.stats.integrator != "minibatch"
-        return at_each_draw(function, args, owner, parameters, values, buffers, traced)
+        if len(args) == 1 and _holds_keywords(args[0], function):
+            kwargs = {**args[0], **kwargs}
+            args = args[1:]
+        evaluator, found = evaluator_of(self, owner, check_count("thin", thin, 1))
+        results = evaluator.stacked(function, *args, **kwargs)
+        each = [leaf.flatten(0, 1) for leaf in tree_flatten(results)[0] if leaf is not None]
+        alike = evaluator.leading.numel() > 1 and all(_is_constant(leaf) for leaf in each)
+        once = functools.partial(evaluator.once, function, *args, **kwargs)
+        if message := doubt_of(
+            evaluator, found, once, alike and self.stats.integrator == "minibatch"
+        ):
+            warn(message)
+        return results
+
+    def each_draw(self, model: nn.Module, draws: int | None = None) -> Iterator[int]:
+        """Put each draw into the model itself in turn, with its buffers, and with Dropout off.
+
+        In the loop's body ``generate``, ``save_pretrained`` or anything else then uses that draw.
+        Afterwards, or after an error, the model has its own weights again.
+
+        Args:
+            model: The one that was sampled, a part of it, or one built the same way.
+            draws: Take only this many, evenly spaced.
+
+        Yields:
+            The draw's number, counted through all the chains.
+
+        Examples:
+            >>> [k for k in posterior.each_draw(target, draws=2)]
+            [799, 1599]
+        """
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module, not a {type(model).__name__}.")
+        evaluator, found = evaluator_of(self, model)
+        total = evaluator.leading.numel()
+        count = total if draws is None else min(check_count("draws", draws, 1), total)
+
+        def numbers() -> Iterator[int]:
+            with evaluator.lent(), warning_if_called(model, found):
+                for place in range(1, count + 1):
+                    evaluator.put(number := place * total // count - 1)
+                    yield number
+
+        return numbers()
 
     def save(self, path: _storage.File) -> None:
         """Write the draws, statistics and `attrs` to one file, whole or not at all."""
@@ -142,7 +188,7 @@ class Posterior(Mapping[str, Tensor]):
         shared = max(value.untyped_storage().nbytes() for value in self.values()) == needed
         values = dict(self) if shared else {name: value.clone() for name, value in self.items()}
         content = {"values": values, "stats": vars(self.stats), "attrs": self.attrs}
-        content |= {"buffers": self.buffers, "descent": self.descent}
+        content |= {"buffers": self.buffers, "descent": self.descent, "model": self._fingerprint}
         _storage.write(path, "posterior", content)
 
     @on_the_host()
@@ -169,6 +215,23 @@ class Posterior(Mapping[str, Tensor]):
         }
         from_dict: Any = functools.partial(arviz.from_dict, coords=coords, dims=dims)
         return from_dict(**arrays) if arviz.__version__.startswith("0.") else from_dict(arrays)
+
+
+def _holds_keywords(given: Any, function: Callable[..., Any]) -> bool:
+    """As a tokenizer's output does, for a module that takes its entries and not the whole."""
+    if not isinstance(given, Mapping) or isinstance(given, dict):
+        return False
+    if not isinstance(function, nn.Module) and not inspect.ismethod(function):
+        return False
+    taken = inspect.signature(getattr(function, "forward", function)).parameters
+    first = next(iter(taken.values()), None)
+    return bool(taken.keys() & given.keys()) or (
+        first is not None and first.kind == first.VAR_POSITIONAL
+    )
+
+
+def _is_constant(draws: Tensor) -> bool:
+    return all(torch.equal(draw, draws[0]) for draw in draws[1:])
 
 
 def _check_plain(value: Any) -> None:
@@ -202,14 +265,36 @@ def load(path: _storage.File, target: nn.Module | None = None) -> Posterior:
     parameters = None if target is None else match_parameters(target, values, {})
     stats, buffers = Stats(**content["stats"]), content["buffers"]
     posterior = Posterior(values, stats, target, parameters, buffers, content["descent"])
-    posterior.attrs = content["attrs"]
+    posterior.attrs, posterior._fingerprint = content["attrs"], content["model"]
     return posterior
+
+
+def _matched(module: nn.Module, posterior: Posterior) -> tuple[dict[str, str], list[Difference]]:
+    known = posterior._parameters
+    parameters = match_parameters(module, posterior, known)
+    own = {id(parameter): name for name, parameter in module.named_parameters()}
+    renamed, buffers = renaming(module, parameters), dict(module.named_buffers())
+    names = {name: own[id(parameter)] for name, parameter in parameters.items()}
+    names |= {name: new for name in posterior.buffers if (new := renamed(name)) in buffers and new}
+    return names, list(differences(module, posterior._fingerprint, renamed))
 
 
 def names_in(module: nn.Module, posterior: Posterior) -> dict[str, str]:
     """The module's own name for each parameter and buffer of it that the posterior has draws of."""
-    parameters = match_parameters(module, posterior, posterior._parameters)
-    own = {id(parameter): name for name, parameter in module.named_parameters()}
-    buffers = match_buffers(module, parameters, {name: name for name in posterior.buffers})
-    names = {name: own[id(parameter)] for name, parameter in parameters.items()}
-    return names | {stored: name for name, stored in buffers.items()}
+    return _matched(module, posterior)[0]
+
+
+def evaluator_of(
+    posterior: Posterior, module: nn.Module, thin: int = 1
+) -> tuple[Evaluator, list[Difference]]:
+    """With the ways in which the module seems to differ from the one that was sampled."""
+    (names, found), every = _matched(module, posterior), {**posterior, **posterior.buffers}
+    draws = {own: every[name][:, ::thin] for name, own in names.items()}
+    return Evaluator(module, draws, posterior.stats.integrator != "minibatch"), found
+
+
+def check_model(posterior: Posterior, module: nn.Module, run: Callable[[], Any]) -> None:
+    """Warn if the module differs from the one that was sampled, in what `run` gives."""
+    evaluator, found = evaluator_of(posterior, module)
+    if message := doubt_of(evaluator, found, lambda: evaluator.once(run), alike=True):
+        warn(message)

@@ -26,6 +26,7 @@ _FEWEST_DRAWS = 4  # for which a time budget is overrun, if need be
 _LOOKS = 100  # at the clock and for signals, in a run
 _LONGEST_GAP = 0.25  # seconds between two such looks, as far as the steps allow
 _ROWS_AT_ONCE = 1024
+_SAME_PROBE = 2e-3  # relative, which another device's rounding in float32 stays within
 
 
 def _digest(data: Tensor) -> Tensor:
@@ -36,6 +37,15 @@ def _digest(data: Tensor) -> Tensor:
     )
     by_row, by_column = zip(*((part.sum(1), part.sum(0)) for part in parts), strict=True)
     return digest(torch.cat([*by_row, torch.stack(by_column).sum(0)]))
+
+
+def _are_alike(own: Tensor, stored: Tensor) -> bool:
+    if own.shape != stored.shape or not own.numel():
+        return not (own.numel() and stored.numel())
+    own, stored = (values.nan_to_num(0.0, 0.0, 0.0) for values in (own, stored))
+    return bool(
+        ((own - stored).abs() <= _SAME_PROBE * (stored.abs() + stored.abs().median())).all()
+    )
 
 
 class Training(Protocol):
@@ -53,6 +63,9 @@ class Training(Protocol):
     def describe(self) -> dict[str, Any]:
         """Plain values that another model or run would not share, by a name for messages."""
 
+    def probe(self) -> Tensor:
+        """Numbers that another likelihood or `forward` would not give."""
+
     def data(self) -> list[Tensor]: ...
 
     def state(self) -> dict[str, Any]: ...
@@ -64,7 +77,7 @@ class Training(Protocol):
 
 class BatchSampler:
     """`most_steps` may be infinite, and the run then ends with its `seconds`. Those are what is
-    left of the time that the user `asked` for, or else a backstop."""
+    left of the time that the user `asked` for, or else a backstop. `seed` is the user's, if any."""
 
     is_one_chain = True
 
@@ -75,7 +88,9 @@ class BatchSampler:
         most_steps: float,
         seconds: float | None,
         asked: float | None,
+        seed: int | None,
     ) -> None:
+        self._seed = seed
         self._training, self._most_steps, self._asked = training, most_steps, asked
         self.ranks, self.budget = ranks, Budget(seconds)
         self._timed, self._count = 0, 1  # steps: since the loop began, and in the next call
@@ -94,6 +109,10 @@ class BatchSampler:
     @functools.cached_property
     def _digests(self) -> dict[str, Tensor]:
         return {str(at): _digest(part) for at, part in enumerate(self._training.data())}
+
+    @functools.cached_property
+    def _probe(self) -> Tensor:
+        return self._training.probe()
 
     @property
     def wanted(self) -> int:
@@ -147,6 +166,7 @@ class BatchSampler:
         own = {
             "fingerprint": self._training.describe(),
             "data": self._digests,
+            "probe": self._probe,
             "asked": self._asked,
         }
         state = tree_map_only(Tensor, Tensor.cpu, self._training.state() | own)
@@ -162,6 +182,10 @@ class BatchSampler:
                 raise identity.refusal(source, f"other settings: it differs in its {name}")
         if not identity.same_data(self._digests, state.get("data", {})):
             raise identity.refusal(source, "other data")
+        if self._seed is not None and self._seed % 2**62 != state["place"]["seed"]:
+            raise identity.refusal(source, "another seed")
+        if not _are_alike(self._probe, state.get("probe", self._probe)):
+            raise identity.refusal(source, "another likelihood or another forward")
         self._training.restore(state)
         first = self._first
         more_time = (self._asked or 0) > (state.get("asked") or math.inf)

@@ -1,5 +1,6 @@
 """Counts what a loss is the mean of, in a batch and in the whole training set."""
 
+import copy
 import dataclasses
 import itertools
 import math
@@ -8,11 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, distributed
+from torch.utils.data import DataLoader
 
 from .._graph.internals import tree_flatten
 
 IGNORED = -100  # a label that torch's cross_entropy leaves out
 _MOST_COUNTED = 1000  # batches. Their mean count is then known to a percent or so
+CENSUS_ERROR = 0.05  # relative: two counts of the same data differ by less
 Counter = Callable[[Any], float]
 
 
@@ -24,6 +27,15 @@ def rows_in(batch: Any) -> int:
 def labels_in(labels: Tensor, shifted: bool) -> int:
     """If `shifted`, each place predicts the next, so the first label is never used."""
     return int(((labels[..., 1:] if shifted else labels) != IGNORED).sum())
+
+
+def own_copy(loader: Any) -> Any:
+    """A loader with persistent workers has one iterator, which a trainer may be using already."""
+    if not isinstance(loader, DataLoader):
+        return loader
+    other = copy.copy(loader)
+    vars(other).update(_iterator=None, persistent_workers=False)
+    return other
 
 
 def all_ranks() -> Any:

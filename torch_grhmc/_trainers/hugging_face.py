@@ -6,53 +6,20 @@ their means. So the model is tried on a batch, and not trusted.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from .counting import IGNORED, Census, Counter, labels_in, rows_in, some_batches, take_census
+from .counting import Census, rows_in, take_census
+from .trial import Trial
 
 _REMEDY = "Make the sampler with grhmc.for_trainer(trainer), which gets this right."
 _SAME_LOSS = 1e-6  # relative
 
 
-def _loss(model: Any, batch: Any, **more: Any) -> float:
-    """NaN if the model leaves its loss to the trainer."""
-    device, modes = next(model.parameters()).device, {m: m.training for m in model.modules()}
-    inputs = {n: v.to(device) if isinstance(v, Tensor) else v for n, v in batch.items()}
-    try:
-        with torch.no_grad():
-            output = model.eval()(**inputs, **more)
-    except TypeError:
-        return math.nan
-    finally:
-        for layer, mode in modes.items():
-            layer.training = mode
-    loss = output.get("loss") if isinstance(output, dict) else output[0]
-    return float(loss) if isinstance(loss, Tensor) and loss.numel() == 1 else math.nan
-
-
-def _first_batch(trainer: Any) -> Any:
-    (batch,) = some_batches(trainer.get_train_dataloader(), 1)
-    return batch
-
-
-def _counter(trainer: Any, batch: Any) -> Counter:
-    """The losses of transformers are means over all the labels."""
-    labels = batch.get("labels")
-    if not isinstance(labels, Tensor):
-        return rows_in
-    shifted = False
-    if labels.ndim > 1 and labels.shape[-1] > 1 and not labels.is_floating_point():
-        # A causal model's loss does not depend on the first label.
-        losses = []
-        for first in (int(labels.max()), IGNORED):
-            changed = labels.clone()
-            changed[..., 0] = first
-            losses.append(_loss(trainer.model, {**batch, "labels": changed}))
-        shifted = losses[0] == losses[1]
-    return lambda batch: labels_in(batch["labels"], shifted)
+def own_compute_loss(trainer: Any) -> Any:
+    """As it was before any sampler was made."""
+    compute = trainer.compute_loss
+    return compute.trial.compute if isinstance(compute, CountedLoss) else compute
 
 
 def _divides_by_accumulation(trainer: Any, has_items: bool) -> bool:
@@ -67,30 +34,47 @@ class CountedLoss:
     """Takes the place of `trainer.compute_loss`. Each label then has the same weight, whatever
     batch, step and rank it falls in."""
 
-    def __init__(self, trainer: Any, rows: int | None) -> None:
-        self._trainer, self._compute = trainer, trainer.compute_loss
-        if isinstance(self._compute, CountedLoss):
-            self._compute = self._compute._compute
-        self._count = _counter(trainer, _first_batch(trainer))
-        loader, accumulated = (
-            trainer.get_train_dataloader(),
-            trainer.args.gradient_accumulation_steps,
-        )
-        self.census: Census = take_census(loader, self._count, accumulated, rows)
+    def __init__(self, trainer: Any, trial: Trial, rows: int | None) -> None:
+        self._trainer, self.trial, self._rows = trainer, trial, rows
+        self.count_again()
+
+    def count_again(self) -> Census:
+        trainer, accumulated = self._trainer, self._trainer.args.gradient_accumulation_steps
+        loader = trainer.get_train_dataloader()
+        self.census: Census = take_census(loader, self.trial.count, accumulated, self._rows)
+        return self.census
 
     def __call__(
         self, model: Any, inputs: Any, return_outputs: bool = False, num_items_in_batch: Any = None
     ) -> Any:
-        trainer = self._trainer
+        trainer, trial = self._trainer, self.trial
         if return_outputs or not model.training:
-            return self._compute(model, inputs, return_outputs, num_items_in_batch)
-        count = self._count(inputs)
-        own = torch.tensor(max(count, 1)) if trainer.compute_loss_func else None
-        mean = self._compute(model, inputs, num_items_in_batch=own)
+            return trial.compute(
+                model, inputs, return_outputs, num_items_in_batch=num_items_in_batch
+            )
+        count = trial.count(inputs)
+        with trial.whole_gradient():
+            mean = trial.loss(model, inputs, count) / (max(count, 1) if trial.is_summed else 1)
         weight = count * trainer.args.world_size / self.census.in_a_step  # ranks are averaged
         if _divides_by_accumulation(trainer, num_items_in_batch is not None):
             weight *= trainer.current_gradient_accumulation_steps
         return mean * weight if count else mean.nan_to_num() * 0.0
+
+
+def follow_batch_size(trainer: Any, loss: CountedLoss, plan: Callable[[float, int], None]) -> None:
+    """With `auto_find_batch_size`, the trainer starts again with smaller batches until they fit."""
+    from transformers import TrainerCallback  # noqa: PLC0415
+
+    class Recount(TrainerCallback):
+        recounts_for_grhmc = True
+
+        def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+            plan(loss.count_again().in_a_step, state.max_steps)
+
+    callbacks = trainer.callback_handler.callbacks
+    callbacks[:] = [each for each in callbacks if not hasattr(each, "recounts_for_grhmc")]
+    if trainer.args.auto_find_batch_size:
+        callbacks.insert(0, Recount())
 
 
 def total_steps(trainer: Any) -> int:
@@ -105,7 +89,8 @@ def faults(trainer: Any, rows: int) -> list[str]:
     """Of a sampler that was made by hand."""
     if isinstance(trainer.compute_loss, CountedLoss):
         return []
-    args, batch, found = trainer.args, _first_batch(trainer), []
+    trial = Trial(trainer, trainer.compute_loss)
+    args, batch, found = trainer.args, trial.batch, []
     if args.max_grad_norm:
         found.append(f"The Trainer clips the gradients, at max_grad_norm={args.max_grad_norm}.")
     has_items = "labels" in batch and trainer.model_accepts_loss_kwargs
@@ -113,13 +98,15 @@ def faults(trainer: Any, rows: int) -> list[str]:
     if not _divides_by_accumulation(trainer, has_items):
         times *= args.gradient_accumulation_steps
     if times > 1 and has_items and not trainer.compute_loss_func:
-        one, two = (_loss(trainer.model, batch, num_items_in_batch=n) for n in (1, 2))
+        one, two = (trial.tried(batch, items=n) for n in (1, 2))
         if math.isclose(one, two, rel_tol=_SAME_LOSS):
             found.append(
                 "The model ignores num_items_in_batch, so with accumulated gradients or several "
                 f"ranks the Trainer counts each row {times} times."
             )
-    each = _counter(trainer, batch)(batch) / rows_in(batch)
+    if trial.is_summed:
+        found.append("The loss is a sum over the batch, so each row counts many times.")
+    each = trial.count(batch) / rows_in(batch)
     if (
         each > 1
         and hasattr(trainer.train_dataset, "__len__")

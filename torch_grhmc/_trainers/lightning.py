@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .counting import Census, Counter, labels_in, rows_in, take_census
+from .counting import Census, Counter, labels_in, own_copy, rows_in, take_census
 
 _REMEDY = "Make the sampler with grhmc.for_lightning(self), which gets this right."
 
@@ -27,7 +27,7 @@ def items_in(batch: Any) -> int:
 def weigh_batches(trainer: Any, count: Counter, rows: int | None) -> Census:
     """Adds a callback by which each item has the same weight, whatever its batch."""
     accumulated = trainer.accumulate_grad_batches
-    census = take_census(trainer.train_dataloader, count, accumulated, rows)
+    census = take_census(own_copy(trainer.train_dataloader), count, accumulated, rows)
     usual = census.in_a_step / (accumulated * trainer.world_size)
     # The library has two names, and each takes only its own callbacks.
     package = next(c.__module__ for c in type(trainer).__mro__[::-1] if c.__name__ == "Trainer")
