@@ -105,6 +105,28 @@ def test_the_lora_example_on_a_tiny_encoder(capsys):
     assert re.findall(r"accuracy ([\d.]+)", said) == ["1.000", "1.000"]
 
 
+def test_the_draws_of_a_tiny_language_model_agree_on_what_they_were_taught(capsys):
+    transformers = pytest.importorskip("transformers")
+    example = runpy.run_path(str(ROOT / "examples/generate_by_draw.py"))
+    words = " ".join(map(example["question"], [*example["COLOURS"], *example["UNTAUGHT"]])).split()
+    words = ["", *sorted({*words, *example["COLOURS"].values()})]
+
+    class Tokenizer:
+        def __call__(self, texts, return_tensors):
+            return {"input_ids": torch.tensor([list(map(words.index, t.split())) for t in texts])}
+
+        def decode(self, tokens):
+            return words[tokens[0]]
+
+    sizes = {"n_embd": 32, "n_layer": 1, "n_head": 2, "initializer_range": 0.3}
+    config = transformers.GPT2Config(vocab_size=len(words), bos_token_id=0, eos_token_id=0, **sizes)
+    seeded(lambda: example["main"](transformers.GPT2LMHeadModel(config), Tokenizer()))
+    lines = capsys.readouterr().out.splitlines()
+    for line, colour in zip(lines, example["COLOURS"].values(), strict=False):
+        assert f"... {colour} x" in line
+    assert any("disagree" in line for line in lines[4:])
+
+
 @pytest.mark.slow  # a command runs under torchrun in the quick tests
 def test_the_torchrun_example(tmp_path):
     """Its ranks are fresh interpreters, as a user's are."""
