@@ -1,6 +1,6 @@
 """Teaches distilgpt2 a few facts with LoRA, and generates an answer from each draw.
 
-The draws agree on what they were taught, and differ on what they were not. It needs `transformers`
+Most draws agree on what they were taught, and they differ on the rest. It needs `transformers`
 and `peft`, downloads 350 MB once, and takes about a minute on two cores.
 """
 

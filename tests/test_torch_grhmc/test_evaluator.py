@@ -96,6 +96,8 @@ def test_a_lacking_adapter_and_draws_that_reach_nothing_are_named(saved):
     del model.adapters[1]
     with pytest.raises(ValueError, match=r"adapters\.1\.weight.*lacks"):
         grhmc.load(saved[0], model)
+    with pytest.raises(ValueError, match="lacks"):
+        posterior.predict(model, X)
 
 
 @settings(max_examples=15)

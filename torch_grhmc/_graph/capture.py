@@ -131,7 +131,7 @@ class Capture(Recorder):
         if name == "rrelu_with_noise" and not (len(args) > 4 and args[4]):
             slope = (sum(args[2:4]) if len(args) > 3 else 1 / 8 + 1 / 3) / 2
             return self.dispatch(aten.leaky_relu.default, (args[0], slope), {})
-        if torch.Tag.nondeterministic_seeded in op.tags:
+        if torch.Tag.nondeterministic_seeded in op.tags and name not in PLAIN_FORMS:
             raise TargetError(
                 f"The target draws random numbers{self.locate(name)}, so it is not one fixed "
                 "density. Call .eval() on it to switch Dropout off, and pass any other noise in "

@@ -1,6 +1,6 @@
-"""The operations that torch dispatches only on a GPU, in terms of those that it has everywhere.
+"""Fused operations, most of which torch has only on a GPU, in terms of plain ones.
 
-The rest of that kind, for cuDNN and attention, are switched off by `borrow.plain_kernels`. The last
+For sampling, those of cuDNN and attention are switched off by `borrow.plain_kernels`. The last
 result of each of these is for its own backward kernel, which is never used.
 """
 
@@ -50,8 +50,23 @@ def _rms_norm(
     return (x * factor if weight is None else x * factor * weight), factor
 
 
+def _attention(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    dropout: float = 0.0,
+    is_causal: bool = False,
+    attn_mask: Tensor | None = None,
+    scale: float | None = None,
+) -> tuple[Tensor, Tensor]:
+    options = {"scale": scale, "enable_gqa": query.shape[1] != key.shape[1]}
+    plain = torch.ops.aten._scaled_dot_product_attention_math
+    return plain.default.decompose(query, key, value, attn_mask, dropout, is_causal, **options)  # type: ignore[no-any-return]
+
+
 PLAIN_FORMS: dict[str, Callable[..., Any]] = {
     "_thnn_fused_lstm_cell": _lstm_cell,
     "_thnn_fused_gru_cell": _gru_cell,
+    "_scaled_dot_product_flash_attention_for_cpu": _attention,
     "_fused_rms_norm": _rms_norm,
 }

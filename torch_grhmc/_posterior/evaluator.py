@@ -41,10 +41,15 @@ class Evaluator:
         self.module, self._draws, self._exact = module, dict(draws), exact
         own = tensors_of(module)
         self.tensors = {name: own[name] for name in draws}
-        self._parameters = [n for n, t in self.tensors.items() if isinstance(t, nn.Parameter)]
+        self._parameters = [name for name, _ in module.named_parameters() if name in draws]
         first = self._draws[self._parameters[0]]
-        self.leading, self._device = first.shape[:2], self.tensors[self._parameters[0]].device
+        self.leading, self._device = first.shape[:2], self.parameters[0].device
         self._dtype = torch.float32 if self._device.type == "mps" else first.dtype
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        """Those that are drawn."""
+        return [self.tensors[name] for name in self._parameters]
 
     def put(self, number: int) -> None:
         """That draw, counted through all the chains, into a module that is `lent` or `ready`."""
@@ -108,7 +113,7 @@ class Evaluator:
 
     def _is_mixed(self) -> bool:
         """Whether some of the module is not as its drawn parameters are."""
-        first = self.tensors[self._parameters[0]]
+        first = self.parameters[0]
         real = (t for t in tensors_of(self.module).values() if t.is_floating_point())
         return any((t.dtype, t.device) != (first.dtype, first.device) for t in real)
 
@@ -184,7 +189,7 @@ class Evaluator:
     @torch.no_grad()
     def _in_batches(self, function: Function, args: Any, kwargs: Any) -> Iterator[Any]:
         self.put(0)
-        parameters = [self.tensors[name] for name in self._parameters]
+        parameters = self.parameters
         recorder = Capture(self.module, parameters[0].dtype)
         for parameter in parameters:
             recorder.input(parameter)
@@ -226,7 +231,7 @@ class Evaluator:
     def differentiable(self, arguments: Callable[[Tensor], tuple[Any, ...]]) -> Tensor:
         """The module's output at all the draws, on the host, with its gradient by its inputs.
         `arguments` gives those in the precision and on the device of a tensor."""
-        weight = self.tensors[self._parameters[0]]
+        weight = self.parameters[0]
 
         def in_precision(like: Tensor) -> Tensor:
             def cast(value: Tensor) -> Tensor:

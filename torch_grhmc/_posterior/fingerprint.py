@@ -164,8 +164,7 @@ def doubt_of(
         evaluator.put(0)
         if message := first_that_matters(found, call):
             return message
-        drawn = [t for t in evaluator.tensors.values() if isinstance(t, nn.Parameter)]
-        reach = Difference(evaluator.module, "", lambda: spoilt(drawn))
+        reach = Difference(evaluator.module, "", lambda: spoilt(evaluator.parameters))
         if not alike or first_that_matters([reach], call):
             return ""
     return (

@@ -14,6 +14,16 @@ def _prefixes(needed: Mapping[str, nn.Parameter], values: Mapping[str, Tensor]) 
     return [at for at in prefixes if all(shapes.get(at + n) == p.shape for n, p in needed.items())]
 
 
+def refuse_if_lacking(module: nn.Module, unmatched: list[str], prefix: str = "") -> None:
+    """Draws may lie beside a model, as a noise scale does, but none in its layers may be unused."""
+    layers = tuple(f"{prefix}{name}." for name, _ in module.named_children() if name != "prior")
+    if lacking := [name for name in unmatched if name.startswith(layers)]:
+        raise ValueError(
+            f"The posterior has draws of {lacking[:4]}, which the model lacks. Build the model as "
+            "it was sampled, with the same layers and adapters."
+        )
+
+
 def match_parameters(
     module: nn.Module, values: Mapping[str, Tensor], known: Mapping[str, nn.Parameter]
 ) -> dict[str, nn.Parameter]:
@@ -34,19 +44,11 @@ def match_parameters(
             f"posterior, which holds {list(values)[:4]}. Build the target as it was sampled, and "
             "pass it whole or give it to load(path, target=...)."
         )
-    matched = {min(fitting) + name: p for name, p in needed.items()}
-    parts = tuple(
-        f"{min(fitting)}{name}." for name, _ in module.named_children() if name != "prior"
-    )
-    if lacking := [
-        n for n in values if n.startswith(parts) and n.removeprefix(min(fitting)) not in own
-    ]:
-        raise ValueError(
-            f"The posterior has draws of {lacking[:4]}, which the model lacks. Build the model as "
-            "it was sampled, with the same layers and adapters."
-        )
+    prefix = min(fitting)
+    inside = [name for name in values if name.startswith(prefix)]
+    refuse_if_lacking(module, [n for n in inside if n.removeprefix(prefix) not in own], prefix)
     # A model that was loaded for inference may have frozen some of what was sampled.
-    return {min(fitting) + n: p for n, p in own.items() if min(fitting) + n in values} | matched
+    return {prefix + name: p for name, p in own.items() if prefix + name in values}
 
 
 def renaming(

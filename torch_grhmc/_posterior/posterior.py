@@ -17,7 +17,7 @@ from .._graph.internals import tree_flatten
 from .._options import check_count
 from .evaluator import Evaluator
 from .fingerprint import Difference, Fingerprint, differences, doubt_of, warning_if_called
-from .matching import match_parameters, renaming
+from .matching import match_parameters, refuse_if_lacking, renaming
 from .plots import plot_draws
 from .stats import Stats, remarks_on
 from .summary import summarize
@@ -273,6 +273,9 @@ def _matched(module: nn.Module, posterior: Posterior) -> tuple[dict[str, str], l
     known = posterior._parameters
     parameters = match_parameters(module, posterior, known)
     own = {id(parameter): name for name, parameter in module.named_parameters()}
+    if (target := posterior._target) is not None and own.keys() & map(id, known.values()):
+        held = set(map(id, target.parameters()))  # its adapters may have been taken out since
+        refuse_if_lacking(target, [name for name, p in known.items() if id(p) not in held])
     renamed, buffers = renaming(module, parameters), dict(module.named_buffers())
     names = {name: own[id(parameter)] for name, parameter in parameters.items()}
     names |= {name: new for name in posterior.buffers if (new := renamed(name)) in buffers and new}
