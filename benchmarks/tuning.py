@@ -19,6 +19,7 @@ from unittest import mock
 import torch
 
 import torch_grhmc as grhmc
+from torch_grhmc._minibatch import schedule
 
 from . import harness
 from .tuning_batches import TRIALS as IN_BATCHES
@@ -57,6 +58,7 @@ def measure(name: str, changes: list[str], seeds: int) -> dict[str, list[Run]]:
     for change in changes:
         constant, value = change.split("=")
         with mock.patch(f"torch_grhmc.{constant}", ast.literal_eval(value)):
+            schedule._plan.cache_clear()
             runs[change] = [run(efficiency, seed) for seed in range(seeds)]
     return runs
 

@@ -15,7 +15,7 @@ from .layout import Flat, Layout
 from .prior import Prior
 from .scales import Numbers
 from .schedule import Schedule
-from .tuning import Pace
+from .tuning import Pace, excess_of_weights
 from .weights import Weights
 
 _FIRST_RATE = 1e-5  # too small to harm a trained model; it grows as far as it must
@@ -30,9 +30,8 @@ _USUAL_INPUT = 0.2  # a root mean square. Pixels and a ReLU layer's outputs have
 _LARGEST_GAIN = 1e4
 _MOST_NARROW_GAIN = 3.0  # of a narrow layer's rate, over the widest one's
 # With few rows, equal steps along all of a basis's directions fit the noise in the weak ones. So
-# this many times a layer's median square is added to each square, from so many weights for each
-# row upwards. With fewer weights it falls off quickly.
-_DAMPING, _WEIGHTS_PER_ROW = 6.0, 10.0
+# this many times a layer's median square is added to each square, times the excess of weights.
+_DAMPING = 6.0
 _MOST_SORTED = 50_000  # of a block's squares, for that median
 # A network's mode under its whole prior fits far worse than its draws do, since the prior silences
 # units that a chain keeps in use. So the descent feels only this share of it.
@@ -174,7 +173,7 @@ class Descent:
         seen = squares.whole.mul_((self.rate / (_FIRST_RATE * self._rows)).square())
         torch.maximum(torch.square(self.mean.whole, out=square), seen, out=square)
         square.mul_(1 - self._pace.square_decay**self.steps)
-        strength = _DAMPING * min(layout.size / self._rows / _WEIGHTS_PER_ROW, 1.0) ** 2
+        strength = _DAMPING * excess_of_weights(layout.size, self._rows)
         parts = zip(layout.stacks, self._square.stacks, self._damping.stacks, strict=True)
         for stack, own, damping in parts if self._turns else ():
             damping.copy_(_medians(own)[:, None, None] if stack.turns else own).mul_(strength)

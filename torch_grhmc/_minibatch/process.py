@@ -267,12 +267,19 @@ class Process:
         relaxation = period * float(self._step_size / self.friction)
         stretcher.stretch(temperature, _STRETCH_SPEED * relaxation, is_tuning, random)
         slowest = _SCALE_PERIODS["tuning"][1]
-        if is_tuning and stretcher.is_under_way:
+        if is_tuning and self._waits_for_scales and stretcher.is_under_way:
             schedule.tune_for(slowest)
         if schedule.step % slowest < period and schedule.tuning_progress > _STRETCH_ALONE:
             prior.scales.update(prior.squares() / temperature, random)
         prior.follow_scales()
         self._tune(schedule, anew=is_tuning)
+
+    @property
+    def _waits_for_scales(self) -> bool:
+        """A deep network with many rows has scales that drift all through a run. It predicts better
+        from draws along all of that way than from those near its end."""
+        layout = self.weights.layout
+        return layout.matrices <= 1 or tuning.excess_of_weights(layout.size, self.problem.rows) == 1
 
     def cool(self, temperature: float, schedule: Schedule) -> None:
         self.prior.scales.cool(temperature / self.problem.temperature)

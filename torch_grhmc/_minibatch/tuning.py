@@ -27,6 +27,7 @@ _HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each r
 # grows with the root of their number.
 _FEW_WEIGHTS = 1000
 _MOST_HEAT = 0.35  # of the temperature, which leaves the thermostat room for a curvature that grows
+_WEIGHTS_PER_ROW = 10.0  # from which a descent fits its rows exactly
 _THERMOSTAT_GAIN = 0.1  # of the friction's own rate, so that it follows trends and not chance
 _MOST_THERMOSTAT_STEP = 0.02  # the most gain at one check, so that it cannot overshoot
 
@@ -58,6 +59,11 @@ DIAGONAL = Pace(longest_ramp=200, square_decay=0.999, boost=1.0, heat_of_few=0.1
 TURNED = Pace(longest_ramp=60, square_decay=0.99, boost=2.0, heat_of_few=0.25, independence=0.25)
 
 
+def excess_of_weights(size: int, rows: int) -> float:
+    """One if there are weights enough to fit each row exactly. With fewer it falls off quickly."""
+    return min(size / rows / _WEIGHTS_PER_ROW, 1.0) ** 2
+
+
 def step_and_friction(
     trace: Tensor, size: int, problem: Problem, pace: Pace, progress: float
 ) -> tuple[Tensor, Tensor]:
@@ -66,8 +72,9 @@ def step_and_friction(
     share = min(pace.heat_of_few * math.sqrt(max(size / _FEW_WEIGHTS, 1)), _MOST_HEAT)
     allowed = min(_HEAT_PER_ROW * problem.rows, share * problem.temperature * size)
     # A descent that fits its rows exactly leaves no gradient, and so hides the curvature. In
-    # balance the data determine about a weight for each row, so no less noise is assumed.
-    noise = trace.clamp(min=min(size, problem.rows)) * max(problem.batches - 1, 1e-6)
+    # balance the data then determine about a weight for each row, so no less noise is assumed.
+    least = excess_of_weights(size, problem.rows) * problem.rows
+    noise = trace.clamp(min=least) * max(problem.batches - 1, 1e-6)
     step_over_friction = 2 * allowed / noise
     # The trace bounds the square of the highest frequency, however the weights are correlated.
     slack = (trace**pace.independence / 2).clamp(min=1.0)
