@@ -28,7 +28,7 @@ from .record import Record
 
 MOST_DRAWS = 2000  # that a prediction uses
 _NUMBERS_AT_ONCE = 4_000_000  # in the distributions of one part of the rows: 32 MB
-_GATHERED_AT_ONCE = 16_000_000  # outputs of one draw, where the draws are summed as they come
+_GATHERED_AT_ONCE = 8_000_000  # outputs of one draw, where the draws are summed as they come
 _MOST_ROWS_AT_ONCE = 500  # for one draw's activations to stay small
 
 

@@ -51,7 +51,8 @@ def assert_is_the_posterior(draws, temperature=1.0, prior_scale=1.0):
     scores = (draws[:, :, 0] - covariance @ X.T @ Y) / (temperature * covariance.diagonal()).sqrt()
     parts = scores.reshape(8, -1, 3)
     assert_means(parts, torch.zeros(3))
-    assert_means(parts.square(), torch.ones(3))
+    # This is uniform. The squares are skewed: where their mean is low by chance, so is its error.
+    assert_means((parts.abs() / 2**0.5).erf(), torch.full([3], 0.5))
 
 
 @pytest.mark.quick("0.1-0.3")
@@ -65,6 +66,13 @@ def test_the_posterior_of_a_line(temperature, prior_scale, scaled):
     assert_is_the_posterior(posterior["weight"], **options)
     assert (posterior.stats.integrator, posterior.stats.temperature) == ("minibatch", temperature)
     assert ("temperature" in repr(posterior)) == (temperature != 1)
+
+
+def test_a_fall_in_the_tuning_does_not_leave_the_first_draws_cold():
+    model = line()
+    sampler = sampler_for(model, 12_000, 1600, temperature=0.1, prior_scale=0.3)
+    stats = train(model, sampler, 2800).posterior().stats
+    assert abs(float(stats.kinetic_temperature) - 1) < 3 * stats.temperature_error["kinetic"]
 
 
 def test_the_temperature_of_many_weights_together():

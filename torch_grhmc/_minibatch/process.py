@@ -164,7 +164,8 @@ class Process:
         window, gap, count = self.metric.window, self.metric.gap, len(gradients)
         descents = self._descent.arguments(schedule, count) if self._descent else [None] * count
         parts = Losses.parts(schedule, count)
-        for gradient, descent, part in zip(gradients, descents, parts, strict=True):
+        each = zip(gradients, descents, parts, strict=True)
+        for step, (gradient, descent, part) in enumerate(each, schedule.step):
             yield from gradient
             yield "screen", ()
             if part:
@@ -185,14 +186,17 @@ class Process:
                 yield ("step and refresh", (self._noise(),)) if is_refreshed else ("step", ())
             yield "move", ()
             if self.moves % PERIOD == 0:
-                yield self.check_call(schedule, is_periodic=True)
+                yield self.check_call(dataclasses.replace(schedule, step=step), is_periodic=True)
         if self._descent:
             self._descent.steps += count
         elif self._stretcher:
             self._stretcher.memory.count += count
 
     def check_call(self, schedule: Schedule, is_periodic: bool) -> Call:
-        flags = not self._descent, schedule.phase == "sampling", is_periodic
+        """Early in the tuning a chain is hot because it is still falling. A thermostat that acted
+        on that would leave the first draws too cold."""
+        has_fallen = schedule.tuning_progress >= tuning.RAMP_END
+        flags = not self._descent, schedule.phase == "sampling", is_periodic and has_fallen
         return "check", tuple(map(float, flags))
 
     def _noise(self) -> Tensor:

@@ -88,7 +88,7 @@ def collect_stats(
         stopped="",
         seconds=dict(seconds),
         temperature=problem.temperature,
-        batch_heat=tallies["removed"] / checks,
+        batch_heat=max(tallies["removed"] / checks, 0.0),
         rows=problem.rows,
         unexplored=unexplored,
         moving_scales="+".join(process.unbalanced_scales()),

@@ -16,7 +16,6 @@ _NAMES = ("log_scale", "log_input_scale")
 # The sd of the logarithm of each input's factor. A tensor's scale has 1. Inputs differ more, since
 # many may be idle.
 INPUT_SPREAD = 1.5
-_WIDENING = 1.5  # of a scale at first, over the descent's weights, which lack a chain's spread
 
 
 def usual_scale(shape: torch.Size, is_lookup: bool, times: float = 1.0) -> float:
@@ -110,12 +109,12 @@ class Scales:
         return self.sums(squares / self._base**2).clip(min=1e-30)
 
     def begin(self, squares: Numbers) -> None:
-        """Each starts a little above what fits its weights, or its usual value if that is more.
+        """Each starts at what fits its weights, or at its usual value if that is more.
 
         `squares` are those of the weights' offsets, summed in each cell, over the temperature.
         """
         fitting = np.log(self._summed(squares) / self.counts.clip(min=1))[: self.tensors] / 2
-        self.logs[: self.tensors] = np.maximum(fitting, self.layout.first) + math.log(_WIDENING)
+        self.logs[: self.tensors] = np.maximum(fitting, self.layout.first)
         self.has_begun = True
 
     def update(self, squares: Numbers, random: np.random.Generator) -> None:

@@ -18,7 +18,7 @@ from .kernel import Settings, State
 _LONGEST_STEP = 0.25  # radians: a Gaussian is exact at any stable step, but other shapes are not
 # The step has this share of its size at the start of the tuning, and all of it halfway through. A
 # network that fits its rows exactly has no gradient, so it shows its curvature only when warm.
-_FIRST_SHARE = 0.02
+_FIRST_SHARE, RAMP_END = 0.02, 0.5
 _MOST_FRICTION = 3.0  # at the same heat, more friction allows a longer step; beyond this, no gain
 _LEAST_FRICTION = 0.5  # less would let a well-scaled weight swing to and fro, and mix no faster
 _HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each row's log likelihood
@@ -28,6 +28,9 @@ _HEAT_PER_ROW = 0.1  # over all weights. It costs at most half of this in each r
 _FEW_WEIGHTS = 1000
 _MOST_HEAT = 0.35  # of the temperature, which leaves the thermostat room for a curvature that grows
 _WEIGHTS_PER_ROW = 10.0  # from which a descent fits its rows exactly
+# By chance alone the cooling wanders up to this far, over the root of the weights. A floor at zero
+# would cut off half of that, and leave a small model some percent too cold.
+_CHANCE_COOLING = 2.0
 _THERMOSTAT_GAIN = 0.1  # of the friction's own rate, so that it follows trends and not chance
 _MOST_THERMOSTAT_STEP = 0.02  # the most gain at one check, so that it cannot overshoot
 
@@ -81,11 +84,12 @@ def step_and_friction(
     stable = (slack * trace.rsqrt()).clamp(max=_LONGEST_STEP)
     step_size = torch.minimum(stable, _MOST_FRICTION * step_over_friction)
     friction = (step_size / step_over_friction).clamp(min=_LEAST_FRICTION)
-    return step_size * _FIRST_SHARE ** max(1 - 2 * progress, 0.0), friction
+    return step_size * _FIRST_SHARE ** max(1 - progress / RAMP_END, 0.0), friction
 
 
 def hold_temperature(state: State, settings: Settings, pace: Pace, steps: float | Tensor) -> None:
     """Leave more or less noise out of the refreshes, by the temperature after so many `steps`."""
     gain = (_THERMOSTAT_GAIN * steps * settings.damping).clamp(max=_MOST_THERMOSTAT_STEP)
     change = gain * (state.kinetic - 1) / state.heat.clamp(min=pace.heat_of_few)
-    settings.cooling.add_(change).clamp_(min=0.0)
+    least = -_CHANCE_COOLING / math.sqrt(len(state.momentum))
+    settings.cooling.add_(change).clamp_(min=least)
