@@ -1,7 +1,5 @@
-"""Mini-batches against known answers, and what they cost in time and memory. All on one core."""
+"""Mini-batches against known answers, and what a loader costs in memory. All on one core."""
 
-import gc
-import statistics
 import time
 import warnings
 from collections.abc import Iterator
@@ -10,14 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, IterableDataset
 
 import nn_models
 import torch_grhmc as grhmc
 
 from . import harness
-from .image_tasks import build
 from .network_tasks import TASKS, perceptron
 
 _MILLION = 1_000_000
@@ -59,53 +55,6 @@ def concrete(folder: str) -> dict[str, Any]:
     return {"noise scale": float(fit.sigma.mean() / task.y.std()), "warning": said}
 
 
-def step(name: str, _: str) -> dict[str, Any]:
-    """With the forward and backward passes. The two take turns, so both meet the same noise."""
-    x, y, loops = torch.randn(256, 1, 28, 28), torch.randint(10, (256,)), []
-    rounds, steps = 40, 64
-    for net in build(name), build(name):
-        if loops:
-            loops.append((net, grhmc.MiniBatchGRHMC(net, 60_000, 256, rounds * steps, 2)))
-        else:
-            loops.append((net, torch.optim.AdamW(net.parameters())))
-    ratios = []
-    for _ in range(rounds):
-        times = []
-        for net, optimizer in loops:
-            began = time.perf_counter()
-            for _ in range(steps):
-                optimizer.zero_grad()
-                cross_entropy(net(x), y).backward()
-                optimizer.step()
-            times.append(time.perf_counter() - began)
-        ratios.append(times[1] / times[0])
-    return {"over AdamW": statistics.median(ratios)}
-
-
-def state(_: str) -> dict[str, Any]:
-    """Of a layer of 4,096 by 4,096: the numbers that a sampler holds for each weight."""
-    found = {}
-    for metric in ("diagonal", "auto"):
-        layer = nn.Linear(4096, 4096)
-        sampler = grhmc.MiniBatchGRHMC(layer, 10_000, 8, 16, 1, metric=metric)
-        for _ in range(15):  # into the sampling
-            sampler.zero_grad()
-            layer(torch.randn(8, 4096)).square().mean().backward()
-            sampler.step()
-        gc.collect()
-        held = (
-            each
-            for each in gc.get_objects()
-            if type(each) is Tensor and each is not layer.weight.grad
-        )
-        sizes = {
-            each.untyped_storage().data_ptr(): each.untyped_storage().nbytes() for each in held
-        }
-        found[f"{metric}, bytes for each weight"] = sum(sizes.values()) / 4096**2
-        del held, sampler, layer
-    return found
-
-
 class _TenGigabytes(IterableDataset[Any]):
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         pool = torch.randn(256 + 1000, 10_000)
@@ -134,9 +83,6 @@ _ROWS = {
     "logistic": ("logistic", "auto", 30),
     "logistic, exact": ("logistic", False, 30),
     "concrete": ("concrete",),
-    "step of the perceptron": ("step", "perceptron"),
-    "step of the convolutions": ("step", "convolutions"),
-    "state": ("state",),
     "stream": ("stream",),
     "million": ("million", "auto", 34),
     "million, exact": ("million", False, 34),
