@@ -1,7 +1,7 @@
 """Teaches distilgpt2 a few facts with LoRA, and generates an answer from each draw.
 
 Most draws agree on what they were taught, and they differ on the rest. It needs `transformers`
-and `peft`, downloads 350 MB once, and takes about a minute on two cores.
+and `peft`, downloads 350 MB once, and takes under two minutes.
 """
 
 import collections

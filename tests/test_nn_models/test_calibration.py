@@ -74,8 +74,11 @@ def test_classes_are_calibrated_around_the_descent(looped, calibrated):
     )
     expected = (sharpness * (centre + trust * (logits - centre))).softmax(-1).mean(0)
     torch.testing.assert_close(calibrated.predict(X).mean, expected, rtol=0, atol=1e-4)
-    drawn = nn_models.from_posterior(*looped, "categorical").predict(X[TEST]).log_density(Y[TEST])
-    gains = calibrated.predict(X[TEST]).log_density(Y[TEST]) - drawn
+    # Most of the gain comes from the few rows on which every draw is wrong, so it takes many rows.
+    y = torch.arange(3000) % CLASSES
+    x = (0.04 * (0.45 * randn(CLASSES, 64, seed=0)[y] + randn(len(y), 64, seed=2))).float()
+    drawn = nn_models.from_posterior(*looped, "categorical").predict(x).log_density(y)
+    gains = calibrated.predict(x).log_density(y) - drawn
     assert gains.mean() > STANDARD_ERRORS * gains.std() / math.sqrt(len(gains))
     assert f"trust {trust:.2g}" in repr(calibrated)
     assert calibrated.predict(X[TEST]).mutual_information.min() > 0

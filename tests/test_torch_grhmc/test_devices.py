@@ -285,7 +285,8 @@ def test_every_operation_that_only_a_gpu_has_is_accounted_for():
     refused = "dropout|philox|masked_scale"
     low_precision = "int4|cslt|semi_structured|mixed_dtypes|scaled_grouped|scaled_mm"
     known = "|".join([switched_off, beneath_another, refused, low_precision, "record_stream"])
-    assert {name for name in only_there if not re.search(known, name)} == set(PLAIN_FORMS)
+    for_a_gpu = {name for name in PLAIN_FORMS if not name.endswith("_for_cpu")}
+    assert {name for name in only_there if not re.search(known, name)} == for_a_gpu
 
 
 def test_a_capture_uses_its_own_stream_and_restores_the_old_one(monkeypatch):

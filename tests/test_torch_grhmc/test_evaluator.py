@@ -150,6 +150,17 @@ def test_a_frozen_base_stays_where_it_is_and_no_setting_changes(kind):
     assert seen == {before}
 
 
+def test_attention_goes_through_many_draws_at_once(saved):
+    layer, calls = nn.TransformerEncoderLayer(4, 2, 4, batch_first=True).double().eval(), []
+    values = {name: randn(1, 300, *p.shape, seed=0) for name, p in layer.named_parameters()}
+    x, mask = randn(3, 5, 4, seed=1), torch.ones(5, 5).triu(1).bool()
+    layer.linear1.register_forward_hook(lambda *_: calls.append(1))
+    found = grhmc.Posterior(values, grhmc.load(saved[0]).stats).predict(layer, x, mask)
+    assert len(calls) == 1
+    layer.load_state_dict({name: draws[0, -1] for name, draws in values.items()})
+    torch.testing.assert_close(found[0, -1], layer(x, mask))
+
+
 def test_threads_do_not_disturb_each_other(saved):
     model, (path, expected), found = seeded(Adapted), saved, []
     posterior, calls = grhmc.load(path), itertools.count()
