@@ -289,7 +289,7 @@ class Process:
         self.prior.scales.cool(temperature / self.problem.temperature)
         self.prior.follow_scales()
         self.problem = dataclasses.replace(self.problem, temperature=temperature)
-        self._tune(schedule, anew=False)
+        self._tune(schedule, anew=True)  # the heat that is allowed follows the temperature
 
     # What it reports and stores.
 
