@@ -80,7 +80,7 @@ class Library:
     source: str
     constants: list[Tensor]
     work_bytes: int
-    callbacks: list[object]  # must outlive every call
+    callbacks: list[object]  # a library that has any is refused
     written: dict[str, list[int]]  # the places of the tensors that each routine changes
 
 

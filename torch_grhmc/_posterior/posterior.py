@@ -141,11 +141,10 @@ class Posterior(Mapping[str, Tensor]):
         evaluator, found = evaluator_of(self, owner, check_count("thin", thin, 1))
         results = evaluator.stacked(function, *args, **kwargs)
         each = [leaf.flatten(0, 1) for leaf in tree_flatten(results)[0] if leaf is not None]
-        alike = evaluator.leading.numel() > 1 and all(_is_constant(leaf) for leaf in each)
+        should_differ = self.stats.integrator == "minibatch" and evaluator.leading.numel() > 1
+        alike = should_differ and all(_is_constant(leaf) for leaf in each)
         once = functools.partial(evaluator.once, function, *args, **kwargs)
-        if message := doubt_of(
-            evaluator, found, once, alike and self.stats.integrator == "minibatch"
-        ):
+        if message := doubt_of(evaluator, found, once, alike):
             warn(message)
         return results
 
@@ -269,7 +268,9 @@ def load(path: _storage.File, target: nn.Module | None = None) -> Posterior:
     return posterior
 
 
-def _matched(module: nn.Module, posterior: Posterior) -> tuple[dict[str, str], list[Difference]]:
+def _matched(
+    module: nn.Module, posterior: Posterior
+) -> tuple[dict[str, str], Callable[[str], str | None]]:
     known = posterior._parameters
     parameters = match_parameters(module, posterior, known)
     own = {id(parameter): name for name, parameter in module.named_parameters()}
@@ -279,7 +280,7 @@ def _matched(module: nn.Module, posterior: Posterior) -> tuple[dict[str, str], l
     renamed, buffers = renaming(module, parameters), dict(module.named_buffers())
     names = {name: own[id(parameter)] for name, parameter in parameters.items()}
     names |= {name: new for name in posterior.buffers if (new := renamed(name)) in buffers and new}
-    return names, list(differences(module, posterior._fingerprint, renamed))
+    return names, renamed
 
 
 def names_in(module: nn.Module, posterior: Posterior) -> dict[str, str]:
@@ -291,7 +292,9 @@ def evaluator_of(
     posterior: Posterior, module: nn.Module, thin: int = 1
 ) -> tuple[Evaluator, list[Difference]]:
     """With the ways in which the module seems to differ from the one that was sampled."""
-    (names, found), every = _matched(module, posterior), {**posterior, **posterior.buffers}
+    names, renamed = _matched(module, posterior)
+    found = list(differences(module, posterior._fingerprint, renamed))
+    every = {**posterior, **posterior.buffers}
     draws = {own: every[name][:, ::thin] for name, own in names.items()}
     return Evaluator(module, draws, posterior.stats.integrator != "minibatch"), found
 

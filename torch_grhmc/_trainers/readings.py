@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-_CLOSE = 0.02  # relative, which allows for half precision and for a small auxiliary loss
+from .counting import IGNORED
+
+CLOSE = 0.02  # relative, which allows for half precision and for a small auxiliary loss
 
 
 class Reading(NamedTuple):
@@ -30,7 +32,7 @@ class Reading(NamedTuple):
 def _cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
     """Labels beyond the classes are ignored, as an answer beyond its passage is."""
     labels = labels.flatten()
-    known = labels.where(labels < logits.shape[-1], -100)
+    known = labels.where(labels < logits.shape[-1], IGNORED)
     return functional.cross_entropy(logits.reshape(len(labels), logits.shape[-1]), known)
 
 
@@ -67,7 +69,7 @@ def reading_of(loss: float, logits: Sequence[Tensor], labels: Sequence[Tensor]) 
     for reading in _OF_WHOLE_LABELS * is_whole + _OF_ANY_LABELS if logits and labels else ():
         with contextlib.suppress(RuntimeError, ValueError, IndexError):
             error = abs(float(reading.loss_of(logits, labels)) - loss)
-            if error <= _CLOSE * abs(loss):
+            if error <= CLOSE * abs(loss):
                 errors.append((error, reading))
     usual = _CLASSES if is_whole and labels else _NUMBERS
     return min(errors, key=lambda pair: pair[0], default=(math.nan, usual))[1]

@@ -12,10 +12,9 @@ from torch import Tensor, nn
 from .._errors import warn
 from .._graph.borrow import WithoutDetach, borrowed
 from .counting import IGNORED, labels_in, rows_in, some_batches
-from .readings import Reading, reading_of
+from .readings import CLOSE, Reading, reading_of
 
 _ROWS = 4  # of the first batch. The trainer may yet find that a whole one does not fit in memory
-_CLOSE = 0.02  # relative, which allows for half precision and for a small auxiliary loss
 _SAME = 1e-4  # relative
 _PASSES = 3  # in training mode, which must agree
 _FAILURES = (RuntimeError, TypeError, ValueError, IndexError, KeyError)
@@ -49,7 +48,7 @@ class Trial:
         self._is_shifted = self._ignores_first_label()
         one, twice = (self.tried(_rows_of(self.batch, rows)) for rows in ([0], [0, 0]))
         self._smallest = self.batch if math.isnan(one) else _rows_of(self.batch, [0])
-        self.is_summed = one != 0 and math.isclose(twice, 2 * one, rel_tol=_CLOSE)
+        self.is_summed = one != 0 and math.isclose(twice, 2 * one, rel_tol=CLOSE)
 
     def count(self, batch: Any) -> int:
         """The terms of which its loss is the mean. A mean of transformers is over all the labels,
@@ -140,7 +139,7 @@ class Trial:
         pairs = [(self.tried(row), count) for row in rows if (count := self.count(row))]
         whole, total = self.tried(self.batch), sum(loss * count for loss, count in pairs)
         expected = total if self.is_summed else total / max(sum(count for _, count in pairs), 1)
-        if not abs(whole - expected) > _CLOSE * abs(whole):
+        if not abs(whole - expected) > CLOSE * abs(whole):
             return ""
         return (
             f"The loss of a batch, {whole:.3g}, is not the sum or the mean over its labels, "
