@@ -311,7 +311,37 @@ def _softplus(x: Tensor, beta: float = 1, threshold: float = 20) -> Tensor:
     return torch.where(x * beta > threshold, x, (x * beta).exp().log1p() / beta)
 
 
+def _nan_to_num(x: Tensor, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Tensor:
+    if not x.is_floating_point():
+        return x.clone()
+    largest = torch.finfo(x.dtype).max
+    finite = torch.where(x > largest, largest if posinf is None else posinf, x)
+    finite = torch.where(x < -largest, -largest if neginf is None else neginf, finite)
+    return torch.where(x != x, 0.0 if nan is None else nan, finite)
+
+
+def _vector_norm(
+    x: Tensor, ord: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None
+) -> Any:
+    if ord != 2 or dtype is not None:
+        return decomposition(aten.linalg_vector_norm.default)(x, ord, dim, keepdim, dtype=dtype)  # type: ignore[misc]
+    return (x * x).sum(dim, keepdim).sqrt()
+
+
+def _logsumexp(x: Tensor, dim: Any, keepdim: bool = False) -> Any:
+    if not (x.numel() and x.is_floating_point()):
+        return decomposition(aten.logsumexp.default)(x, dim, keepdim)  # type: ignore[misc]
+    top = x.amax(dim, keepdim=True)
+    top = torch.where(top.abs() == math.inf, 0.0, top)
+    total = (x - top).exp().sum(dim, keepdim)
+    return total.log() + top.view(total.shape)
+
+
+# Some of these only spare time: torch's own versions import its compiler, which takes seconds.
 _RULES: dict[str, Callable[..., Any]] = {
+    "logsumexp": _logsumexp,
+    "nan_to_num": _nan_to_num,
+    "linalg_vector_norm": _vector_norm,
     "add": _with_alpha(torch.add),
     "sub": _with_alpha(torch.sub),
     "rsub": lambda a, b, alpha=1: NotImplemented if alpha == 1 else b - a * alpha,
@@ -357,5 +387,6 @@ _RULES: dict[str, Callable[..., Any]] = {
 
 _FASTER: dict[str, Callable[..., Any]] = {
     "div": _div_by_reciprocal,
+    "lerp": lambda start, end, weight: start + weight * (end - start),
     "pow": functools.partial(_pow, powers=[half / 2 for half in range(-8, 9)]),
 }
