@@ -32,6 +32,7 @@ UNSEEN = {
 }
 SIMULATED = ("large", "levels")
 _METHODS = ("20 s", "5 s", "CatBoost", "RealMLP")
+_SEEDS = {"5 s": 3}  # a short run varies most
 _LARGE_TREES = 350  # about a minute's worth, on the large table
 Rows = tuple[pd.DataFrame, pd.Series]
 
@@ -123,12 +124,12 @@ def _scores(mean: Any, y: pd.Series, y_test: pd.Series, unit: float) -> float:
     return float(np.sqrt(np.mean((np.asarray(mean) - y_test) ** 2))) / unit
 
 
-def measure(name: str, method: str, folder: str) -> dict[str, float]:
+def measure(name: str, method: str, seed: int, folder: str) -> dict[str, float]:
     (x, y), (x_test, y_test) = split_of(name, Path(folder))
     is_classes, began = not is_numeric_dtype(y), time.perf_counter()
     unit = 1.0 if is_classes or name in SIMULATED else float(y.std())
     if method[0].isdigit():
-        fit = nn_models.fit("auto", x, y, max_seconds=float(method[:-2]), seed=0)
+        fit = nn_models.fit("auto", x, y, max_seconds=float(method[:-2]), seed=seed)
         found, prediction = {"seconds": time.perf_counter() - began}, fit.predict(x_test)
         scores = prediction.scores(y_test)
         found["score"] = -scores["log_density"] if is_classes else scores["rmse"] / unit
@@ -158,16 +159,23 @@ def main() -> None:
     jobs = []
     for name in args.only or [*CHOSEN_ON, *UNSEEN, *SIMULATED]:
         methods = [m for m in args.methods if name not in SIMULATED or m in ("20 s", "CatBoost")]
-        jobs += [(name, "60 s" if (name, m) == ("large", "20 s") else m) for m in methods]
+        methods = ["60 s" if (name, m) == ("large", "20 s") else m for m in methods]
+        jobs += [(name, m, seed) for m in methods for seed in range(_SEEDS.get(m, 1))]
 
-    def run(job: tuple[str, str], core: int) -> dict[str, Any]:
+    def run(job: tuple[str, str, int], core: int) -> dict[str, Any]:
         return harness.measured(args.out, "real_tables:measure", *job, args.data, core=core)
 
-    results = zip(jobs, harness.side_by_side(run, jobs), strict=True)
-    rows = [{"table": name, "method": method} | found for (name, method), found in results]
-    harness.report(
-        [{k: v for k, v in row.items() if k != "wall"} for row in rows], args.out / "real_tables.md"
-    )
+    runs: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    for (name, method, _), found in zip(jobs, harness.side_by_side(run, jobs), strict=True):
+        runs.setdefault((name, method), []).append(found)
+    rows = []
+    for (name, method), each in runs.items():
+        means = {
+            key: float(np.mean([run[key] for run in each])) for key in each[0] if key != "wall"
+        }
+        worst = max(run["score"] for run in each)
+        rows.append({"table": name, "method": method, "worst seed": worst} | means)
+    harness.report(rows, args.out / "real_tables.md")
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ class Task(NamedTuple):
     unrelated: Rows | None  # queries of no class
 
 
-def _averaged(states: Tensor, mask: Tensor) -> Tensor:
+def averaged(states: Tensor, mask: Tensor) -> Tensor:
     return (states * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
 
 
@@ -54,7 +54,7 @@ def task_for(name: str, folder: str, seed: int) -> Task:
             encoder(**tokens, output_hidden_states=True).hidden_states,
             tokens.attention_mask,
         )
-        embeddings = nn.functional.normalize(_averaged(states[-1], mask), dim=1)
+        embeddings = nn.functional.normalize(averaged(states[-1], mask), dim=1)
         y = torch.tensor([classes.get(label, -1) for label in rows.label])
         return Rows(states[_FROZEN_LAYERS], mask, embeddings, y)
 
@@ -75,7 +75,7 @@ class TopLayers(nn.Module):
         for layer in self.layers:
             output = layer(states, attention_mask=mask.bool()[:, None, None])
             states = output[0] if isinstance(output, tuple) else output
-        return self.head(_averaged(states, mask))
+        return self.head(averaged(states, mask))
 
 
 def with_lora(classes: int) -> nn.Module:

@@ -17,6 +17,10 @@ from ._demo import run_demo
 from ._inspection.network import perceptron
 from ._model.likelihoods import NAMED
 from ._result.relevance import draw_relevance
+from ._result.selection import describe_scores
+from ._result.verdict import advice
+
+_MOST_COLUMNS, _LEAST_SHARE = 6, 0.01  # that the report names. relevance.csv has them all
 
 
 def _predict(
@@ -72,10 +76,27 @@ def work(job: command.Job) -> None:
         net = perceptron([len(columns.names), *itertools.chain(*args.hidden), outputs])
     how = {name: getattr(args, name) for name in ("prior", "minibatch", "epochs", "temperature")}
     result = fit(net, x, y, likelihood, args.prior_scale, **how, **job.terms, **job.options)
-    job.say(str(result))
-    job.report(result.posterior, result.summary(), rows=6)
-    _predict(job, result, *new, "test rows" if args.test else "training rows")
-    job.write_figure("traces.png", lambda: grhmc.plot_draws(result.monitored()))
+    job.save(result.posterior, result.summary())
+    _report(job, result, *new)
+
+
+def _report(job: command.Job, result: Fit, x: pd.DataFrame, y: pd.Series | None) -> None:
+    """What a newcomer needs comes first, and in y's own units. The diagnostics are in the files."""
+    selection, has_test = result._record.selection or {}, bool(job.args.test)
+    job.say()
+    if not has_test and (scores := selection.get("tried", {}).get(selection.get("chosen"))):
+        job.say(
+            f"On {selection['rows']} held-out rows, in a short trial: {describe_scores(scores)}"
+        )
+    _predict(job, result, x, y, "test rows" if has_test else "training rows")
+    if not has_test:
+        job.say("Rows that were trained on flatter a fit. Give --test a file of other rows.")
     shares = result.relevance()
+    listed = shares[shares >= _LEAST_SHARE].head(_MOST_COLUMNS)
+    named = ", ".join(f"{name} ({share:.0%})" for name, share in listed.items())
+    job.say(f"Columns that matter most: {named or 'none stands out'}")
+    job.say(advice(result))
+    job.say(f"\n{result}\n")
+    job.write_figure("traces.png", lambda: grhmc.plot_draws(result.monitored()))
     job.write_table("relevance.csv", shares.to_frame())
     job.write_figure("relevance.png", lambda: draw_relevance(shares))

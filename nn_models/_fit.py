@@ -1,5 +1,6 @@
 """`fit`, in five steps: data, inspection, model, sampling and result."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -14,18 +15,19 @@ from _grhmc_shared.saved import given
 from torch_grhmc import adapters
 from torch_grhmc.adapters import SamplerOptions, lists_options, on_the_host
 
-from ._auto.recipe import recipe_for
+from ._auto.choose import Chosen, choose_model
+from ._auto.recipe import Recipe
 from ._auto.targets import labels_for
 from ._data.reading import read_data
 from ._inspection.inspected import inspect_network
 from ._model.build import Choices, Model, build_model
 from ._result.fit import Fit
 from ._result.predictive import Predictive
-from ._result.record import Record, describe
+from ._result.record import Record, describe, with_rows_of
 from ._result.verdict import warn_once
 from ._sampling import plan
 from ._sampling.exact import Watch, sample_exactly
-from ._sampling.minibatch import sample_minibatches
+from ._sampling.minibatch import BatchRun
 from ._sampling.request import Request
 from ._sampling.temperature import choose_temperature
 
@@ -63,9 +65,9 @@ def fit(
         y: The targets. With a loader, the place or key of the item that holds them, if it is not
             the last or ``"labels"``.
         likelihood: ``"gaussian"`` (the default), ``"student_t"``, ``"heteroscedastic"``,
-            ``"heteroscedastic_t"``, ``"mixture"``, ``"lognormal"``, ``"gamma"``, ``"poisson"``,
-            ``"negative_binomial"``, ``"bernoulli"``, ``"categorical"``, or your own function. By
-            default ``"auto"`` chooses one from the rows.
+            ``"heteroscedastic_t"``, ``"mixture"``, ``"scaled_mixture"``, ``"lognormal"``,
+            ``"gamma"``, ``"poisson"``, ``"negative_binomial"``, ``"bernoulli"``, ``"categorical"``,
+            or your own function. By default ``"auto"`` chooses one by held-out rows.
         prior_scale: Multiplies the width of a named prior.
         weights: How many times each row counts. Zero leaves it out. Like the next two, it is an
             array or the name of a column of x, which is then no input.
@@ -118,36 +120,52 @@ def fit(
         rule = functools.partial(labels_for, likelihood, terms) if is_auto else rules.labels
         spreads = not (is_auto and rules.encodes_tables and standardize is not False)
         data = read_data(x, y, rule, terms, spreads=spreads, reads_text=rules.encodes_tables)
-        recipe = recipe_for(data, choices, request) if is_auto else None
-        if recipe:
-            net, data, choices = recipe.net, recipe.data, recipe.choices
+
+        def build(recipe: Recipe) -> tuple[Model, Record]:
+            found = inspect_network(recipe.net, recipe.data, parameters, output)
+            model = build_model(found, recipe.choices)
+            return model, describe(model, recipe, parameters is not None, output is not None)
+
+        if is_auto:
+            data.columns.note_gaps(x)
+            *others, last = choose_model(data, choices, request, build)
+            for chosen in others:
+                with contextlib.suppress(adapters.OtherRunError):
+                    return _sampled(chosen, request, is_auto)
+            return _sampled(last, request, is_auto)
 
         found = inspect_network(net, data, parameters, output)  # type: ignore[arg-type]
         found.data.columns.note_gaps(x)
-
         model = build_model(found, choices)
-        if model.prior_warning and not request.ranks(model.network).rank:
-            warnings.warn(model.prior_warning, grhmc.SamplingWarning, stacklevel=2)
-        in_batches = plan.uses_minibatches(model, request, recipe.in_batches if recipe else None)
-        if not in_batches and model.data.loader:
-            model = model.with_all_rows()
-        if not model.data.loader:
-            model = model.with_features(batch_size)
+        record = describe(model, None, parameters is not None, output is not None)
+        chosen = Chosen(model, record, plan.uses_minibatches(model, request))
+        return _sampled(chosen, request, is_auto)
 
-        record = describe(model, recipe, parameters is not None, output is not None)
-        sampler = _Sampler(record, in_batches, is_auto)
-        if temperature == "auto":  # a mini-batch run chooses its own, as it goes
-            if not in_batches and "temperature" not in request.notes:
-                chosen, factors = choose_temperature(model, request, sampler.trial)
-                request.notes.update(temperature=chosen, calibration=factors)
-            chosen = request.notes.get("temperature", "auto")
-            request = dataclasses.replace(request, temperature=chosen)
-        result, doubts = sampler.run(model, request)
 
-        if factors := request.notes.get("calibration"):
-            result._keep(calibration=factors)
-        result._keep(check=result._check_outputs())
-        warn_once(result, request, doubts, bool(model.prior_warning))
+def _sampled(chosen: Chosen, request: Request, is_auto: bool) -> Fit:
+    model, record, in_batches, run = chosen
+    if model.prior_warning and not request.ranks(model.network).rank:
+        warnings.warn(model.prior_warning, grhmc.SamplingWarning, stacklevel=3)
+    if not in_batches and model.data.loader:
+        model = model.with_all_rows()
+        record = with_rows_of(record, model)
+    if not model.data.loader:
+        model = model.with_features(request.rows_at_once)
+
+    sampler = _Sampler(record, in_batches, is_auto, run)
+    if request.temperature == "auto":  # a mini-batch run chooses its own, as it goes
+        if not in_batches and "temperature" not in request.notes:
+            temperature, factors = choose_temperature(model, request, sampler.trial)
+            request.notes.update(temperature=temperature, calibration=factors)
+        temperature = request.notes.get("temperature", "auto")
+        request = dataclasses.replace(request, temperature=temperature)
+    result, doubts = sampler.run(model, request)
+
+    if factors := request.notes.get("calibration"):
+        result._keep(calibration=factors)
+    result._keep(check=result._check_outputs(), selection=request.notes.get("selection"))
+    result._find_slopes()
+    warn_once(result, request, doubts, bool(model.prior_warning))
     return result
 
 
@@ -156,6 +174,7 @@ class _Sampler:
     record: Record
     in_batches: bool
     stops_when_good: bool  # by the predictions' Monte Carlo error, and not by the slowest ESS
+    begun: BatchRun | None
 
     def trial(self, model: Model, request: Request) -> Predictive:
         return self.run(model, request, features=False)[0]._predictive
@@ -173,7 +192,7 @@ class _Sampler:
             return max(fitted(posterior).monte_carlo_error, 1e-6) ** -2
 
         if self.in_batches:
-            posterior, doubts = sample_minibatches(model, request)
+            posterior, doubts = (self.begun or BatchRun(model, request)).finish()
             return fitted(posterior), doubts
         by_error = self.stops_when_good and "target_ess" not in request.options
         watch = Watch(lambda posterior: fitted(posterior).monitored(), worth if by_error else None)

@@ -14,7 +14,7 @@ from torch_grhmc import adapters
 
 from ._data.scaling import Scaling
 
-_PRESENT = 4
+_PRESENT = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +42,11 @@ class Rules:
     def encodes_tables(self) -> bool:
         """Whether text may spell a date, and "auto" has ramps, lookups and a choice of law."""
         return self.format > 3
+
+    @property
+    def tries_candidates(self) -> bool:
+        """Whether "auto" chooses by held-out rows, keeps long tails and knows each range."""
+        return self.format > 4
 
     @property
     def turns(self) -> bool:

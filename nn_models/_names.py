@@ -9,6 +9,7 @@ LIKELIHOODS = (
     "categorical",
     "poisson",
     "mixture",
+    "scaled_mixture",
     "lognormal",
     "gamma",
     "negative_binomial",

@@ -51,6 +51,7 @@ from ._regions.surfaces import behind_walls, find_sites
 from ._regions.target import trace
 from ._run.batches import BatchSampler, Training
 from ._run.exact import memory
+from ._run.identity import OtherRunError
 from ._run.loop import Run
 from ._run.ranks import Ranks, launched_ranks
 from ._run.sample import run_chains
@@ -65,6 +66,7 @@ __all__ = [
     "Evaluator",
     "Findings",
     "OnDevice",
+    "OtherRunError",
     "Problem",
     "Ranks",
     "Routine",
@@ -190,11 +192,13 @@ def doubts(posterior: Posterior) -> list[str]:
 
 
 class StoredRun(NamedTuple):
-    """`notes` is None in a file of an older format. `state` is None in one of `sample`."""
+    """`notes` is None in a file of an older format. `state` is None in one of `sample`, which
+    has the `names` of its parameters instead."""
 
     chains: int
     notes: dict[str, Any] | None
     state: Any
+    names: tuple[str, ...] = ()
 
 
 def read_checkpoint(path: str | os.PathLike[str] | None) -> StoredRun | None:
@@ -204,4 +208,6 @@ def read_checkpoint(path: str | os.PathLike[str] | None) -> StoredRun | None:
     content = _storage.read(path, "checkpoint")
     if "sampler" not in content:
         return StoredRun(content["chains"], content["notes"], content["state"])
-    return StoredRun(int(content["sampler"]["run"]["value of chains"]), content.get("notes"), None)
+    sampler = content["sampler"]
+    names = tuple(sampler.get("model", {}).get("shapes", ()))
+    return StoredRun(int(sampler["run"]["value of chains"]), content.get("notes"), None, names)

@@ -151,11 +151,14 @@ class Job:
                 warnings.filterwarnings("ignore", "Glyph")
                 draw().savefig(file, format="png", dpi=130)
 
-    def report(self, posterior: grhmc.Posterior, summary: pd.DataFrame, rows: int = 30) -> None:
-        """Save the fit and its summary, and print the summary's first `rows`."""
+    def save(self, posterior: grhmc.Posterior, summary: pd.DataFrame) -> None:
         if self.leads:
             posterior.save(self._create("fit.pt"))
         self.write_table("summary.csv", summary.rename_axis("name"))
+
+    def report(self, posterior: grhmc.Posterior, summary: pd.DataFrame, rows: int = 30) -> None:
+        """Save the fit and its summary, and print the summary's first `rows`."""
+        self.save(posterior, summary)
         stats = posterior.stats
         chains, draws = stats.log_density.shape
         phases = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in stats.seconds.items())

@@ -4,22 +4,28 @@
   that it stays within a few units (Holzmueller and others, 2024).
 - Beside it stand ramps from 0 to 1 between its quantiles, for steps and thresholds (Gorishniy and
   others, 2022), and for a date the sines and cosines of its cycles.
+- A number with a long tail also enters unbent, so that a tail which the rows support is not
+  flattened. Far past the column's range that input stops growing.
 - A category has an indicator for each level, and one more that is zero in every training row. The
   data say nothing of that one's weights, so a new level is drawn from the prior.
 - A category of many levels is passed on as a number, for the network to look up.
+
+*Plain* inputs have only the unbent number. *Dense* ones, for embeddings and pixels, also give all
+the numbers one unit and one group.
 
 The inputs of one `group` share a scale of the prior, so levels are pooled, and ramps fade together.
 """
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .columns import Columns
 from .levels import UNSEEN
+from .ranges import Ranges
 
 _BEND = 4.0  # spreads, which a number never passes
 _QUARTILES = 1.35  # their distance, in a normal law's sds
@@ -32,9 +38,14 @@ _MISSING = -2  # a level's code
 _CYCLES = (1.0, 7.0, 365.2425)
 _FEWEST_TURNS, _FEWEST_PHASES = 2, 3
 _HARMONICS = (1, 2, 3)  # which give each weekday a value of its own
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 512  # which stay in the cache
 _MOST_WIDENED = 20_000_000  # numbers that are kept in float64
-_KINDS = ("value", "ramp", "wave", "gap", "level", "lookup")
+_LONG_TAIL = 5.0  # spreads from the median, where the bend has taken over a third off a number
+_KINDS = ("value", "ramp", "wave", "gap", "level", "lookup", "unbent")  # a file has their numbers
+_ORDER = ("unbent", *_KINDS[:-1])
+_TAILS_GROUP = 2
+
+Style = Literal["ramps", "plain", "dense"]
 
 
 class _Input(NamedTuple):
@@ -50,44 +61,64 @@ class _Input(NamedTuple):
 
 class Features(nn.Module):
     """`table` has a row for each input: its kind's number, the other fields of `_Input`, and the
-    mean that is taken off it. The inputs are in the order of their kinds."""
+    mean that is taken off it. The inputs are in the `_ORDER` of their kinds. Up to format 4
+    there were no `ranges`, and no unbent inputs."""
 
     is_none = False  # as a `Scaling`, whose place it takes
     sources: Tensor
     starts: Tensor
     units: Tensor
     means: Tensor
+    reach: Tensor  # the least and the most of each unbent input
+    ranges: Ranges | None = None  # as in an older pickle
 
-    def __init__(self, table: Tensor) -> None:
+    def __init__(self, table: Tensor, ranges: Ranges | None = None) -> None:
         super().__init__()
-        self.table = table.tolist()
+        self.table, self.ranges = table.tolist(), ranges
         kinds, sources, _, starts, units, means = table.clone().unbind(1)
-        self._counts = {kind: int((kinds == at).sum()) for at, kind in enumerate(_KINDS)}
+        self._counts = {kind: int((kinds == _KINDS.index(kind)).sum()) for kind in _ORDER}
         buffers = {"sources": sources.long(), "starts": starts, "units": units, "means": means}
+        if ranges is not None:
+            unbent = slice(self._counts["unbent"])
+            low, high = (end[sources[unbent].long()] for end in (ranges.low, ranges.high))
+            reach = torch.stack([2 * low - high, 2 * high - low])  # as far again as the range
+            buffers["reach"] = (reach - starts[unbent]) / units[unbent]
         for name, value in buffers.items():
             self.register_buffer(name, value.contiguous())
 
     @classmethod
-    def of(cls, codes: Tensor, columns: Columns, ramps: int) -> "Features":
-        """With at most that many `ramps` for each number."""
+    def of(
+        cls,
+        codes: Tensor,
+        columns: Columns,
+        ramps: int,
+        ranges: Ranges | None = None,
+        style: Style = "ramps",
+    ) -> "Features":
+        """With at most that many `ramps` for each number. The `codes` lie within their `ranges`."""
         inputs: list[_Input] = []
         names = list(columns.levels) or [""] * codes.shape[1]
         for at, name in enumerate(names):
-            if name not in columns.ignored:
-                own, is_date = codes[:, at].double(), columns.kinds.get(name) == "date"
-                if levels := columns.levels.get(name):
-                    inputs += _of_levels(own, at, len(levels))
-                else:
-                    inputs += _of_number(own, at, ramps, is_date)
+            if name in columns.ignored:
+                continue
+            own, is_date = codes[:, at].double(), columns.kinds.get(name) == "date"
+            if levels := columns.levels.get(name):
+                inputs += _of_levels(own, at, len(levels))
+            elif style == "ramps":
+                inputs += _of_number(own, at, ramps, is_date, keeps_tail=ranges is not None)
+            else:
+                inputs += _of_plain_number(own, at)
+        if style == "dense":
+            inputs = _with_one_unit(inputs)
         if all(each.kind == "lookup" for each in inputs):
             inputs.append(_Input("ramp", 0, 0, 0.0, math.inf))  # zero, for a layer needs an input
-        inputs.sort(key=lambda each: _KINDS.index(each.kind))
+        inputs.sort(key=lambda each: _ORDER.index(each.kind))
         rows = [[_KINDS.index(each.kind), *each[1:], 0.0] for each in inputs]
         table = torch.tensor(rows, dtype=torch.float64, device="cpu")
-        uncentred = cls(table)
+        uncentred = cls(table, ranges)
         means = sum(uncentred(part).sum(0) for part in codes.split(_ROWS_AT_ONCE)) / len(codes)
         table[:, -1] = means * (table[:, 0] != _KINDS.index("lookup"))
-        return cls(table)
+        return cls(table, ranges)
 
     def stored(self) -> Tensor:
         return torch.tensor(self.table, dtype=torch.float64, device="cpu")
@@ -95,11 +126,11 @@ class Features(nn.Module):
     def names(self, columns: Columns) -> list[str]:
         """Of each input but the lookups. They all differ."""
         names = []
-        for at, (number, source, _, start, *_) in enumerate(self.table[: self.width]):
+        for at, (number, source, group, start, *_) in enumerate(self.table[: self.width]):
             name = (list(columns.levels) or [f"x{int(source)}"] * (int(source) + 1))[int(source)]
             if (kind := _KINDS[int(number)]) == "level":
                 name += f"={[*columns.levels[name], '(missing)', '(new)'][int(start)]}"
-            elif kind != "value":
+            elif kind != "value" and (kind != "unbent" or group == _TAILS_GROUP):
                 name += " is missing" if kind == "gap" else f" ({kind} {at})"
             names.append(name)
         return names
@@ -117,8 +148,15 @@ class Features(nn.Module):
     @property
     def groups(self) -> Tensor:
         """Of each input but the lookups, numbered from zero."""
-        pairs = torch.tensor([row[1:3] for row in self.table[: self.width]], device="cpu")
+        owners = [(-1, -1) if row[2] < 0 else row[1:3] for row in self.table[: self.width]]
+        pairs = torch.tensor(owners, device="cpu")
         return pairs.unique(dim=0, return_inverse=True)[1]  # type: ignore[no-any-return]
+
+    @property
+    def is_trend(self) -> Tensor:
+        """Marks the inputs that follow a number up and down, as opposed to cycles and levels."""
+        trends = [_KINDS.index(kind) for kind in ("value", "ramp", "unbent")]
+        return torch.tensor([row[0] in trends for row in self.table], device="cpu")
 
     def forward(self, codes: Tensor) -> Tensor:
         values = codes.to(self.starts.dtype).index_select(1, self.sources)
@@ -128,7 +166,10 @@ class Features(nn.Module):
         z = (known - self.starts) / self.units
         every = z, known, gaps, self.starts[None], self.units[None], self.means[None]
         parts = zip(counts, *(part.split(list(counts.values()), 1) for part in every), strict=True)
-        return torch.cat([_input(*part) for part in parts], 1) - self.means
+        inputs = [_input(*part) for part in parts]
+        if "unbent" in counts:
+            inputs[0] = inputs[0].maximum(self.reach[0]).minimum(self.reach[1])
+        return torch.cat(inputs, 1) - self.means
 
     def apply(self, codes: Any) -> Any:  # type: ignore[override]
         """Many rows are never held in float64."""
@@ -144,6 +185,8 @@ class Features(nn.Module):
 def _input(
     kind: str, z: Tensor, known: Tensor, gaps: Tensor, starts: Tensor, units: Tensor, means: Tensor
 ) -> Tensor:
+    if kind == "unbent":
+        return z
     if kind == "value":
         return z / (1 + (z / _BEND) ** 2).sqrt()
     if kind == "ramp":
@@ -164,7 +207,26 @@ def _of_levels(codes: Tensor, at: int, levels: int) -> list[_Input]:
     return [_Input("level", at, 0, code, gap) for code in [*range(levels), *sorted({UNSEEN, gap})]]
 
 
-def _of_number(values: Tensor, at: int, ramps: int, is_date: bool) -> list[_Input]:
+def _of_plain_number(values: Tensor, at: int) -> list[_Input]:
+    known = values[~values.isnan()]
+    inputs = [_Input("gap", at, 3)] * (0 < len(known) < len(values))
+    if len(known) > 1 and known.min() < known.max():
+        inputs.append(_Input("unbent", at, 0, float(known.median()), float(known.std())))
+    return inputs
+
+
+def _with_one_unit(inputs: list[_Input]) -> list[_Input]:
+    """A pixel that is seldom lit stays small. A group below zero is shared by all the columns."""
+    units = [each.unit for each in inputs if each.kind == "unbent"]
+    unit = math.hypot(*units) / math.sqrt(max(len(units), 1))
+    return [
+        each._replace(unit=unit, group=-1) if each.kind == "unbent" else each for each in inputs
+    ]
+
+
+def _of_number(
+    values: Tensor, at: int, ramps: int, is_date: bool, keeps_tail: bool
+) -> list[_Input]:
     known = values[~values.isnan()].sort().values
     inputs = [_Input("gap", at, 3)] * (0 < len(known) < len(values))
     distinct, counts = known.unique_consecutive(return_counts=True)
@@ -172,7 +234,11 @@ def _of_number(values: Tensor, at: int, ramps: int, is_date: bool) -> list[_Inpu
         return inputs
     if len(distinct) == 2:  # an indicator, which is not scaled: a rare one would become huge
         return [*inputs, _Input("ramp", at, 0, float(distinct[0]), float(distinct.diff()))]
-    inputs.append(_Input("value", at, 0, *_middle_and_spread(known)))
+    middle, spread = _middle_and_spread(known)
+    inputs.append(_Input("value", at, 0, middle, spread))
+    farthest = float((known[[0, -1]] - middle).abs().max())
+    if keeps_tail and farthest > _LONG_TAIL * spread:
+        inputs.append(_Input("unbent", at, _TAILS_GROUP, middle, farthest / _BEND))
     edges = _edges(distinct, counts, ramps).tolist()
     if len(edges) > min(_FEWEST_RAMPS, len(distinct) - 1):
         inputs += [_Input("ramp", at, 1, a, b - a) for a, b in itertools.pairwise(edges)]

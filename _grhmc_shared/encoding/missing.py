@@ -7,7 +7,7 @@ _LISTED = 5  # rows that a note names
 
 
 class GapWarning(UserWarning):
-    """Says what was done with missing values or new levels."""
+    """Says what was done with missing values, new levels or values beyond the data."""
 
 
 def without_notes() -> warnings.catch_warnings:  # type: ignore[type-arg]

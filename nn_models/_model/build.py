@@ -205,6 +205,7 @@ def _with_batches(model: Model) -> Model:
     batches = list(map(model.conformed, data.batches))
     batches = batches if model.network.rows_interact else merged(batches)
     batches = [b._replace(terms=terms_for(likelihood, b.terms, b.y, outputs)) for b in batches]
+    batches = [b._replace(y=likelihood.without_vacuous(b.y, b.terms)) for b in batches]
     model = dataclasses.replace(model, data=data, batches=batches)
     if isinstance(likelihood, UserLikelihood):
         _check_own(likelihood, model)

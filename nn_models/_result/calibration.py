@@ -56,8 +56,9 @@ def adjusted_logits(logits: Tensor, centres: Tensor | None, factors: Factors) ->
         centres = logits.mean(0, keepdim=True)
     centres = centres.clamp(min=_LEAST_LOGIT)[:, None]
     by_centre = logits.unflatten(0, (len(centres), -1))
-    trusted = centres + factors["trust"] * (by_centre - centres)
-    return factors["sharpness"] * trusted.flatten(0, 1)
+    trust, sharpness = factors["trust"], factors["sharpness"]
+    of_centres = sharpness * (1 - trust) * centres
+    return torch.add(of_centres, by_centre, alpha=sharpness * trust).flatten(0, 1)
 
 
 def adjusted_moments(
@@ -109,6 +110,12 @@ class Unadjusted:
     centres: Tensor | None = None
     offset: Tensor | None = None
 
+    def in_float32(self) -> "Unadjusted":
+        """Of classes."""
+        each = type(self.each)(logits=self.each.logits.float(), validate_args=False)
+        rest = (None if part is None else part.float() for part in (self.centres, self.offset))
+        return Unadjusted(each, *rest)
+
     def adjusted(self, factors: Factors) -> Any:
         if not is_classes(self.each):
             return _with_spread(self.each, factors["spread"])
@@ -135,7 +142,7 @@ def choose_factors(rows: HeldOut) -> dict[str, float]:
     """The likeliest, given those rows and a prior that favours no change."""
 
     def log_posterior(factors: Factors) -> float:
-        total = float(scores_by_row(rows, factors).sum())
+        total = float(scores_by_row(rows, factors).double().sum())
         for name, value in factors.items():
             change = 1 - value if name == "trust" else math.log(value)
             total -= (change / _PRIOR_SD[name]) ** 2 / 2
@@ -143,6 +150,7 @@ def choose_factors(rows: HeldOut) -> dict[str, float]:
 
     if kind_of(rows[0][0].each) != "classes":
         return _climb(log_posterior, {"spread": 1.0}, {"spread": _RANGE})[0]
+    rows = [(part.in_float32(), y, terms) for part, y, terms in rows]  # which halves the time
     ranges = {"trust": (_least_trust(rows[0][0]), 1.0), "sharpness": _RANGE}
     # There may be one peak near the draws as they are, and another near the descent.
     peaks = [

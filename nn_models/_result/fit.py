@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_grhmc as grhmc
+from _grhmc_shared.encoding.features import Features
 from _grhmc_shared.encoding.rows import TERMS, Terms, counted
 from _grhmc_shared.prediction.mixture import means_and_variances
 from _grhmc_shared.prediction.prediction import Prediction, in_chunks, paired
@@ -29,18 +30,22 @@ from .._model.priors import Prior
 from .._model.target import needs_all_rows
 from . import arviz, convergence, held_out, plots, serving
 from .adopted import inspect_on
+from .beyond import slopes_of
 from .calibration import choose_factors, describe_factors
 from .new_rows import RowReader
 from .predictive import Predictive
 from .prior_draws import prior_draws
 from .record import Record, digest_of
 from .relevance import relevance
+from .selection import describe_selection
 from .smaller import smaller, thinned
 
 _MONITORED_ROWS = 20  # enough to show chains that differ, and few enough to read in a table
 _ERROR_ROWS = 100  # with four chains, the Monte Carlo error is then known to about a tenth
 _ERROR_DRAWS = 1000  # independent ones would leave an error of 3% at the very most
 _RELEVANCE_DRAWS = 100  # the same draws serve each column, so their error mostly cancels
+_SLOPE_DRAWS = 8  # a column's effect need only be known roughly
+_LARGEST_RATIO = 1e6  # of a mean under the prior of a log link, to y's usual size
 _BOTORCH_DRAWS = 128  # as many as its Monte Carlo acquisitions commonly take
 _PRIOR_DRAWS = 1000  # enough for the ends of a 90% interval
 _NORM_ROWS = 256  # from which a draw of the prior gets its BatchNorm statistics
@@ -129,13 +134,16 @@ class Fit:
         if self._record.too_wide:
             lines.append('N(0, 1) weights are large for so wide a network; try prior="learned"')
         lines.append(self._describe_data())
-        if remarks := remarks_on(stats):
+        # The weights of "auto" are not the user's to read.
+        if not self._record.selection and (remarks := remarks_on(stats)):
             lines.append(f"The chain is too short to describe single weights: {'; '.join(remarks)}")
         if self._record.collapse:
             lines.append(self._record.collapse)
+        if self._record.selection:
+            lines += describe_selection(self._record.selection)
         if self.calibration:
             lines.append(describe_factors(self.calibration, bool(self.posterior.descent)))
-        elif isinstance(self._likelihood, Labelled) and self._has_more_weights_than_rows:
+        elif self._may_be_too_sure:
             lines.append(
                 "With more weights than rows, the draws may be far too sure of new rows: "
                 "calibrate them on held-out ones"
@@ -143,14 +151,21 @@ class Fit:
         return "\n".join(lines)
 
     @property
-    def _has_more_weights_than_rows(self) -> bool:
+    def _may_be_too_sure(self) -> bool:
+        """Of its classes. If "auto" has held rows out, it has looked into that itself."""
+        if not isinstance(self._likelihood, Labelled) or (self._record.selection or {}).get("rows"):
+            return False
         return sum(map(torch.numel, self._network.sampled().values())) > self._record.rows > 0
 
     def _describe_data(self) -> str:
         record, reading = self._record, self._network.reading
         kind = self._likelihood.outputs_are if reading.kind == "logits" else reading.kind
         y_words = f"as {len(self.classes)} classes" if record.by_value else record.y_words
-        terms = f", with {' and '.join(record.terms)}".replace("censored", "censoring")
+        reading_of_offset = "a log exposure" if self._likelihood.has_log_link else "a baseline"
+        if isinstance(self._likelihood, Labelled) or not self._likelihood.name:
+            reading_of_offset = "a shift of the outputs"
+        words = {"censored": "censoring", "offset": f"offset (read as {reading_of_offset})"}
+        terms = f", with {' and '.join(words.get(term, term) for term in record.terms)}"
         return (
             f"{record.rows:,} rows{terms * bool(record.terms)}; "
             * bool(record.rows)
@@ -203,6 +218,19 @@ class Fit:
         self._keep(monte_carlo_error=convergence.monte_carlo_error(parts, chains))
         return parts
 
+    def _find_slopes(self) -> None:
+        """For a table of "auto", by which its doubt grows beyond each column's range."""
+        features, predictive = self._record.x_units, self._predictive
+        if not isinstance(features, Features) or features.ranges is None:
+            return
+
+        def outputs_at(x: Tensor) -> Tensor:
+            arguments = Arguments(Inputs(x), (), slice(None))
+            outputs = predictive.outputs(arguments, predictive.thin(_SLOPE_DRAWS))
+            return outputs.flatten(0, 1)[..., : predictive.means_count]
+
+        self._keep(slopes=slopes_of(features, self._spread_rows(_ERROR_ROWS).x.value, outputs_at))
+
     def _noise(self) -> dict[str, Tensor]:
         found = self._likelihood.monitored(self._predictive.parameters(1), self._record.y_units)
         spread = (self.calibration or {}).get("spread", 1.0)
@@ -237,8 +265,11 @@ class Fit:
             likeliest = outputs.softmax(-1).mean((0, 1)).argmax(-1, keepdim=True)
             outputs = outputs.log_softmax(-1).take_along_dim(likeliest[None, None], -1)
         center, scale = (v.reshape(-1)[0] for v in self._record.y_scaling.values())
-        first = outputs.reshape(*outputs.shape[:3], -1)[..., 0]
-        return self._noise() | {"prediction": first * scale + center}
+        first = outputs.reshape(*outputs.shape[:3], -1)[..., 0] * scale + center
+        if self._likelihood.has_log_link:  # in y's own units, and without an offset
+            largest = self._record.largest_output or math.inf
+            first = first.clamp(max=center + largest * scale).exp()
+        return self._noise() | {"prediction": first}
 
     def summary(self) -> pd.DataFrame:
         """Means, R-hat and ESS of the noise scale, the log density and 20 rows' outputs."""
@@ -266,7 +297,10 @@ class Fit:
         return Prediction._of_parts(self._parts(rows, offset), self._read_y)
 
     def prior_predict(self, x: Any, offset: Any = None) -> Prediction:
-        """What the prior alone predicts, in the data's units. The arguments are ``predict``'s."""
+        """What the prior alone predicts, in the data's units. The arguments are ``predict``'s.
+
+        Under a log link, means are cut off at a million times y's usual size, to stay finite.
+        """
         return self._before_the_data(_PRIOR_DRAWS).predict(x, offset)
 
     @on_the_host()
@@ -279,7 +313,11 @@ class Fit:
             )
         rows, model = self._spread_rows(_NORM_ROWS), (self._network, self._likelihood)
         fit = self._with(prior_draws(self.posterior, prior, *model, rows, draws))
-        fit._keep(calibration=None)
+        fit._keep(calibration=None, selection=None)
+        if self._likelihood.has_log_link:
+            unit = float(self._record.y_scaling["scale"].max())
+            largest = math.log(_LARGEST_RATIO) / unit
+            fit._keep(largest_output=max(largest, float(self._check_outputs().abs().max())))
         return fit
 
     def _parts(self, x: Inputs, offset: Tensor | None, thin: int | None = None) -> Any:
@@ -292,11 +330,12 @@ class Fit:
         rows, predictive = x.scaled(self._record.x_units), self._predictive
         with evaluating():
             given = rows.value, self._network.front.evaluate(rows), thin or predictive.thin()
-        if offset is None and (at_once := predictive.rows_to_gather(x)):
+        doubt = predictive.for_rows(x).doubt
+        if offset is None and doubt is None and (at_once := predictive.rows_to_gather(x)):
             return functools.partial(
                 in_chunks, functools.partial(self._gathered_at, *given), x.rows, at_once
             )
-        at = functools.partial(self._distribution_at, *given, offset=offset)
+        at = functools.partial(self._distribution_at, *given, offset=offset, doubt=doubt)
         return functools.partial(in_chunks, at, x.rows, predictive.rows_at_once)
 
     def _gathered_at(self, x: Any, features: Sequence[Tensor], thin: int, at: slice) -> Any:
@@ -529,9 +568,16 @@ class Fit:
         return self._reader.y(y)
 
     def _distribution_at(
-        self, x: Any, features: Sequence[Tensor], thin: int, at: slice, offset: Tensor | None = None
+        self,
+        x: Any,
+        features: Sequence[Tensor],
+        thin: int,
+        at: slice,
+        offset: Tensor | None = None,
+        doubt: Tensor | None = None,
     ) -> Any:
+        offset, doubt = (None if values is None else values[at] for values in (offset, doubt))
         arguments = self._network.arguments(Inputs(x), features, at)
-        return self._predictive.distribution(
-            arguments, thin, None if offset is None else offset[at]
+        return dataclasses.replace(self._predictive, doubt=doubt).distribution(
+            arguments, thin, offset
         )

@@ -42,9 +42,8 @@ def read(batches: Iterable[Batch], predictive: Callable[[], Predictive]) -> Held
         at_once = None if model.network.rows_interact else model.rows_at_once
         for piece in in_pieces([batch], at_once):
             if numbers < _MOST_NUMBERS:
-                rows.append(
-                    evaluated(model, piece._replace(x=piece.x.scaled(model.record.x_units)))
-                )
+                scaled = piece._replace(x=piece.x.scaled(model.record.x_units))
+                rows.append(evaluated(model.for_rows(piece.x), scaled))
                 numbers += rows[-1][0].each.batch_shape[0] * math.prod(_shape(model, piece))
     model = predictive()
     _check_scores(rows)

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from _grhmc_shared.encoding.arrays import check_rows
+from _grhmc_shared.encoding.missing import note
+from _grhmc_shared.encoding.ranges import Ranges
 from _grhmc_shared.encoding.rows import Terms, new_terms, read_terms
 from torch_grhmc import TargetError, adapters
 
@@ -16,6 +19,8 @@ from .._data.loaders import Loader, is_loader
 from .._data.reading import read_batch_x
 from .._inspection.network import Network
 from .record import Record
+
+_LISTED_COLUMNS = 8
 
 
 class RowReader:
@@ -80,7 +85,23 @@ class RowReader:
                 f"x has shape {tuple(rows.shape)}, but the fit's rows "
                 f"have {tuple(example.shape[1:])}."
             )
+        self._note_outside(x, rows)
         return Inputs(rows.double() if example.is_floating_point() else rows.to(example.dtype))
+
+    def _note_outside(self, x: Any, codes: Tensor) -> None:
+        record = self._record
+        if record.ranges is None:
+            return
+        outside = Ranges(*record.ranges).clearly_outside(codes.detach().reshape(len(codes), -1))
+        names = record.columns.names or range(outside.shape[1])
+        columns = [repr(names[at]) for at in outside.any(0).nonzero().flatten().tolist()]
+        listed = ", ".join(columns[:_LISTED_COLUMNS]) + ", ..." * (len(columns) > _LISTED_COLUMNS)
+        rows = x.index if isinstance(x, pd.DataFrame) else pd.RangeIndex(len(codes))
+        note(
+            f"x lies outside the training range in column{'s' * (len(columns) > 1)} {listed}. "
+            "The fit knows little there, which widens the prediction of {}",
+            rows[outside.any(1).numpy()],
+        )
 
     def _suits(self, rows: Tensor, trained: Inputs) -> bool:
         """A sequence or an image may have another size, if the network takes it. A table not."""

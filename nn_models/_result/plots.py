@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from _grhmc_shared.encoding.indicators import Indicators
 from _grhmc_shared.prediction import Prediction, figures
 from _grhmc_shared.prediction.mixture import IGNORED
 
@@ -16,6 +17,7 @@ from .._data.inputs import Inputs
 from .record import Record
 
 _MOST_ROWS = 1000  # more would only blot the figure
+_MOST_LEVELS = 15  # of a category: the commonest, whose names still fit under the axis
 
 
 @dataclasses.dataclass
@@ -59,35 +61,77 @@ class Overview:
     def _draw_band(
         self, axes: Any, x: Tensor, y: Tensor, prediction: Prediction, offset: Tensor | None
     ) -> None:
-        """Along the column that matters most, with the others at their medians."""
-        mean = prediction.mean.reshape(len(x), -1)[:, 0]
-        filled = x.where(~x.isnan(), x.nanmedian(0).values)
-        column = int(
-            torch.corrcoef(torch.column_stack([mean, filled]).T)[0, 1:].abs().nan_to_num().argmax()
-        )
-        values = filled[:, column].unique()
-        if (values != values.round()).any():  # whole numbers may be codes, with none between them
+        """Along the column that matters most, with the others at their usual values."""
+        columns = self.record.columns
+        codes = columns.codes(x) if columns.levels and columns.spreads else x
+        levels = list(columns.levels.values()) or [[]] * x.shape[1]
+        column = _most_telling(codes, prediction.mean.reshape(len(x), -1)[:, 0], levels)
+        known = codes[:, column][~codes[:, column].isnan()]
+        if levels[column]:
+            values, counts = known[known >= 0].unique(return_counts=True)
+            values = values[counts.argsort(descending=True, stable=True)[:_MOST_LEVELS]].sort()[0]
+        elif ((values := known.unique()) != values.round()).any():  # whole numbers may be codes
             values = torch.linspace(float(values[0]), float(values[-1]), 100)
-        grid = filled.median(0).values.repeat(len(values), 1)
+        usual = [_usual(own, bool(names)) for own, names in zip(codes.T, levels, strict=True)]
+        grid = torch.stack(usual).repeat(len(values), 1)
         grid[:, column] = values
         offset = None if offset is None else offset.median(0).values.expand(len(grid), -1)
-        along = self.predict(Inputs(grid), offset)
-        middle, doubt, low, high = (
-            values.reshape(len(grid), -1)[:, 0]
-            for values in (along.mean, along.model_std, *along.interval())
-        )
-        axes.fill_between(grid[:, column], low, high, alpha=0.2, color="C0", label="90% interval")
-        band = middle - doubt, middle + doubt
-        axes.fill_between(grid[:, column], *band, alpha=0.4, color="C0", label="model's sd")
-        axes.plot(grid[:, column], middle, linewidth=1)
-        axes.plot(
-            x[:, column], y.reshape(len(x), -1)[:, 0], ".", color="0.3", markersize=3, label="data"
-        )
-        names = self.record.columns.names
-        title = "Band" + " (other columns at their medians)" * (x.shape[1] > 1)
-        axes.set(xlabel=names[column][:40] if names else f"column {column}", title=title)
-        axes.set_ylabel(self.record.target[:40])
+        spread = Indicators(columns)(grid) if columns.levels and columns.spreads else grid
+        along = self.predict(Inputs(spread), offset)
+        parts = [v.reshape(len(grid), -1)[:, 0] for v in (along.mean, along.model_std)]
+        parts += [end.reshape(len(grid), -1)[:, 0] for end in along.interval()]
+        data = codes[:, column], y.reshape(len(x), -1)[:, 0]
+        name = [*columns.levels][column] if columns.levels else f"column {column}"
+        if levels[column]:
+            _draw_levels(axes, values, levels[column], parts, data)
+        else:
+            _draw_curve(axes, values, parts, data)
+        if columns.kinds.get(name) == "date":  # matplotlib counts days from 1970 too
+            axes.xaxis_date()
+            axes.tick_params(axis="x", labelrotation=30)
+        title = "Band" + " (other columns at usual values)" * (codes.shape[1] > 1)
+        axes.set(xlabel=name[:40], ylabel=self.record.target[:40], title=title)
         axes.legend()
+
+
+def _usual(codes: Tensor, is_category: bool) -> Tensor:
+    known = codes[~codes.isnan()]
+    return known.mode().values if is_category and len(known) else codes.nanmedian()
+
+
+def _most_telling(codes: Tensor, mean: Tensor, levels: list[list[str]]) -> int:
+    """The column that explains most of the variance of `mean`, by its levels or by a line."""
+    shares = []
+    for own, names in zip(codes.T, levels, strict=True):
+        own, chance = own.nan_to_num(float(own.nanmedian().nan_to_num())), 1 / len(mean)
+        if names:
+            _, groups, sizes = own.unique(return_inverse=True, return_counts=True)
+            own = (torch.bincount(groups, mean.detach()) / sizes)[groups]
+            chance *= len(sizes)
+        shares.append(torch.corrcoef(torch.stack([mean, own]))[0, 1].nan_to_num() ** 2 - chance)
+    return int(torch.stack(shares).argmax())
+
+
+def _draw_curve(axes: Any, x: Tensor, parts: list[Tensor], data: tuple[Tensor, Tensor]) -> None:
+    middle, doubt, low, high = parts
+    axes.fill_between(x, low, high, alpha=0.2, color="C0", label="90% interval")
+    axes.fill_between(x, middle - doubt, middle + doubt, alpha=0.4, color="C0", label="model's sd")
+    axes.plot(x, middle, linewidth=1)
+    axes.plot(*data, ".", color="0.3", markersize=3, label="data")
+
+
+def _draw_levels(
+    axes: Any, shown: Tensor, names: list[str], parts: list[Tensor], data: tuple[Tensor, Tensor]
+) -> None:
+    middle, doubt, low, high = parts
+    places, (codes, y) = torch.arange(len(shown)), data
+    axes.vlines(places, low, high, alpha=0.3, color="C0", linewidth=8, label="90% interval")
+    axes.errorbar(places, middle, doubt, fmt="o", color="C0", label="mean and model's sd")
+    rows, at = (codes[:, None] == shown).nonzero().T
+    beside = 0.15 + 0.2 * torch.rand(len(rows), generator=torch.Generator().manual_seed(0))
+    axes.plot(at + beside, y[rows], ".", color="0.3", markersize=2, label="data")
+    labels = [names[int(code)][:15] for code in shown]
+    axes.set_xticks(places.tolist(), labels, rotation=40, horizontalalignment="right")
 
 
 def _draw_doubt(axes: Any, prediction: Prediction) -> None:

@@ -23,6 +23,7 @@ from .._model.likelihoods import Categorical, Likelihood
 from .._model.likelihoods.base import shifted
 from .._model.meaning import long_axes
 from .._model.user_likelihood import UserDistribution, UserLikelihood
+from . import beyond
 from .calibration import Unadjusted, adjusted_logits
 from .record import Record
 
@@ -34,12 +35,13 @@ _MOST_ROWS_AT_ONCE = 500  # for one draw's activations to stay small
 
 @dataclasses.dataclass(frozen=True)
 class Predictive:
-    """It takes rows as the network does."""
+    """It takes rows as the network does. `doubt` is what `Beyond` gives for the rows to come."""
 
     posterior: grhmc.Posterior
     network: Network
     likelihood: Likelihood
     record: Record
+    doubt: Tensor | None = None
 
     @property
     def rows_at_once(self) -> int:
@@ -51,6 +53,19 @@ class Predictive:
             width = math.ceil(math.prod(self.record.output_shape) / 2)
         draws = min(self.posterior.stats.log_density.numel(), MOST_DRAWS)
         return max(1, min(_NUMBERS_AT_ONCE // (4 * draws * width), int(most)))
+
+    @property
+    def means_count(self) -> int:
+        """How many of a table's first outputs are means or logits."""
+        if isinstance(self.likelihood, Categorical):
+            return math.prod(self.record.output_shape or ())
+        return self.record.y[0].numel()
+
+    def for_rows(self, x: Inputs) -> "Predictive":
+        """With the doubt of these rows, as they are stored, if any lies beyond the data."""
+        doubt_of = self.record.beyond
+        doubt = None if doubt_of is None else doubt_of(x.value.reshape(x.rows, -1))
+        return dataclasses.replace(self, doubt=doubt if doubt is not None and doubt.any() else None)
 
     def thin(self, most: int = MOST_DRAWS) -> int:
         return math.ceil(self.posterior.stats.log_density.numel() / most)
@@ -134,7 +149,8 @@ class Predictive:
         buffers = {name: value for name, value in descent.items() if name not in posterior}
         levels = torch.zeros(next(iter(values.values())).shape[:2])
         stats = dataclasses.replace(posterior.stats, log_density=levels)
-        return dataclasses.replace(self, posterior=grhmc.Posterior(values, stats, buffers=buffers))
+        posterior = grhmc.Posterior(values, stats, buffers=buffers)
+        return dataclasses.replace(self, posterior=posterior, doubt=None)
 
     def calibrated_outputs(self, arguments: Arguments) -> Tensor:
         """Those of all the draws, for their traces."""
@@ -166,6 +182,12 @@ class Predictive:
         values = {name: value.flatten(0, 1) for name, value in self.parameters(thin).items()}
         trained, scaling = tuple(self.record.y.shape[1:]), self.record.y_units
         cells = self._cells(tuple(outputs.shape[2:]), trained)
+        if self.doubt is not None:
+            scores = beyond.normal_scores(len(outputs), self.means_count)
+            unit = scaling.scale if likelihood.has_log_link else None
+            outputs = shifted(outputs, beyond.shifts(self.doubt, scores, unit))
+        if (largest := self.record.largest_output) is not None:
+            outputs = outputs.clamp(-largest, largest)
         if offset is not None:
             if math.prod(cells) != math.prod(trained):
                 raise TargetError("With an offset, new rows must have the training rows' shape.")

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.features import Features
 from _grhmc_shared.encoding.labels import Labels
+from _grhmc_shared.encoding.ranges import Ranges
 from _grhmc_shared.saved import NO_KEY_IF_NONE, Stored
 
 from .._auto.network import LookupNetwork
@@ -19,6 +20,7 @@ from .._data.inputs import Inputs
 from .._data.scaling import Scaling
 from .._inspection.agreement import tolerance
 from .._model.build import Model
+from .beyond import Beyond
 
 REBUILT = {layer.__name__: layer for layer in (nn.Linear, nn.ReLU, nn.Tanh, nn.Sigmoid, nn.SiLU)}
 _MOST_WIDENED = 20_000_000  # numbers of x that are kept in float64; more keep their own precision
@@ -48,6 +50,7 @@ class Record(Stored):
     classes: list[str]
     by_value: bool = False
     features: Tensor | None = None
+    ranges: Tensor | None = None
     x_scaling: dict[str, Tensor]
     y_scaling: dict[str, Tensor]
     x_words: str
@@ -73,7 +76,11 @@ class Record(Stored):
     rows_at_once: int | None = None
     monte_carlo_error: float | None = None
     collapse: str = ""  # what was said, if the draws have lost the fit
+    is_unfitted: bool = False  # whether the run had yet to fit its own rows
     calibration: dict[str, float] | None = None
+    selection: dict[str, Any] | None = None  # what "auto" tried, and what it chose
+    slopes: Tensor | None = None  # of each column, beyond its range
+    largest_output: float | None = None  # of a log link, for the draws of the prior
     check: Tensor | None = None  # outputs, by which `load` knows the network again
     check_tolerance: float
 
@@ -88,7 +95,17 @@ class Record(Stored):
     @functools.cached_property
     def x_units(self) -> Features | Scaling:
         """From the rows as they are stored to the network's inputs."""
-        return Scaling(**self.x_scaling) if self.features is None else Features(self.features)
+        if self.features is None:
+            return Scaling(**self.x_scaling)
+        return Features(self.features, None if self.ranges is None else Ranges(*self.ranges))
+
+    @property
+    def beyond(self) -> Beyond | None:
+        """A calibration's low trust in the draws must not shrink this doubt too."""
+        if self.ranges is None or self.slopes is None:
+            return None
+        trust = (self.calibration or {}).get("trust", 1.0)
+        return Beyond(Ranges(*self.ranges), self.slopes / trust)
 
     @property
     def y_units(self) -> Scaling:
@@ -99,27 +116,17 @@ def describe(
     model: Model, recipe: Recipe | None, chooses_parameters: bool, chooses_output: bool
 ) -> Record:
     data, net, likelihood = model.data, model.network.net, model.likelihood
-    rows, features = model.batches[0]._replace(features=()), recipe.features if recipe else None
-    rows = rows._replace(x=recipe.codes) if recipe and features else rows
-    rows = rows.map(lambda part: part.detach().clone())
-    kept = likelihood.state_dict() if likelihood.name else {}
+    features = recipe.features if recipe else None
     return Record(
-        x=(rows.x.widened() if rows.numel <= _MOST_WIDENED else rows.x).value,
-        y=rows.y,
-        terms=dict(rows.terms),
-        rows=data.count,
+        **_of_the_rows(model, recipe.codes if recipe and features else None),
         columns=data.columns,
         term_columns=data.term_columns,
         item=data.item,
         target=data.target,
         outputs=data.outputs,
-        classes=data.labels.classes,
         by_value=data.labels.by_value,
         features=features.stored() if features else None,
-        x_scaling=vars(model.x_units.scaling),
-        y_scaling=vars(model.y_units.scaling),
-        x_words=model.x_units.words,
-        y_words=model.y_units.words,
+        ranges=features.ranges.stored() if features and features.ranges else None,
         layers=describe_layers(net),
         lookup_network=net.arguments if isinstance(net, LookupNetwork) else None,
         chooses_output=chooses_output,
@@ -128,12 +135,34 @@ def describe(
         likelihood=likelihood.name,
         width=likelihood.width,
         holds_rows=likelihood.holds_rows,
-        likelihood_buffers={n: v.clone() for n, v in likelihood.named_buffers() if n in kept},
         prior=model.prior.stored(),
         too_wide=bool(model.prior_warning) or _is_too_wide(model),
-        keeps_frozen=not chooses_parameters and rows.x.single is not None,
+        keeps_frozen=not chooses_parameters and model.batches[0].x.single is not None,
         check_tolerance=tolerance(model.network),
     )
+
+
+def with_rows_of(record: Record, model: Model) -> Record:
+    """For a model that has now read all of a loader's rows."""
+    return dataclasses.replace(record, **_of_the_rows(model, None))
+
+
+def _of_the_rows(model: Model, codes: Inputs | None) -> dict[str, Any]:
+    rows, likelihood = model.batches[0]._replace(features=()), model.likelihood
+    rows = rows._replace(x=codes or rows.x).map(lambda part: part.detach().clone())
+    kept = likelihood.state_dict() if likelihood.name else {}
+    return {
+        "x": (rows.x.widened() if rows.numel <= _MOST_WIDENED else rows.x).value,
+        "y": rows.y,
+        "terms": dict(rows.terms),
+        "rows": model.data.count,
+        "x_scaling": vars(model.x_units.scaling),
+        "y_scaling": vars(model.y_units.scaling),
+        "x_words": model.x_units.words,
+        "y_words": model.y_units.words,
+        "likelihood_buffers": {n: v.clone() for n, v in likelihood.named_buffers() if n in kept},
+        "classes": model.data.labels.classes,
+    }
 
 
 def _is_too_wide(model: Model) -> bool:

@@ -21,6 +21,7 @@ from .._inspection.network import Network, copied
 from .._model import likelihoods
 from .._model.likelihoods.base import shifted
 from .._model.user_likelihood import UserLikelihood
+from .beyond import normal_scores, shifts
 from .calibration import adjusted_logits, adjusted_moments, kind_of
 
 if TYPE_CHECKING:
@@ -100,6 +101,7 @@ class Served(nn.Module):
 
     center: Tensor
     scale: Tensor
+    scores: Tensor
 
     def __init__(self, fit: "Fit", dtype: torch.dtype) -> None:
         super().__init__()
@@ -146,13 +148,22 @@ class Served(nn.Module):
         for name, value in record.y_scaling.items():
             self.register_buffer(name, value.to(dtype, copy=True))
         self.y_shape = tuple(record.y.shape[1:])
+        self.beyond = record.beyond
+        if self.beyond is not None:
+            count = fit.posterior.stats.log_density.numel()
+            scores = normal_scores(count, fit._predictive.means_count)
+            self.register_buffer("scores", scores.to(dtype))
 
     def _outputs(self, x: Any) -> Tensor:
         if self._offsets:
             x, offset = x[:, : -self._offsets], x[:, -self._offsets :]
+        doubt = None if self.beyond is None else self.beyond(x).to(self._dtype)
         x = self.front(x) if len(self.front) else x
         x = Inputs(x).like(self.scale).value
         outputs: Tensor = self.nets(x)
+        if doubt is not None:
+            unit = self.scale if self.likelihood.has_log_link else None
+            outputs = shifted(outputs, shifts(doubt, self.scores, unit))
         if "trust" in self._factors:
             centres = None if self.centres is None else self.centres(x)
             outputs = adjusted_logits(outputs, centres, self._factors)

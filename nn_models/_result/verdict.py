@@ -25,7 +25,7 @@ def warn_once(fit: Fit, request: Request, doubts: list[str], has_wide_prior: boo
         limit = "epochs" if stats.integrator == "minibatch" else "draws"
     remedy, is_located = f"Raise {limit} for that.", isinstance(fit._likelihood, Located)
     problems = [convergence.unfitted(rows, len(stats.log_density), is_located, remedy)]
-    fit._keep(collapse=_collapse(fit))
+    fit._keep(collapse=_collapse(fit), is_unfitted=bool(problems[0]))
     problems.insert(0, fit._record.collapse)
     if stats.stopped != "target_ess" and not any(problems):
         problems = _of_a_short_run(fit, request.options.get("target_ess"), remedy)
@@ -34,7 +34,18 @@ def warn_once(fit: Fit, request: Request, doubts: list[str], has_wide_prior: boo
     if not stats.warmup_complete:
         problems.append("The warm-up was cut short, so the sampler is untuned.")
     if message := " ".join(filter(None, problems + doubts)):
-        warnings.warn(message, grhmc.SamplingWarning, stacklevel=3)
+        warnings.warn(message, grhmc.SamplingWarning, stacklevel=4)
+
+
+def advice(fit: Fit) -> str:
+    """Whether to trust the predictions, in one plain sentence."""
+    error = fit.monte_carlo_error
+    if fit._record.collapse or fit._record.is_unfitted or not error < convergence.USABLE_ERROR:
+        return "Do not rely on the predictions yet: the warning says why."
+    moved = f"another run would move them by about {error:.1%} of their sd"
+    if error < convergence.NETWORKS_ERROR:
+        return f"The predictions can be trusted for rows like these: {moved}."
+    return f"The predictions are rough: {moved}. Raise --max-seconds."
 
 
 def _is_small(fit: Fit) -> bool:

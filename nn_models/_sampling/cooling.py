@@ -5,6 +5,7 @@ For classes, the draws at the first temperature may also be calibrated, and comp
 
 import dataclasses
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -14,7 +15,8 @@ from torch_grhmc.adapters import Schedule
 from .._data.batches import Batch
 from .._model.likelihoods import Labelled
 from .._result.calibration import HeldOut, Unadjusted, choose_factors, scores_by_row
-from .temperature import FEW_ROWS, clearly_best, is_clearly_above, is_clearly_best
+from .holding import FEW_ROWS
+from .temperature import clearly_best, is_clearly_above, is_clearly_best
 from .walker import Walker
 
 _LADDER = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)  # a network's best is seldom under 0.2
@@ -31,7 +33,7 @@ _FLATTERY = 0.01  # of a cold rung's score, for each row: a cold chain goes on t
 _CLEAR_FALL = 2.0  # standard errors. With few held-out rows, chance often gives a rung one
 _LEAST_LEFT = 0.2  # of the steps, for the draws
 _MOST_LOGITS = 3_000_000  # of the held-out rows at one look. More are not kept for a calibration
-_LOW_TRUST = 0.5  # under which the descent matters more to the predictions than the draws do
+LOW_TRUST = 0.5  # under which the descent matters more to the predictions than the draws do
 
 
 @dataclasses.dataclass
@@ -107,15 +109,23 @@ class Cooling:
             best = _LADDER[0]
         else:
             self.calibration = None
-        trust = self.calibration["trust"] if self.calibration else 1.0
         for walker in walkers:
             walker.chain.cool(best)
             schedule = walker.chain.schedule
             schedule.waits, schedule.last_draw = False, schedule.step
-            if trust < _LOW_TRUST and rows < FEW_ROWS:  # the held-out rows then count for much
-                walker.chain.return_to_descent()
-                walker.start()
+        descend_again_if_due(walkers, self.calibration, rows)
         self.is_over, self.looks, self.scores, self.logits = True, [], [], []
+
+
+def descend_again_if_due(
+    walkers: list[Walker], calibration: Mapping[str, float] | None, rows: int
+) -> None:
+    """Where the predictions rest on the descent, and the held-out ones of the `rows` count for
+    much, it is made again with all of them."""
+    if (calibration or {}).get("trust", 1.0) < LOW_TRUST and rows < FEW_ROWS:
+        for walker in walkers:
+            walker.chain.return_to_descent()
+            walker.start()
 
 
 def _room(schedule: Schedule) -> float:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import secrets
 import time
+from typing import Any
 
 import torch
 
@@ -27,36 +28,105 @@ _WEIGHTS_PER_ROW = 2  # of a batch. With more, the anchor's own noise is too nea
 _WIDER_NOISE = 0.015  # of the noise scale: a bias worth telling of
 
 
-def sample_minibatches(model: Model, request: Request) -> tuple[grhmc.Posterior, list[str]]:
-    """The draws, and a sentence for each sign that they are off."""
-    options, ranks = request.options, request.ranks(model.network)
-    model.network.to(ranks.device).front.to(ranks.device)
-    like = next(model.network.parameters()).detach().new_empty(0)
-    rows = None if isinstance(request.minibatch, bool | str) else int(request.minibatch)
-    chains = options.get("chains", request.stored.chains if request.stored else 1)
-    seed = ranks.gather(options.get("seed", secrets.randbits(62)) % 2**62)[0]
-    with adapters.uncompiled():
-        feed: Feed = (StreamedRows if model.data.loader else HeldRows)(model, rows, like)
-        setup, most_steps = _plan(model, request, feed, ranks, chains)
-        training = Training(model, feed, setup, chains, seed, request.temperature)
-        posterior = adapters.sample_in_batches(
-            training,
-            ranks,
+class BatchRun:
+    """It may begin with trials, for which it is given the `rest` of the model, without the
+    held-out rows. Its chains then go on from there with all the rows."""
+
+    def __init__(self, model: Model, request: Request, rest: Model | None = None) -> None:
+        self._model, self._request, options = model, request, request.options
+        self._ranks = ranks = request.ranks(model.network)
+        model.network.to(ranks.device).front.to(ranks.device)
+        like = next(model.network.parameters()).detach().new_empty(0)
+        self._chains = options.get("chains", request.stored.chains if request.stored else 1)
+        self._seed = ranks.gather(options.get("seed", secrets.randbits(62)) % 2**62)[0]
+        self._rows = plan.batch_rows(model, request)
+        self._feed: Feed = (StreamedRows if model.data.loader else HeldRows)(
+            model, self._rows, like
+        )
+        self._fewer = rest and self._feed.of(rest)
+        self._training: Training | None = None
+
+    def _planned(self) -> tuple[Setup, float]:
+        with adapters.uncompiled():
+            return _plan(self._model, self._request, self._feed, self._ranks, self._chains)
+
+    def _start(self, feed: Feed, setup: Setup, compiles: bool | str) -> Training:
+        """For the steps and the draws of `setup`."""
+        if self._training is None:
+            setup, temperature = (
+                dataclasses.replace(setup, compile=compiles),
+                self._request.temperature,
+            )
+            parts = self._model, feed, setup, self._chains, self._seed, temperature
+            self._training = Training(*parts)
+        else:
+            self._training.go_on(feed, setup.total_steps, setup.draws, compiles)
+        return self._training
+
+    def _sample(self, options: dict[str, Any], steps: float, seconds: float | None) -> Any:
+        assert self._training is not None
+        return adapters.sample_in_batches(
+            self._training,
+            self._ranks,
             options,
-            most_steps=most_steps,
-            seconds=_seconds_left(request),
-            notes=request.notes,
+            most_steps=self._training.chains[0].schedule.step + steps,
+            seconds=seconds,
+            notes=self._request.notes,
         )
-    doubts = training.doubts
-    # Each weight's heat costs the fit half of itself, and a noise scale takes that up.
-    heat = posterior.stats.batch_heat * posterior.stats.temperature * model.weight_count
-    wider = heat / (2 * model.data.total)
-    if isinstance(model.likelihood, Located) and wider > _WIDER_NOISE:
-        doubts.append(
-            f"The batches' own noise widens the noise scale, by {wider:.0%} or more. "
-            "Larger batches lessen that, and minibatch=False removes it."
-        )
-    return posterior, doubts
+
+    def trial(
+        self, steps: float, draws: int, time_share: float, may_compile: bool
+    ) -> grhmc.Posterior:
+        """For at most so many more steps, and that share of the time that is left."""
+        assert self._fewer is not None
+        whole = self._planned()[0]
+        expected = min(steps, time_share * whole.total_steps) if self._request.budget else steps
+        expected = max(round(expected), _STEPS_PER_DRAW * draws)
+        setup = dataclasses.replace(whole, total_steps=expected, draws=draws)
+        options = {n: v for n, v in self._request.options.items() if n != "checkpoint"}
+        with adapters.uncompiled():
+            self._start(self._fewer, setup, may_compile and whole.compile).prepare()
+            seconds = _seconds_left(self._request)
+            posterior: grhmc.Posterior = self._sample(
+                options,
+                max(round(steps) if math.isfinite(steps) else steps, expected),
+                seconds and time_share * seconds,
+            )
+        if "SIG" in posterior.stats.stopped:
+            raise KeyboardInterrupt
+        return posterior
+
+    def finish(self) -> tuple[grhmc.Posterior, list[str]]:
+        """The draws, and a sentence for each sign that they are off."""
+        model, request, was_tried = self._model, self._request, self._training is not None
+        if self._rows and isinstance(request.minibatch, bool | str):
+            request.notes["batch_rows"] = self._rows
+        setup, most_steps = self._planned()
+        with adapters.uncompiled():
+            training = self._start(self._feed, setup, setup.compile)
+            if was_tried:
+                training.descend_again_if_due(request.notes.get("calibration"))
+            posterior = self._sample(request.options, most_steps, _seconds_left(request))
+        doubts = training.doubts
+        # Each weight's heat costs the fit half of itself, and a noise scale takes that up.
+        heat = posterior.stats.batch_heat * posterior.stats.temperature * model.weight_count
+        wider = heat / (2 * model.data.total)
+        if isinstance(model.likelihood, Located) and wider > _WIDER_NOISE:
+            doubts.append(
+                f"The batches' own noise widens the noise scale, by {wider:.0%} or more. "
+                "Larger batches lessen that, and minibatch=False removes it."
+            )
+        return posterior, doubts
+
+
+def usual_steps(model: Model, request: Request) -> float:
+    """Those that a run would take in torch, by their nominal cost."""
+    rows = plan.batch_rows(model, request) or plan.minibatch_rows(model)
+    chains = request.options.get("chains", 1)
+    each = chains * plan.uncompiled_seconds(model, min(rows, model.data.count))
+    epoch = math.ceil(model.data.count / rows)
+    wanted = _wanted_steps(request, epoch, chains * plan.minibatch_seconds(model, rows))
+    return min(wanted, (request.budget or math.inf) / each)
 
 
 def _seconds_left(request: Request) -> float | None:
@@ -82,6 +152,7 @@ def _plan(
         ranks=ranks,
         dtype=options.get("dtype", torch.float64),
         store=options.get("store"),
+        descent_steps=plan.descent_steps(model),
     )
     steps = most = _wanted_steps(request, feed.steps, chains * plan.minibatch_seconds(model, rows))
     if request.budget is not None:
@@ -116,7 +187,8 @@ def _compiles(model: Model, request: Request, feed: Feed, setup: Setup, steps: f
     asked, obstacle = request.options.get("compile", "auto"), _obstacle(model, feed, setup)
     if asked is True and obstacle:
         adapters.warn_of_slow_engine(f"mini-batches are not compiled {obstacle}")
-    pays = plan.compiling_pays(model, setup.batch_rows, steps, request.budget)
+    seconds = setup.ranks.gather(request.budget and request.seconds_left(request.budget))[0]
+    pays = plan.compiling_pays(model, setup.batch_rows, steps, seconds)
     return not obstacle and (asked is True or pays) and asked
 
 

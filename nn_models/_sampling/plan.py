@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from torch import nn
 from torch.distributions import Distribution, constraints
 
 from torch_grhmc import adapters
@@ -25,6 +26,8 @@ _FEWEST_DRAWS = 50  # for convergence to be judged
 _STEPS_TO_CONVERGE = 500_000  # of a chain. R-hat falls with its length, so such a run has fewer
 _STEPS_TO_PREDICT = 15_000  # of a chain. Past this, more chains predict better than longer ones
 
+# Of all the chains of "auto". With fewer, mini-batches predicted as well or better.
+_STEPS_FOR_A_TABLE = 12_000
 _STEPS_TO_WARM_UP = 3000  # of all chains, with the starts and the checks of the engine
 
 _STEPS_FOR_TWO_CHAINS = 100  # with fewer, merely starting the second would overrun the time
@@ -33,7 +36,8 @@ _STEPS_FOR_TWO_CHAINS = 100  # with fewer, merely starting the second would over
 _STEP = 3e-7  # of the exact sampler, which is compiled
 _EAGER_STEP = 5e-4  # of mini-batches, which go through Python
 _TORCH_OVERHEAD = 2e-3  # what compiling saves such a step, with its gradient
-_COMPILING_REPAID = 8.0  # about twice what it takes to trace and to build that step
+_COMPILING_REPAID = 5.0  # about twice what it takes to trace and to build that step
+_EXACT_COMPILING = 8.0  # of the exact sampler's two steps for "auto", with its trials before them
 _PRODUCT = 6e-11  # of a weight and an activation, forward and backward
 _ACTIVATION = 3e-10  # a number that a layer gives out
 _CHECKED_WEIGHT = 1e-6  # a weight that the trace holds, frozen or not, in all the engine's checks
@@ -49,6 +53,9 @@ _ACTIVATIONS_PER_WEIGHT = 2  # at the least, since each piece also adds up a who
 
 _USUAL_BATCH = 256  # rows
 _TABLE_BATCH = 512  # for the network of "auto", whose step costs as much as that many rows
+# Unless the passes are counted, its chain gains more from quieter gradients than from more steps.
+_LARGE_TABLE_BATCH, _FEWEST_TABLE_BATCHES = 1024, 4
+_TABLE_DESCENT = 130  # steps, just enough to find its rate
 _LARGEST_BATCH = 2048  # where rows cost less than the step itself
 _TURNING_SHARES = 2  # a batch should cost this many times the turning,
 _LARGEST_TURNED_BATCH, _FEWEST_TURNED_BATCHES = 1024, 40  # but the descent needs its steps too
@@ -62,8 +69,8 @@ _TABLE_DRAWS = 200  # for the network of "auto": more only slow its predictions
 _MOST_MINIBATCH_DRAWS = 4000  # which give a small model's sds to a few percent
 
 
-def uses_minibatches(model: Model, request: Request, preferred: bool | None = None) -> bool:
-    """`preferred` is the choice of a recipe that has sized the network for one path."""
+def uses_minibatches(model: Model, request: Request) -> bool:
+    """The one place where the path is chosen. A checkpoint goes on along its own."""
     obstacle = _obstacle(model, request)
     if request.minibatch is False:
         return False
@@ -73,8 +80,9 @@ def uses_minibatches(model: Model, request: Request, preferred: bool | None = No
         return True
     if obstacle or request.stored:
         return not obstacle
-    if preferred is not None:
-        return preferred
+    if model.choices.groups is not None:
+        working = (request.budget or CORE_SECONDS) - _EXACT_COMPILING
+        return working < _STEPS_FOR_A_TABLE * _step_seconds(model)
     data = model.data
     too_large = data.loader and data.count * data.numbers_in_a_row > _MOST_HELD
     full = _step_seconds(model) + data.count * _reading_seconds(model)
@@ -115,6 +123,11 @@ def _obstacle(model: Model, request: Request) -> str:
         return f"{named[0]} is an option of the exact sampler"
     if request.stored and request.stored.state is None:
         return "the checkpoint is of the exact sampler"
+    return obstacle_in(model)
+
+
+def obstacle_in(model: Model) -> str:
+    """Why mini-batches cannot sample this model, if they cannot."""
     if model.is_whole:
         return "the network or the likelihood needs all the rows together"
     return "the prior has walls" if has_walls(model) else ""
@@ -149,11 +162,16 @@ def minibatch_seconds(model: Model, rows: float) -> float:
     return _EAGER_STEP + rows * each + model.weight_count * _WEIGHT
 
 
+def uncompiled_seconds(model: Model, rows: float) -> float:
+    """Of a whole mini-batch step in torch."""
+    return _TORCH_OVERHEAD + rows * _row_seconds(model) + model.weight_count * _TURNED_WEIGHT
+
+
 def compiling_pays(model: Model, rows: float, steps: float, budget: float | None) -> bool:
     """For that many mini-batch steps, or as many as the `budget` has time for."""
-    work = rows * _row_seconds(model) + model.weight_count * _TURNED_WEIGHT
-    steps = min(steps, (budget or math.inf) / (_TORCH_OVERHEAD + work))
-    return work < _TORCH_OVERHEAD and steps * _TORCH_OVERHEAD > _COMPILING_REPAID
+    each = uncompiled_seconds(model, rows)
+    steps = min(steps, (budget or math.inf) / each)
+    return each < 2 * _TORCH_OVERHEAD and steps * _TORCH_OVERHEAD > _COMPILING_REPAID
 
 
 def minibatch_rows(model: Model) -> int:
@@ -166,6 +184,26 @@ def minibatch_rows(model: Model) -> int:
     while 2 * rows <= most and rows * _row_seconds(model) < turning:
         rows *= 2
     return max(1, min(rows, math.ceil(model.data.count / _FEWEST_BATCHES)))
+
+
+def batch_rows(model: Model, request: Request) -> int | None:
+    """Those that the user asked for, or that suit "auto". None leaves it to `minibatch_rows`, or
+    to a loader."""
+    if not isinstance(request.minibatch, bool | str):
+        return int(request.minibatch)
+    if model.choices.groups is None or not model.choices.rules.tries_candidates:
+        return None
+    rows = minibatch_rows(model)
+    if request.epochs is None and _LARGE_TABLE_BATCH * _row_seconds(model) < _TORCH_OVERHEAD:
+        rows = min(_LARGE_TABLE_BATCH, math.ceil(model.data.count / _FEWEST_TABLE_BATCHES))
+    return int(request.notes.get("batch_rows", rows))
+
+
+def descent_steps(model: Model) -> int | None:
+    """The network of "auto" has a short descent. A longer one overfits a table, and the chain then
+    takes long to find the noise again."""
+    has_hidden_layers = any(isinstance(part, nn.ReLU) for part in model.network.modules())
+    return _TABLE_DESCENT if model.choices.groups is not None and has_hidden_layers else None
 
 
 def minibatch_draws(model: Model, options: dict[str, Any], chains: int) -> int:

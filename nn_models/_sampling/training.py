@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -18,9 +19,9 @@ from torch_grhmc import adapters
 from .._data.batches import Batch
 from .._model.build import Model
 from . import starts
-from .cooling import Cooling
+from .cooling import Cooling, descend_again_if_due
 from .feeds import Feed, HeldRows
-from .temperature import hold_out
+from .holding import hold_out
 from .walker import Setup, Walker, replica_of
 
 _ANCHORS = 20  # the fewest in a run, so that several fall in the descent and the tuning
@@ -34,7 +35,8 @@ class _Place:
     seed: int
     epoch: int = 0
     batch: int = 0  # of that epoch
-    rows: int = 0  # in all its batches so far
+    rows: int = 0  # in all the batches since the step `since`, when the rows last changed
+    since: int = 0
     next_anchor: int = 0  # a step
 
 
@@ -49,7 +51,7 @@ class Training:
         self._place, self._walkers = _Place(seed), list(self._new_walkers(chains, seed))
         self._batches: Iterator[Any] | None = None  # until the chains are ready for them
         self._build: adapters.Build | None = None
-        self._is_compiled = bool(setup.compile)
+        self._is_compiled, self._has_tried_to_compile = bool(setup.compile), False
         self._cooling = Cooling(is_over=temperature != "auto")
         self._fewer: Feed | None = None  # without the held-out rows
         self._held: list[Batch] = []
@@ -87,6 +89,7 @@ class Training:
     def _compile(self) -> bool:
         rows = self._rows.only_block if isinstance(self._rows, HeldRows) else None
         assert rows is not None
+        self._has_tried_to_compile = True
         try:
             for walker in self._walkers:
                 self._build = walker.compile(rows, self._build)
@@ -111,11 +114,11 @@ class Training:
             for batch in itertools.islice(epoch, place.batch, None):
                 place.rows += len(batch) if isinstance(batch, Tensor) else batch.rows
                 place.batch, steps = place.batch + 1, steps + 1
-                yield batch, place.rows / steps
+                yield batch, place.rows / (steps - place.since)
             place.epoch, place.batch = place.epoch + 1, 0
 
     def advance(self, steps: int) -> None:
-        place, schedule = self._place, self.chains[0].schedule
+        schedule = self.chains[0].schedule
         end = schedule.step + steps
         while schedule.step < end:
             batches, count = self.prepare(), end - schedule.step
@@ -126,9 +129,25 @@ class Training:
             self._move(itertools.islice(batches, count))
             if not self._cooling.is_over:
                 self._cooling.follow(self._walkers, self._held, self._model.data.count)
-                if self._cooling.is_over:  # from here on, all the rows
-                    place.epoch, place.batch, place.next_anchor = place.epoch + 1, 0, 0
-                    self._batches = None
+                if self._cooling.is_over:
+                    self._change_rows()
+
+    def go_on(self, feed: Feed, steps: int, draws: int, compiles: bool | str) -> None:
+        """After a trial, whose draws are forgotten. It `compiles` now if it has not yet."""
+        for chain in self.chains:
+            chain.draw_anew(steps, draws)
+        self._is_compiled = self._is_compiled or (bool(compiles) and not self._has_tried_to_compile)
+        self._feed = feed
+        self._change_rows()
+
+    def descend_again_if_due(self, calibration: Mapping[str, float] | None) -> None:
+        descend_again_if_due(self._walkers, calibration, self._model.data.count)
+
+    def _change_rows(self) -> None:
+        place = self._place
+        place.epoch, place.batch, place.next_anchor = place.epoch + 1, 0, 0
+        place.rows, place.since = 0, self.chains[0].schedule.step
+        self._batches = None
 
     def _steps_with_this_anchor(self) -> int:
         """It is moved first, if that is due."""
@@ -149,9 +168,12 @@ class Training:
                     )
             return
         chosen, threads = list(batches), min(torch.get_num_threads(), len(walkers))
+        if threads == 1:
+            for walker in walkers:
+                walker.advance(chosen)
+            return
         with ThreadPoolExecutor(threads) as pool:
-            each = pool.map if threads > 1 else map
-            list(each(lambda walker: walker.advance(chosen), walkers))
+            list(pool.map(lambda walker: walker.advance(chosen), walkers))
 
     def describe(self) -> dict[str, Any]:
         model = self._model
@@ -217,7 +239,9 @@ class Training:
         findings = [walker.findings() for walker in self._walkers]
         chains = [found.posterior for found in findings]
         stats = grhmc.Stats.join([c.stats for c in chains], self.chains[0].schedule.drawn)
-        self.doubts = max((found.biases for found in findings), key=len)
+        # Chains that share a doubt differ only in its figures, so it is said once.
+        every = (doubt for found in findings for doubt in found.biases)
+        self.doubts = list({re.sub(r"[\d.,]+", "", doubt): doubt for doubt in every}.values())
         if (wide := max(found.wide_prior for found in findings)) and not self._model.prior_warning:
             self.doubts.append(f'{wide} Give prior="learned".')
         buffers, descent = (

@@ -40,6 +40,7 @@ class Setup:
     dtype: torch.dtype  # of the draws
     store: Any
     compile: bool | str = False  # "auto" says nothing of a network that it cannot trace
+    descent_steps: int | None = None  # the least, if not the usual number
 
     def summed(self, replica: Replica, batches: Iterable[Batch], weight: float) -> list[Tensor]:
         """As `Replica.summed`, with the rows shared among the ranks."""
@@ -93,6 +94,8 @@ class Walker:
             dtype=setup.dtype,
             ranks=distributed.group.WORLD if setup.ranks.size > 1 else None,
         )
+        if setup.descent_steps:
+            self.chain.schedule.descent_steps = setup.descent_steps
         self.start()
 
     def _noise(self) -> float:

@@ -28,11 +28,20 @@ _MOST_MISMATCHES = 3  # in a row. A sum that nearly cancels may give one
 
 
 class Build(NamedTuple):
-    """It serves any routines of the same names on tensors of the same `form`."""
+    """It serves any of its `routines`, on tensors of the `forms` that it has for their names."""
 
     library: Library
     run: Any
-    form: list[Any]
+    routines: list[str]
+    forms: dict[str, Any]
+
+    def serves(self, routines: Iterable[str], tensors: Mapping[str, Tensor]) -> bool:
+        is_known = all(self.forms.get(name) == _form(part) for name, part in tensors.items())
+        return is_known and set(routines) <= set(self.routines)
+
+
+def _form(tensor: Tensor) -> Any:
+    return tensor.shape, tensor.stride(), tensor.dtype
 
 
 def _distinct(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -62,25 +71,29 @@ class NativeRoutines(TorchRoutines):
     ) -> None:
         super().__init__(routines)
         tensors = _distinct(tensors)
-        self._tensors, self._sources = list(tensors.values()), sources_of(routines)
-        form = [*routines, *((name, t.shape, t.stride(), t.dtype) for name, t in tensors.items())]
-        self.build = earlier if earlier and earlier.form == form else self._build(form)
+        is_served = earlier is not None and earlier.serves(routines, tensors)
+        self.build = earlier if earlier and is_served else self._build(tensors)
+        # A tensor that only an absent routine uses, as after the descent, is never touched.
+        absent = torch.empty(0, device="cpu")
+        self._tensors = [tensors.get(name, absent) for name in self.build.forms]
+        self._sources = sources_of(routines)
         library = self.build.library
         self._work = torch.empty(library.work_bytes + 64, dtype=torch.uint8, device="cpu")
         self._shared = addresses(self._tensors + self._sources), addresses(library.constants)
-        self._numbers = {name: number for number, name in enumerate(routines)}
+        self._numbers = {name: number for number, name in enumerate(self.build.routines)}
         self._calls, self._mismatches = dict.fromkeys(routines, 0), dict.fromkeys(routines, 0)
         self._next_audit = dict.fromkeys(routines, 2)
         self.compiled = True
 
-    def _build(self, form: list[Any]) -> Build:
+    def _build(self, tensors: Mapping[str, Tensor]) -> Build:
         with building_graphs():
-            library = write_library(self._routines, self._tensors)
+            library = write_library(self._routines, list(tensors.values()))
         if library.callbacks:
             raise UnsupportedError("one of the network's operations")
         run = load_library(library.source, exact=False).run
         run.restype, run.argtypes = None, [ctypes.c_void_p] * 5 + [ctypes.c_int64]
-        return Build(library, run, form)
+        forms = {name: _form(tensor) for name, tensor in tensors.items()}
+        return Build(library, run, list(self._routines), forms)
 
     def run(self, calls: Iterable[Call]) -> None:
         calls, waiting, counts, due = iter(calls), [], self._calls, self._next_audit

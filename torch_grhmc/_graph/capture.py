@@ -29,6 +29,14 @@ from .supports import supports_as_walls
 
 aten = torch.ops.aten
 _TORCH = str(Path(torch.__file__).parent) + os.sep
+# torch's own versions of these import sympy, which takes half a second.
+_DERIVATIVES = {
+    "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
+    "sigmoid_backward": lambda gradient, y: gradient * (y * (1 - y)),
+    "softplus_backward": lambda gradient, x, beta, threshold: torch.where(
+        x * beta > threshold, gradient, gradient * (x * beta).sigmoid()
+    ),
+}
 
 
 def _is_users(filename: str) -> bool:
@@ -150,7 +158,7 @@ class Capture(Recorder):
         if live and name in PLAIN_FORMS:
             with self:
                 return PLAIN_FORMS[name](*args, **kwargs)
-        if live and "_backward" in name and (rule := decomposition(op)):
+        if live and "_backward" in name and (rule := _DERIVATIVES.get(name) or decomposition(op)):
             with self:  # a derivative that `forward` takes, in operations whose classes are known
                 return rule(*args, **kwargs)
         if name in ("index", "index_put") or (live and self._selected):

@@ -132,6 +132,15 @@ class Chain:
         self.schedule = Schedule(total_steps, old.draws, epoch=old.epoch and batches)
         self.buffers, self.store = Buffers(self.module), Store({}, self.folder)
 
+    def draw_anew(self, steps: int, draws: int) -> None:
+        """Forget the draws so far, and take that many in so many more steps."""
+        schedule = self.schedule
+        schedule.total, schedule.draws = schedule.step + steps, draws
+        schedule.drawn, schedule.last_draw = 0, schedule.step
+        self.buffers, self.store = Buffers(self.module), Store({}, self.folder)
+        self._started.prior.scales.draws.clear()
+        self._clock = None
+
     @torch.no_grad()
     def return_to_descent(self) -> None:
         """Set the parameters to where the descent ended, and `begin_again`."""

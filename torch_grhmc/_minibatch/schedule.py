@@ -10,7 +10,7 @@ from typing import NamedTuple
 _DESCENT_EPOCHS = 8
 _DESCENT_SHARES = (0.15, 0.55)
 _DESCENT_BEFORE_COOLING = 0.4  # at the most, which leaves steps in which to try temperatures
-_DESCENT_STEPS = 250  # of which the first hundred go to finding its rate
+DESCENT_STEPS = 250  # of which the first hundred go to finding its rate
 _TUNING_STEPS = 100  # several windows, since a basis is used only in the third
 _TUNING_SHARES = (0.05, 0.15)
 _DIAGONAL_ENDS = (0.25, 0.35)  # of the descent and the tuning, with the diagonal metric
@@ -30,13 +30,13 @@ class _Plan(NamedTuple):
 
 
 @functools.lru_cache(16)
-def _plan(steps: int, fewest_drawing: int, epoch: float | None, waits: bool) -> _Plan:
-    def share(wanted: float, least: float, most: float) -> float:
-        return min(max(wanted / steps, least), most)
+def _plan(steps: int, fewest_drawing: int, epoch: float | None, waits: bool, wanted: int) -> _Plan:
+    def share(length: float, least: float, most: float) -> float:
+        return min(max(length / steps, least), most)
 
     descent, both = _DIAGONAL_ENDS
     if epoch is not None:
-        descent = share(max(_DESCENT_EPOCHS * epoch, _DESCENT_STEPS), *_DESCENT_SHARES)
+        descent = share(max(_DESCENT_EPOCHS * epoch, wanted), *_DESCENT_SHARES)
         descent = min(descent, _DESCENT_BEFORE_COOLING) if waits else descent
         both = descent + share(_TUNING_STEPS, *_TUNING_SHARES)
     warmup = min(math.ceil(both * steps), steps - fewest_drawing)
@@ -60,11 +60,12 @@ class Schedule:
     waits: bool = False  # whether the draws are put off, while the temperature is being chosen
     delay: int = 0  # steps that the tuning has gained, for the prior's scales to arrive
     least_gap: int = 1  # steps for each draw: two, if the weights stand still for one
+    descent_steps: int = DESCENT_STEPS  # that it should have at the least
 
     @property
     def _plan(self) -> _Plan:
         fewest = self.least_gap * self.draws
-        return _plan(self.total - self.start, fewest, self.epoch, self.waits)
+        return _plan(self.total - self.start, fewest, self.epoch, self.waits, self.descent_steps)
 
     @property
     def descent_end(self) -> int:

@@ -31,8 +31,12 @@ _SAME_AS_ENGINE = 1000  # times that: an engine sums in another order
 _MOST = 0.7  # of the draws must agree; one may lie a hair beyond a jump
 
 
+class OtherRunError(ValueError):
+    """A stored run is not the one that was asked for."""
+
+
 def refusal(source: str, difference: str) -> ValueError:
-    return ValueError(
+    return OtherRunError(
         f"{source} belongs to a run with {difference}. Repeat the call that made it, or start "
         "afresh with another checkpoint."
     )

@@ -3,7 +3,7 @@
 from .base import Likelihood, Values
 from .classes import Bernoulli, Categorical, Labelled
 from .log_link import Gamma, LogLink, NegativeBinomial, Poisson
-from .mixture import Mixture
+from .mixture import Mixture, ScaledMixture
 from .numbers import Gaussian, Heteroscedastic, HeteroscedasticT, Located, LogNormal, StudentT
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "Mixture",
     "NegativeBinomial",
     "Poisson",
+    "ScaledMixture",
     "StudentT",
     "Values",
     "standard_name",

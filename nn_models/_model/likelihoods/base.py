@@ -101,6 +101,13 @@ class Likelihood(nn.Module):
             raise TargetError(f"y is {float(y[row, column]):g} in row {name}, but {self.support}.")
         return y
 
+    def without_vacuous(self, y: Tensor, terms: Terms) -> Tensor:
+        """A lower bound of zero says nothing of a y that must be positive, so it becomes a gap."""
+        if "censored" not in terms or not self.is_outside(y.new_zeros(1, dtype=torch.float64)):
+            return y
+        is_vacuous = (terms["censored"].reshape(y.shape) > 0) & (y <= 0)
+        return y.double().masked_fill(is_vacuous, torch.nan) if is_vacuous.any() else y
+
     # Its units. `scaling` leads from the network's outputs to the scale of the link.
 
     def scaled(self, y: Tensor, terms: Terms, scaling: Scaling) -> tuple[Tensor, Terms]:

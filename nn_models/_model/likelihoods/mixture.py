@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch import distributions as dist
 
 from ..._data.scaling import Scaling, spread_of
-from .base import LEAST_SCALE, Centred, Likelihood, LogOfGamma, Priors, Values
+from .base import LEAST_SCALE, Centred, Likelihood, LogOfGamma, Priors, Values, shifted
+from .log_link import LogLink
 from .numbers import GAIN, Heteroscedastic, bounded_change
 
 _LAWS = 3  # of a mixture: enough for a lump, a body and a tail
@@ -19,6 +20,7 @@ _MIXTURE_CONSTANT = (
     - math.log(_MIXTURE_DF * math.pi) / 2
 )
 _ATOM_WIDTH = 0.03  # of y's sd. It adds a thousandth to the predictive variance
+_SCALED_ATOM_WIDTH = 0.05  # of a row's size, for a scaled mixture
 _LARGE_ATOM = 0.05  # of the rows
 
 
@@ -70,8 +72,11 @@ class Mixture(Heteroscedastic):
         base, gains = values["log_base_scale"][..., None, :, None], own["gains"].split(1, -1)
         change = bounded_change(gains[2], spread)
         scales = (base + own["log_ratios"] + change).exp() + self.least_scale[:, None].to(base)
-        places = place + base.exp() * own["shifts"] + gains[0] * shift
-        return own["logits"] + gains[1] * logit, places, scales
+        shifts = base.exp() * own["shifts"] + gains[0] * shift
+        return own["logits"] + gains[1] * logit, *self._placed(place, shifts, scales)
+
+    def _placed(self, place: Tensor, shifts: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
+        return place + shifts, scales
 
     def distribution(self, output: Tensor, values: Values) -> Any:
         logits, places, scales = self._laws(output, values)
@@ -94,6 +99,34 @@ class Mixture(Heteroscedastic):
         bases = 1 + ((y[..., None] - places) / scales).square() / _MIXTURE_DF
         terms = logits - scales.log() - (_MIXTURE_DF + 1) / 2 * bases.log()
         return terms.logsumexp(-1) - logits.logsumexp(-1) + _MIXTURE_CONSTANT
+
+
+class ScaledMixture(LogLink, Mixture):
+    """A mixture near one, times the exponential of the first output. So an offset is the logarithm
+    of an exposure, and y may be zero."""
+
+    name = "scaled_mixture"
+    outputs_are = "the logarithm of a size, and the shifts, logits and scales of a mixture"
+
+    def __init__(self, width: int) -> None:
+        super().__init__(width)
+        self.least_scale.fill_(_SCALED_ATOM_WIDTH)
+
+    def usual_level(self, y: Tensor, exposure: Tensor) -> Tensor:
+        return super().usual_level(y.abs(), exposure)
+
+    def _placed(self, place: Tensor, shifts: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
+        size = place.exp()
+        return size * (1 + shifts), size * scales
+
+    def _with_level(self, output: Tensor, scaling: Scaling) -> Tensor:
+        return shifted(output, scaling.center.expand(self.width))
+
+    def in_units(self, output: Tensor, values: Values, scaling: Scaling) -> Any:
+        return self.distribution(self._with_level(output, scaling), values)
+
+    def moments(self, output: Tensor, values: Values, scaling: Scaling) -> tuple[Tensor, Tensor]:
+        return super().moments(self._with_level(output, scaling), values, Scaling.none())
 
 
 def least_noise(y: Tensor) -> Tensor:
