@@ -5,7 +5,7 @@
 - Beside it stand ramps from 0 to 1 between its quantiles, for steps and thresholds (Gorishniy and
   others, 2022), and for a date the sines and cosines of its cycles.
 - A number with a long tail also enters unbent, so that a tail which the rows support is not
-  flattened. Far past the column's range that input stops growing.
+  flattened. That input stops at the end of the column's range.
 - A category has an indicator for each level, and one more that is zero in every training row. The
   data say nothing of that one's weights, so a new level is drawn from the prior.
 - A category of many levels is passed on as a number, for the network to look up.
@@ -75,13 +75,15 @@ class Features(nn.Module):
     def __init__(self, table: Tensor, ranges: Ranges | None = None) -> None:
         super().__init__()
         self.table, self.ranges = table.tolist(), ranges
-        kinds, sources, _, starts, units, means = table.clone().unbind(1)
+        kinds, sources, groups, starts, units, means = table.clone().unbind(1)
         self._counts = {kind: int((kinds == _KINDS.index(kind)).sum()) for kind in _ORDER}
         buffers = {"sources": sources.long(), "starts": starts, "units": units, "means": means}
         if ranges is not None:
             unbent = slice(self._counts["unbent"])
             low, high = (end[sources[unbent].long()] for end in (ranges.low, ranges.high))
-            reach = torch.stack([2 * low - high, 2 * high - low])  # as far again as the range
+            # A plain input goes on as far again as its range. A tail has too few rows for that.
+            more = (high - low) * (groups[unbent] != _TAILS_GROUP)
+            reach = torch.stack([low - more, high + more])
             buffers["reach"] = (reach - starts[unbent]) / units[unbent]
         for name, value in buffers.items():
             self.register_buffer(name, value.contiguous())

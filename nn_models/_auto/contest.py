@@ -40,6 +40,8 @@ _MOST_NETWORKS = 3
 _TRIALS_SHARE = 0.25  # of the nominal work, if there are several networks to try
 _MOST_TIME_SHARE = 0.4  # of the time that is left, for the first trials of the networks
 _SECOND_SHARE = 0.25  # of the run that is left, for the best network's second trial
+# An RMSE, in y's sds. Under it, a trial's errors are mostly misfit that the exact sampler removes.
+_LITTLE_NOISE = 0.15
 _FAILURES = (grhmc.TargetError, ArithmeticError, RuntimeError)
 
 
@@ -68,7 +70,9 @@ class Contest:
         self._held_rows = 0
         self._goes_on = False  # whether the winner's run is its trial's continuation
         self._usual = table.design(self._likelihoods[0])
-        self._first = self.model_of(self._usual)[0]  # any fault in the data shows here
+        # A fault in the data shows here, with a likelihood that no offset can overflow.
+        safest = next((n for n in self._likelihoods if n in targets.FLEXIBLE), self._likelihoods[0])
+        self._first = self.model_of(table.design(safest))[0]
         self._agreed = lambda value: request.ranks(self._first.network).gather(value)[0]
 
     def model_of(self, design: Design) -> tuple[Model, Record]:
@@ -99,10 +103,7 @@ class Contest:
             self._notes.append(f"The network was taken without a trial, since {cause}.")
             return Candidate(designs[0]), in_batches
         count = min(max(int(_TRIALS_SHARE * steps / _TRIAL_STEPS), 1), _MOST_NETWORKS)
-        designs = designs[:count]
-        if count > 1 and self._usual not in designs:  # a linear fit cannot show all its merits
-            designs[-1] = self._usual
-        networks = [Candidate(design) for design in designs]
+        networks = [Candidate(design) for design in self._line_up(designs, count, in_batches)]
         self._tried += networks
         self._goes_on = goes_on = in_batches and self._request.temperature != "auto"
         first_steps = min(_TRIAL_STEPS, steps)
@@ -110,6 +111,9 @@ class Contest:
             share, is_alone = _MOST_TIME_SHARE / len(networks), len(networks) == 1
             self._try(network, first_steps, share, may_compile=goes_on and is_alone)
         best = self._best(networks)
+        if not in_batches and self._has_little_noise(networks[0]):
+            self._notes.append("y has too little noise for a short trial to judge its likelihood.")
+            best = networks[0]
         if best and goes_on and _SECOND_SHARE * steps > _TRIAL_STEPS:
             more = math.inf if self._is_timed else _SECOND_SHARE * steps
             self._try(best, more, _SECOND_SHARE, may_compile=True)
@@ -120,6 +124,22 @@ class Contest:
         if not goes_on:
             winner.run = winner.factors = None
         return winner, in_batches
+
+    def _line_up(self, designs: list[Design], count: int, in_batches: bool) -> list[Design]:
+        """The first is kept unless another is clearly better. The usual likelihood is flexible, so
+        it gains most from a long run, and least from a linear fit."""
+        if count == 1 or "offset" in self._table.rows.terms:  # whose reading the linear fits show
+            return designs[:count]
+        if not in_batches:
+            return list(dict.fromkeys([self._usual, *designs]))[:count]
+        if self._usual not in designs[:count]:
+            return [*designs[: count - 1], self._usual]
+        return designs[:count]
+
+    def _has_little_noise(self, network: Candidate) -> bool:
+        if self._table.data.labels.classes or network.marks is None:
+            return False
+        return float(network.marks.squares.mean()) < _LITTLE_NOISE**2
 
     @property
     def _is_timed(self) -> bool:
@@ -133,8 +153,7 @@ class Contest:
         """The best linear model, and the networks that are worth a trial, the likeliest first."""
         table, held = self._table, holding.held_mask(self._first)
         self._held_rows = int(held.sum())
-        is_free = len(self._likelihoods) > 1 or targets.is_open(table.choices.likelihood)
-        is_plain = is_free and "mixture" in self._likelihoods
+        is_plain = targets.is_open(table.choices.likelihood) and "mixture" in self._likelihoods
         plainest = "gaussian" if is_plain else self._likelihoods[0]
         designs = [table.design(name, is_linear=True) for name in self._likelihoods]
         designs += [table.design(plainest, "plain", is_linear=True)]

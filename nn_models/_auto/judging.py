@@ -34,7 +34,7 @@ class Marks(NamedTuple):
 
     @property
     def are_finite(self) -> bool:
-        return bool((self.surprises + self.squares).isfinite().all())
+        return bool((self.surprises + self.squares).square().sum().isfinite())
 
 
 class Judge:

@@ -84,8 +84,8 @@ class Table:
         the same model better."""
         ramps = min(self.count // ROWS_FOR_A_RAMP, round(_RAMPS_PER_ROOT * self.count**0.5))
         ramps = min(ramps, _MOST_RAMPS, MOST_RAMP_INPUTS // max(self.numbers, 1))
-        hidden = _HIDDEN[max(least for least in _HIDDEN if self.count >= least)]
-        hidden = (_WIDE,) if style == "dense" else for_classes(hidden, self.data)
+        usual = _HIDDEN[max(least for least in _HIDDEN if self.count >= least)]
+        hidden = (_WIDE,) if style == "dense" else for_classes(usual, self.data)
         return Design(likelihood, style, ramps * (style == "ramps"), () if is_linear else hidden)
 
     def inputs(self, style: Style, ramps: int) -> tuple[Features, Tensor]:

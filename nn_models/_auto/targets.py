@@ -15,6 +15,8 @@ from .._model.likelihoods import standard_name
 from .._model.user_likelihood import make_likelihood, outputs_taken
 
 NUMBERS = "numbers"  # for a likelihood: y holds no classes, but "auto" is still to choose
+FLEXIBLE = ("heteroscedastic_t", "mixture")
+_SCALED = "scaled_mixture"
 _FOR_CLASSES = ("categorical", "bernoulli")
 # A value is a lump if this share of the rows have it, and at least so many. A network can then
 # shrink a plain density onto it without end, which a short trial does not show.
@@ -65,13 +67,16 @@ def likelihoods_for(rows: Batch) -> list[str]:
     for_amounts = ["lognormal", "gamma"] * bool((known > 0).all())
     if (codes > 0).any() and (for_amounts or for_counts):  # lifetimes, which cannot be negative
         return for_amounts + for_counts
-    names = ["heteroscedastic_t", "mixture", *for_amounts]
+    names = [*FLEXIBLE, *for_amounts]
     if any(map(_has_lumps, y.masked_fill(codes != 0, torch.nan).T)):
         names = ["mixture"]
     if not has_offset:
         return names + for_counts
-    # An offset is a baseline for the `names` with no log link, and a log exposure for the rest.
-    return for_counts + names + ["scaled_mixture"] * ("gamma" not in names)
+    # An offset is a log exposure for a log link, and a baseline for the rest. A wrong baseline
+    # does little harm to a score, so it must be the one to show that it is better.
+    for_exposure = for_counts + ([name for name in names if name in for_amounts] or [_SCALED])
+    for_baseline = [name for name in names if name not in for_amounts]
+    return for_exposure + for_baseline if (known >= 0).all() else for_baseline + for_exposure
 
 
 def are_counts(y: Tensor) -> bool:

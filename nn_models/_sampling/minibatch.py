@@ -43,7 +43,7 @@ class BatchRun:
         self._feed: Feed = (StreamedRows if model.data.loader else HeldRows)(
             model, self._rows, like
         )
-        self._fewer = rest and self._feed.of(rest)
+        self._fewer = None if rest is None else self._feed.of(rest)
         self._training: Training | None = None
 
     def _planned(self) -> tuple[Setup, float]:

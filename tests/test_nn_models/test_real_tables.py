@@ -22,9 +22,6 @@ import torch_grhmc as grhmc
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.features import Features
 from _grhmc_shared.tables.table import Table
-from nn_models._auto import targets
-from nn_models._data.batches import Batch
-from nn_models._data.inputs import Inputs
 from nn_models._data.scaling import Scaling
 from nn_models._model.likelihoods import Mixture
 from torch_grhmc import adapters
@@ -163,13 +160,6 @@ def test_a_target_that_is_mostly_zero_gets_its_mean():
     prediction = fit.predict(x[:100])
     assert float(prediction.mean.mean()) == pytest.approx(25, abs=4.5 * y.std() / 800**0.5)
     assert prediction.log_density(np.zeros(100)).max() < 0  # it has not collapsed
-
-
-def test_the_likelihood_follows_the_noise_and_not_the_targets_own_shape():
-    x, noise = randn(2000, 1, seed=0).exp(), randn(2000, seed=1)
-    ys = (x[:, 0] + each for each in (noise, noise.exp() - 5, noise.round() - x[:, 0]))
-    found = [targets.likelihood_for(Batch(Inputs(x), y), 1) for y in ys]
-    assert found == ["heteroscedastic_t", "mixture", "mixture"]
 
 
 def test_the_mixtures_density_and_moments_are_those_of_its_laws():

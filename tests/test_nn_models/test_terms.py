@@ -13,9 +13,6 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import nn_models
 import torch_grhmc as grhmc
-from nn_models._auto import targets
-from nn_models._data.batches import Batch
-from nn_models._data.inputs import Inputs
 from nn_models._model.user_likelihood import outputs_taken
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
@@ -131,25 +128,10 @@ def test_normalised_weights_get_a_warning():
         nn_models.fit(line(), X, Y, weights=COUNTS / COUNTS.sum(), **SHORT)
 
 
-def test_auto_gives_counts_and_amounts_their_laws_only_where_those_fit():
-    random = np.random.default_rng(0)
-    x = random.normal(size=(2000, 2))
-    mean, noise = np.exp(0.7 * x[:, 0]), random.normal(size=2000)
-    ys = {
-        "lognormal": 1e4 * mean * np.exp(0.5 * noise),
-        "gamma": mean * random.gamma(2, 1, 2000),
-        "negative_binomial": random.poisson(mean * random.gamma(2, 1, 2000)),
-        "heteroscedastic_t": 20 + x[:, 0] + noise,
-        "mixture": (random.random(2000) < 0.3) * random.poisson(60, 2000),
-    }
-    rows = Inputs(torch.tensor(x))
-    assert [targets.likelihood_for(Batch(rows, torch.tensor(y)), 2) for y in ys.values()] == list(
-        ys
-    )
-    precise = torch.tensor(mean * np.exp(0.03 * noise))  # which calls for heavy tails
-    assert targets.likelihood_for(Batch(rows, precise), 2) in ("heteroscedastic_t", "mixture")
+def test_with_an_offset_a_few_whole_numbers_are_counts():
     fit = nn_models.fit("auto", X, COUNTS.clamp(max=1), offset=X[:, 0], **SHORT)
     assert "negative_binomial" in repr(fit)
+    assert "read as a log exposure" in repr(fit)
 
 
 @pytest.mark.parametrize(

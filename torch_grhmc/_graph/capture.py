@@ -30,7 +30,7 @@ from .supports import supports_as_walls
 aten = torch.ops.aten
 _TORCH = str(Path(torch.__file__).parent) + os.sep
 # torch's own versions of these import sympy, which takes half a second.
-_DERIVATIVES = {
+_DERIVATIVES: dict[str, Callable[..., Tensor]] = {
     "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
     "sigmoid_backward": lambda gradient, y: gradient * (y * (1 - y)),
     "softplus_backward": lambda gradient, x, beta, threshold: torch.where(
