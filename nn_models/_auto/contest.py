@@ -42,6 +42,8 @@ _MOST_TIME_SHARE = 0.4  # of the time that is left, for the first trials of the 
 _SECOND_SHARE = 0.25  # of the run that is left, for the best network's second trial
 # An RMSE, in y's sds. Under it, a trial's errors are mostly misfit that the exact sampler removes.
 _LITTLE_NOISE = 0.15
+# Standard errors by which a candidate must win. A linear fit only sets the order of the trials.
+_CLEAR_WIN, _FAIR_WIN = 1.0, 0.5
 _FAILURES = (grhmc.TargetError, ArithmeticError, RuntimeError)
 
 
@@ -168,7 +170,8 @@ class Contest:
             self._tried.append(candidate := Candidate(design))
             predict = functools.partial(pilots[design.style].predict, design.likelihood, outputs)
             self._mark(candidate, predict, calibrates=False)
-        order = [each.design for each in self._ranked(self._tried)]
+        linear = self._ranked(self._tried, _FAIR_WIN)
+        order = [each.design for each in linear]
         likeliest = next(
             (d.likelihood for d in order if d.style == "ramps"), self._usual.likelihood
         )
@@ -177,7 +180,7 @@ class Contest:
             for design in order
             if design.style != "plain"
         ]
-        return self._best(self._tried), networks or [self._usual]
+        return next(iter(linear), None), networks or [self._usual]
 
     def _try(self, candidate: Candidate, steps: float, share: float, may_compile: bool) -> None:
         def predict() -> HeldOut:
@@ -217,12 +220,12 @@ class Contest:
         if candidate.marks is None:
             candidate.run = candidate.factors = None
 
-    def _ranked(self, candidates: list[Any]) -> list[Candidate]:
+    def _ranked(self, candidates: list[Any], errors: float) -> list[Candidate]:
         marked = [each for each in candidates if each and each.marks]
-        return [marked[at] for at in ranked([each.marks for each in marked])] if marked else []
+        return [marked[at] for at in ranked([each.marks for each in marked], errors)]
 
     def _best(self, candidates: list[Any]) -> Candidate | None:
-        return next(iter(self._ranked(candidates)), None)
+        return next(iter(self._ranked(candidates, _CLEAR_WIN)), None)
 
     def report(self, winner: Candidate) -> dict[str, Any]:
         """For the fit to keep, in plain values."""

@@ -88,13 +88,18 @@ def _of_classes(each: object, y: Tensor) -> list[Tensor]:
     return [-mixture.log_predictive(each, y), none, hits, none, cells]
 
 
-def ranked(marks: Sequence[Marks]) -> list[int]:
-    """Their places, the best first. Each counts as one standard error worse than it looks beside
-    the first, so chance alone seldom displaces that one."""
-    least = max(min(float(each.squares.mean()) for each in marks), torch.finfo(torch.float64).eps)
-    losses = [each.surprises + _WEIGHT_OF_MEANS * each.squares / (2 * least) for each in marks]
+def ranked(marks: Sequence[Marks], errors: float) -> list[int]:
+    """Their places, the best first. Each counts as that many standard `errors` worse than it looks
+    beside the first, so chance alone seldom displaces that one."""
+    losses = []
+    for each in marks:
+        # The mean of these is the logarithm of the RMSE, and their spread gives its error.
+        mean = each.squares.mean() + torch.finfo(torch.float64).eps
+        of_means = (mean.log() + each.squares / mean - 1) / 2
+        losses.append(each.surprises + _WEIGHT_OF_MEANS * of_means)
     margins = []
     for own in losses:
         excess = own - losses[0]
-        margins.append(float(excess.mean() + excess.std().nan_to_num() / math.sqrt(len(excess))))
+        error = excess.std().nan_to_num() / math.sqrt(len(excess))
+        margins.append(float(excess.mean() + errors * error))
     return sorted(range(len(marks)), key=margins.__getitem__)

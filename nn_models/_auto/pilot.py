@@ -73,6 +73,7 @@ def _prepared(likelihood: Likelihood, rows: Batch, outputs: int) -> tuple[Batch,
     likelihood.has_gaps = bool(y.isnan().any())
     offset, scaling = terms.get("offset", torch.zeros_like(y)), Scaling.none()
     if isinstance(likelihood, LogLink):
+        likelihood.adapt_to(y, len(y))
         scaling = Scaling(likelihood.usual_level(y, offset.exp()), scaling.scale)
     elif not isinstance(likelihood, Labelled):
         scaling = Scaling.of(y - offset)

@@ -231,6 +231,7 @@ def _adapt(model: Model) -> Units:
     y, offset = torch.cat([b.y.reshape(-1, likelihood.width) for b in read]), cells("offset", 0.0)
     rows = counted(cells("weights", 1.0)[:, 0] if "weights" in read[0].terms else None)
     if isinstance(likelihood, LogLink):
+        likelihood.adapt_to(y[rows], data.total)
         level = likelihood.usual_level(y[rows], offset[rows].double().exp())
         return units_of_logarithm(found, level, trials, asked)
     _warn_of_wild_value(y - offset, names)

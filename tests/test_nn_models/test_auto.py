@@ -54,11 +54,11 @@ def test_it_finds_the_likelihood_that_made_the_rows(name):
     ids=["amounts with zeros", "amounts", "measurements", "whole numbers"],
 )
 def test_both_readings_of_an_offset_are_tried(y, offset, reading):
-    fit = nn_models.fit("auto", X, y, offset=offset, **BRIEF | {"epochs": 15})
+    fit = nn_models.fit("auto", X, y, offset=offset, **SHORT)
     assert f"read as {reading}" in repr(fit)
     prediction = fit.predict(X, offset=offset)
     assert float(prediction.mean.mean()) == pytest.approx(y.mean(), rel=0.15)
-    mean, _ = fit.to_module(8)(fit.encode(X, offset=offset))
+    mean, _ = fit.to_module(40)(fit.encode(X, offset=offset))
     torch.testing.assert_close(mean.double(), prediction.mean, rtol=1e-3, atol=0)
 
 

@@ -20,7 +20,6 @@ _MIXTURE_CONSTANT = (
     - math.log(_MIXTURE_DF * math.pi) / 2
 )
 _ATOM_WIDTH = 0.03  # of y's sd. It adds a thousandth to the predictive variance
-_SCALED_ATOM_WIDTH = 0.05  # of a row's size, for a scaled mixture
 _LARGE_ATOM = 0.05  # of the rows
 
 
@@ -71,9 +70,10 @@ class Mixture(Heteroscedastic):
         }
         base, gains = values["log_base_scale"][..., None, :, None], own["gains"].split(1, -1)
         change = bounded_change(gains[2], spread)
-        scales = (base + own["log_ratios"] + change).exp() + self.least_scale[:, None].to(base)
+        scales = (base + own["log_ratios"] + change).exp()
         shifts = base.exp() * own["shifts"] + gains[0] * shift
-        return own["logits"] + gains[1] * logit, *self._placed(place, shifts, scales)
+        places, scales = self._placed(place, shifts, scales)
+        return own["logits"] + gains[1] * logit, places, scales + self.least_scale[:, None].to(base)
 
     def _placed(self, place: Tensor, shifts: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
         return place + shifts, scales
@@ -108,9 +108,12 @@ class ScaledMixture(LogLink, Mixture):
     name = "scaled_mixture"
     outputs_are = "the logarithm of a size, and the shifts, logits and scales of a mixture"
 
-    def __init__(self, width: int) -> None:
-        super().__init__(width)
-        self.least_scale.fill_(_SCALED_ATOM_WIDTH)
+    def adapt_to(self, y: Tensor, rows: float) -> None:
+        """The least scale is in y's own units. If it shrank with the size, the size would collapse
+        on the zeros."""
+        spread = spread_of(y).clamp(min=torch.finfo(torch.float32).tiny)
+        super().adapt_to(y / spread, rows)
+        self.least_scale = self.least_scale * spread
 
     def usual_level(self, y: Tensor, exposure: Tensor) -> Tensor:
         return super().usual_level(y.abs(), exposure)
