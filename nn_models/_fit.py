@@ -19,6 +19,7 @@ from ._auto.choose import Chosen, choose_model
 from ._auto.recipe import Recipe
 from ._auto.targets import labels_for
 from ._data.reading import read_data
+from ._going_on import model_after
 from ._inspection.inspected import inspect_network
 from ._model.build import Choices, Model, build_model
 from ._result.fit import Fit
@@ -45,7 +46,7 @@ def fit(
     censored: Any = None,
     prior: Any = None,
     prior_mean: str = "zero",
-    start: str = "optimize",
+    start: str | Fit = "optimize",
     standardize: bool | None = None,
     parameters: str | Sequence[str] | None = None,
     output: Callable[[Any], Tensor] | None = None,
@@ -78,6 +79,8 @@ def fit(
             or a dict of those by parameter name.
         prior_mean: ``"zero"``, or ``"trained"`` for the weights that ``net`` holds.
         start: ``"optimize"`` trains each chain anew; ``"trained"`` starts from those weights.
+            An earlier ``Fit`` goes on from its draws, and keeps its prior, likelihood, encoding,
+            temperature and calibration. Give all the rows, old and new.
         standardize: Whether to standardise x and a continuous y. By default each is, where that
             only rescales sampled weights.
         parameters: The weights to sample, as ``"last_layer"`` or by name patterns. The default is
@@ -111,12 +114,16 @@ def fit(
     rules, is_auto = request.rules, isinstance(net, str) and net == "auto"
     terms = given({"weights": weights, "offset": offset, "censored": censored})
     chose_prior = is_auto or prior is not None or prior_scale != 1
-    prior = ("learned" if is_auto else "normal") if prior is None else prior
-    choices = Choices(
-        likelihood, prior, prior_scale, prior_mean, start, standardize, rules, None, chose_prior
-    )
+    asked = Choices(likelihood, prior, prior_scale, prior_mean, "optimize", standardize, rules)
+    request.notes["prior_scale"] = prior_scale
 
     with torch.inference_mode(False), torch.enable_grad(), on_the_host():
+        if isinstance(start, Fit):
+            model, record = model_after(start, net, (x, y, terms), asked, parameters, output)
+            return _gone_on(start, model, record, request, is_auto)
+
+        prior = ("learned" if is_auto else "normal") if prior is None else prior
+        choices = dataclasses.replace(asked, prior=prior, start=start, chose_prior=chose_prior)
         rule = functools.partial(labels_for, likelihood, terms) if is_auto else rules.labels
         spreads = not (is_auto and rules.encodes_tables and standardize is not False)
         data = read_data(x, y, rule, terms, spreads=spreads, reads_text=rules.encodes_tables)
@@ -142,6 +149,15 @@ def fit(
         return _sampled(chosen, request, is_auto)
 
 
+def _gone_on(earlier: Fit, model: Model, record: Record, request: Request, is_auto: bool) -> Fit:
+    notes, old = request.notes, earlier._record
+    notes.update(selection=old.selection, prior_scale=old.prior_scale)
+    if request.temperature in (1.0, "auto", earlier.temperature):
+        request = dataclasses.replace(request, temperature=earlier.temperature)
+        notes["calibration"] = old.calibration
+    return _sampled(Chosen(model, record, plan.uses_minibatches(model, request)), request, is_auto)
+
+
 def _sampled(chosen: Chosen, request: Request, is_auto: bool) -> Fit:
     model, record, in_batches, run = chosen
     if model.prior_warning and not request.ranks(model.network).rank:
@@ -163,7 +179,8 @@ def _sampled(chosen: Chosen, request: Request, is_auto: bool) -> Fit:
 
     if factors := request.notes.get("calibration"):
         result._keep(calibration=factors)
-    result._keep(check=result._check_outputs(), selection=request.notes.get("selection"))
+    result._keep(**{name: request.notes.get(name) for name in ("selection", "prior_scale")})
+    result._keep(check=result._check_outputs())
     result._find_slopes()
     warn_once(result, request, doubts, bool(model.prior_warning))
     return result

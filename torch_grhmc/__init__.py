@@ -6,7 +6,8 @@ from ._posterior.plots import plot_draws
 from ._posterior.posterior import Posterior, load
 from ._posterior.stats import Stats
 from ._posterior.summary import summarize
-from ._regions.report import explain, region
+from ._regions.report import region
+from ._run.explain import explain
 from ._run.sample import sample
 from ._run.sampler import GRHMC
 from ._run.trajectory import Trajectory, trajectory

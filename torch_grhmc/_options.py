@@ -31,6 +31,7 @@ class Guide:
     notes: dict[str, Any] | None = None
     ess: Callable[[Any], float] | None = None
     continuous: bool = False
+    tuning: dict[str, Any] | None = None
 
 
 class SamplerOptions(TypedDict, total=False):

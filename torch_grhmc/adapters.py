@@ -130,6 +130,7 @@ def sample(
     notes: dict[str, Any] | None = None,
     ess: Callable[[Posterior], float] | None = None,
     continuous: bool = False,
+    tuning: dict[str, Any] | None = None,
 ) -> Posterior:
     """As :func:`torch_grhmc.sample`, but it leaves the judging of the draws to the caller.
 
@@ -142,11 +143,16 @@ def sample(
         ess: A measure of the draws to compare with ``target_ess``, in place of the usual one.
         continuous: Whether the density is known to have no jumps, so that ``trace=False`` need not
             search for them.
+        tuning: What an earlier run of the same model left in ``attrs["tuning"]``, in the place of
+            most of the warm-up.
     """
     parsed = dataclasses.replace(
-        Options.parse(options), guide=Guide(held or {}, notes, ess, continuous)
+        Options.parse(options), guide=Guide(held or {}, notes, ess, continuous, tuning)
     )
-    return run_chains(target, args, parsed)[0]
+    posterior, driver = run_chains(target, args, parsed)
+    is_tuned = posterior.stats.warmup_complete and parsed.warmup
+    posterior.attrs["tuning"] = driver.warmup.tuning() if is_tuned else None
+    return posterior
 
 
 def sample_in_batches(

@@ -108,6 +108,19 @@ class Columns(Stored):
                 'nn_models.fit("auto"), which looks levels up.'
             )
 
+    def with_levels_of(self, x: Any) -> "Columns":
+        """For more training rows. Their new levels come last, unless levels are spread, since a
+        network of the user's own has no inputs for them."""
+        frame, levels = as_frame(x), dict(self.levels)
+        if frame is not None and self.levels and not isinstance(x, np.ndarray):
+            known = set(map(fold, self.levels))
+            if more := [name for name in frame if fold(name) not in known]:
+                raise TargetError(f"The earlier fit has no column '{more[0]}'. Leave it out.")
+        for name, column in ({} if self.spreads else self._found_in(x)).items():
+            if levels[name]:
+                levels[name] = levels[name] + levels_of(column[self._code(name, column) == UNSEEN])
+        return dataclasses.replace(self, levels=levels)
+
     def without_ignored(self) -> "Columns":
         levels = {name: own for name, own in self.levels.items() if name not in self.ignored}
         return dataclasses.replace(self, levels=levels, ignored={})

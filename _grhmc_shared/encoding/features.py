@@ -64,6 +64,7 @@ class Features(nn.Module):
     mean that is taken off it. The inputs are in the `_ORDER` of their kinds. Up to format 4
     there were no `ranges`, and no unbent inputs."""
 
+    UNSEEN_ROW = UNSEEN - _MISSING  # of a lookup
     is_none = False  # as a `Scaling`, whose place it takes
     sources: Tensor
     starts: Tensor
@@ -121,6 +122,22 @@ class Features(nn.Module):
         means = sum(uncentred(part).sum(0) for part in codes.split(_ROWS_AT_ONCE)) / len(codes)
         table[:, -1] = means * (table[:, 0] != _KINDS.index("lookup"))
         return cls(table, ranges)
+
+    def with_levels(self, columns: Columns, ranges: Ranges | None) -> tuple["Features", list[int]]:
+        """With inputs for the levels that `columns` has gained. For each input but the lookups, it
+        also gives the old one that it takes after: itself, or that of an unseen level."""
+        counts = [len(levels) for levels in columns.levels.values()]
+        level, rows, sources = _KINDS.index("level"), [], []
+        for at, row in enumerate(self.table[: self.width]):
+            rows.append(row)
+            sources.append(at)
+            if row[0] == level and row[3] == UNSEEN:
+                known = max(old[3] for old in self.table if old[:2] == row[:2])
+                codes = range(int(known) + 1, counts[int(row[1])])
+                rows += [[*row[:3], code, row[4], 0.0] for code in codes]
+                sources += [at] * len(codes)
+        rows += [[*row[:4], counts[int(row[1])], 0.0] for row in self.table[self.width :]]
+        return Features(torch.tensor(rows, dtype=torch.float64, device="cpu"), ranges), sources
 
     def stored(self) -> Tensor:
         return torch.tensor(self.table, dtype=torch.float64, device="cpu")

@@ -17,12 +17,11 @@ from typing import Any
 import torch_grhmc as grhmc
 
 from .._data.inputs import Inputs
-from .._model.build import Model
+from .._model.build import LOW_TRUST, Model
 from .._result.calibration import HeldOut, choose_factors, scores_by_row
 from .._result.predictive import Predictive
 from .._result.record import Record
 from .._sampling import holding, plan
-from .._sampling.cooling import LOW_TRUST
 from .._sampling.minibatch import BatchRun, usual_steps
 from .._sampling.request import SHARED_OPTIONS, Request
 from .._sampling.temperature import is_clearly_above

@@ -136,9 +136,15 @@ def read_batch_x(x: Any) -> Inputs:
 
 
 def read_data(
-    x: Any, y: Any, label_rule: LabelRule, terms: Mapping[str, Any] | None = None, **reading: bool
+    x: Any,
+    y: Any,
+    label_rule: LabelRule,
+    terms: Mapping[str, Any] | None = None,
+    known: Columns | None = None,
+    **reading: bool,
 ) -> Data:
-    """`y` may name an item of the batches of `x`. `reading` is for `Columns.of`."""
+    """`y` may name an item of the batches of `x`. `reading` is for `Columns.of`, unless the columns
+    are `known` from an earlier fit."""
     x, item = as_pandas(x), y if isinstance(y, int | str) else None
     is_held, parts = y is None or item is not None, list[Inputs]()
     if is_loader(x):
@@ -154,11 +160,16 @@ def read_data(
     rows = read_rows(x, y, terms or {})
     warn_of_light_weights(rows.terms)
     # A network's rows may interact, so those of its own tensors are left out only later.
-    if isinstance(rows.x, pd.DataFrame) or not reading.get("spreads", True):
+    if isinstance(rows.x, pd.DataFrame) or not (
+        known.spreads if known else reading.get("spreads", True)
+    ):
         rows = rows.weighty()
     columns = Columns({})
     if not parts and are_several(rows.x, len(rows.names)):
         parts = [read_several(rows.x)]
+    elif not parts and known:
+        columns = known.with_levels_of(rows.x)
+        parts = [Inputs(columns.encode(rows.x, widen=False))]
     elif not parts:
         columns = Columns.of(rows.x, True, counted=counted(rows.terms.get("weights")), **reading)
         columns.note_ignored()

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch.distributions import Distribution
 
 from _grhmc_shared.encoding.rows import Terms, counted
 from _grhmc_shared.prediction.mixture import by_cell
-from torch_grhmc import TargetError, adapters
+from torch_grhmc import Posterior, TargetError, adapters
 
 from .._data.batches import Batch, in_pieces, merged
 from .._data.inputs import Inputs
@@ -31,6 +32,25 @@ from .user_likelihood import UserLikelihood, make_likelihood
 _TRIAL_ROWS = 8  # for the user's own likelihood
 _MOST_CHECKED_OUTPUTS = 20  # for a wild value
 _SCALED_AT_ONCE = 4096  # rows
+LOW_TRUST = 0.5  # of a calibration. Under it, the descent matters more than the draws do
+
+
+@dataclasses.dataclass(frozen=True)
+class Earlier:
+    """What a fit takes from the one that it goes on from. `buffers` are its likelihood's."""
+
+    draws: Posterior
+    tuning: dict[str, Any] | None  # of the exact sampler
+    calibration: Mapping[str, float] | None
+    x_units: Units
+    y_units: Units
+    prior: Prior
+    buffers: Mapping[str, Tensor]
+
+    @property
+    def rests_on_descent(self) -> bool:
+        """If its predictions do, the new fit needs a descent of its own."""
+        return bool(self.draws.descent) and (self.calibration or {}).get("trust", 1) < LOW_TRUST
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +67,11 @@ class Choices:
     # For the network that "auto" has built: x is ready, and its inputs are in these groups.
     groups: Tensor | None = None
     chose_prior: bool = True  # or else it is the default
+    earlier: Earlier | None = None  # whose units and prior are then kept
 
     def __post_init__(self) -> None:
         if self.start not in ("optimize", "trained"):
-            raise ValueError(f"start must be 'optimize' or 'trained', not {self.start!r}.")
+            raise ValueError(f"start must be 'optimize', 'trained' or a Fit, not {self.start!r}.")
         if self.prior_mean not in ("zero", "trained"):
             raise ValueError(f"prior_mean must be 'zero' or 'trained', not {self.prior_mean!r}.")
 
@@ -181,7 +202,7 @@ def build_model(found: Inspected, choices: Choices) -> Model:
             trials = probe.outputs_at_random_weights(network, found.example.scaled(x_units.scaling))
             network.reading = find_meaning(likelihood, network, found.size, first.y, trials)
             trials = network.reading.apply(trials)
-    prior = _prior(found, likelihood, choices)
+    prior = choices.earlier.prior if choices.earlier else _prior(found, likelihood, choices)
     model = _with_batches(Model(found, likelihood, prior, choices, trials, data, x_units))
     if choices.standardize is None:
         _warn_of_units(prior, x_units, model.y_units)
@@ -189,6 +210,8 @@ def build_model(found: Inspected, choices: Choices) -> Model:
 
 
 def _x_units(found: Inspected, data: Data, choices: Choices) -> Units:
+    if choices.earlier:
+        return choices.earlier.x_units
     if choices.groups is not None:
         return Units(Scaling.none(), "as robust scores, ramps and levels")
     parts, table = [batch.x.conformed(found.example) for batch in data.batches], None
@@ -210,7 +233,10 @@ def _with_batches(model: Model) -> Model:
     if isinstance(likelihood, UserLikelihood):
         _check_own(likelihood, model)
         return model
-    return dataclasses.replace(model, y_units=_adapt(model))
+    y_units = _adapt(model)
+    for name, value in model.choices.earlier.buffers.items() if model.choices.earlier else ():
+        likelihood.register_buffer(name, value.clone())
+    return dataclasses.replace(model, y_units=y_units)
 
 
 def _adapt(model: Model) -> Units:
@@ -218,6 +244,7 @@ def _adapt(model: Model) -> Units:
     likelihood, data, batches, trials = model.likelihood, model.data, model.batches, model.trials
     assert trials is not None
     found, asked = model.found, model.choices.standardizes
+    kept = model.choices.earlier and model.choices.earlier.y_units
     names = data.names if len(batches) == 1 else None
     read = [batch._replace(y=likelihood.read(batch.y, names)) for batch in batches]
     likelihood.has_gaps = not data.is_whole or any(bool(b.y.isnan().any()) for b in read)
@@ -233,9 +260,11 @@ def _adapt(model: Model) -> Units:
     if isinstance(likelihood, LogLink):
         likelihood.adapt_to(y[rows], data.total)
         level = likelihood.usual_level(y[rows], offset[rows].double().exp())
-        return units_of_logarithm(found, level, trials, asked)
+        return kept or units_of_logarithm(found, level, trials, asked)
     _warn_of_wild_value(y - offset, names)
-    units = units_of_y(found, (y - offset)[rows], trials, asked, model.choices.rules.proves_units)
+    units = kept or units_of_y(
+        found, (y - offset)[rows], trials, asked, model.choices.rules.proves_units
+    )
     count = data.total * len(y) / sum(batch.rows for batch in batches)
     likelihood.adapt_to(units.scaling.apply((y - offset)[rows]), count)
     return units

@@ -22,7 +22,7 @@ _STORED = ("choices", "base", "places", "first_log_scales", "groups")
 _NORMAL = ("normal", "fan_in", "hierarchical", "learned")
 
 
-def _choices(prior: Any, names: Collection[str]) -> dict[str, Any]:
+def choices_for(prior: Any, names: Collection[str]) -> dict[str, Any]:
     choices: dict[str, Any] = dict.fromkeys(names, "normal")
     patterns = prior if isinstance(prior, Mapping) else {"*": prior}
     for pattern in sorted(patterns, key=lambda pattern: pattern in names):
@@ -66,7 +66,7 @@ class Prior(nn.Module):
         super().__init__()
         if not 0 < scale < math.inf:
             raise ValueError(f"prior_scale must be positive, not {scale}.")
-        self.choices = _choices(prior, weights)
+        self.choices = choices_for(prior, weights)
         self.centres = {n: w.detach().cpu().double().clone() for n, w in weights.items() if centred}
         self.base: dict[str, float] = {}  # each tensor's scale, before any that is sampled
         for name, choice in self.choices.items():
@@ -102,6 +102,9 @@ class Prior(nn.Module):
     def restored(cls, stored: Mapping[str, Any]) -> "Prior":
         prior = cls({}, 1.0, {})
         vars(prior).update(stored, columns={n: slice(*c) for n, c in stored["columns"].items()})
+        inputs = max((columns.stop for columns in prior.columns.values()), default=0)
+        prior.log_scale = nn.Parameter(torch.tensor(prior.first_log_scales))
+        prior.log_input_scale = nn.Parameter(torch.zeros(inputs))
         return prior
 
     def sample(self, shapes: Mapping[str, torch.Size], count: int) -> dict[str, Tensor]:

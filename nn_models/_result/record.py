@@ -67,6 +67,7 @@ class Record(Stored):
     holds_rows: bool = False
     likelihood_buffers: dict[str, Tensor] = dataclasses.field(default_factory=dict)
     prior: dict[str, Any] | None = None
+    prior_scale: float | None = None  # as the user gave it
     too_wide: bool = False  # for its prior
     keeps_frozen: bool = True
     frozen: dict[str, Tensor] | None = dataclasses.field(default=None, metadata=NO_KEY_IF_NONE)
@@ -74,6 +75,8 @@ class Record(Stored):
 
     # What the run found.
     rows_at_once: int | None = None
+    tuning: dict[str, Any] | None = None  # of the exact sampler, for a later fit to start from
+    is_thinned: bool = False  # whether it was saved with fewer draws
     monte_carlo_error: float | None = None
     collapse: str = ""  # what was said, if the draws have lost the fit
     is_unfitted: bool = False  # whether the run had yet to fit its own rows
@@ -96,8 +99,12 @@ class Record(Stored):
     def x_units(self) -> Features | Scaling:
         """From the rows as they are stored to the network's inputs."""
         if self.features is None:
-            return Scaling(**self.x_scaling)
+            return self.x_scaled
         return Features(self.features, None if self.ranges is None else Ranges(*self.ranges))
+
+    @property
+    def x_scaled(self) -> Scaling:
+        return Scaling(**self.x_scaling)
 
     @property
     def beyond(self) -> Beyond | None:

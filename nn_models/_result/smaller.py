@@ -23,6 +23,8 @@ def smaller(whole: "Fit", draws: int | None, keeps_rows: bool) -> "Fit":
         raise ValueError("This model needs its training rows to predict. Leave out data=False.")
     fit = whole._with_draws(whole.posterior.stats.log_density.numel() if draws is None else draws)
     fit = fit if draws is None else fit._with(_in_float32(fit.posterior))
+    if draws is not None:
+        fit._keep(tuning=None, is_thinned=True)
     if fit._record.has_rows:
         fit._judge()
     if fit._record.x is None:

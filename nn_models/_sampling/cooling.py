@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_grhmc.adapters import Schedule
 
 from .._data.batches import Batch
+from .._model.build import LOW_TRUST
 from .._model.likelihoods import Labelled
 from .._result.calibration import HeldOut, Unadjusted, choose_factors, scores_by_row
 from .holding import FEW_ROWS
@@ -33,7 +34,6 @@ _FLATTERY = 0.01  # of a cold rung's score, for each row: a cold chain goes on t
 _CLEAR_FALL = 2.0  # standard errors. With few held-out rows, chance often gives a rung one
 _LEAST_LEFT = 0.2  # of the steps, for the draws
 _MOST_LOGITS = 3_000_000  # of the held-out rows at one look. More are not kept for a calibration
-LOW_TRUST = 0.5  # under which the descent matters more to the predictions than the draws do
 
 
 @dataclasses.dataclass

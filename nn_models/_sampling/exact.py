@@ -24,6 +24,7 @@ from .stretches import stretches
 _OPTIMIZER_STEPS = 1000  # of Adam: a chain then starts with a fair fit, for 1% of its steps
 _MOST_TRACED = 64  # pieces of rows. Each is traced apart, so more would take too long
 _NEEDS_A_TRACE = ("kinks", "integrator", "trace", "compile", "reflection")
+_SEEING_VALUES = {"store", "init", "constraints"}  # options that meet the sampler's own values
 _BURN_IN_SHARE = 0.35  # of a time budget, at the most, for a plain model
 _FOR_THE_REAL_RUN = ("checkpoint", "store", "target_ess", "monitor")
 
@@ -38,7 +39,9 @@ class Watch:
 
 def sample_exactly(model: Model, request: Request, watch: Watch) -> grhmc.Posterior:
     options = plan.exact_options(model, request)
-    if "init" not in options and model.choices.start == "trained":
+    if "init" not in options and (earlier := model.choices.earlier):
+        options["init"] = starts.last_draws(earlier.draws, options["chains"])
+    elif "init" not in options and model.choices.start == "trained":
         options["init"] = starts.trained_start(model)
     elif "init" not in options:
         seed = options.get("seed", secrets.randbits(62))
@@ -117,10 +120,20 @@ def _sample(
     }
     ess = None if "monitor" in request.options else of_weights(watch.ess)
     held = starts.held_at_first(model)
-    drawn = adapters.sample(
-        target, args, options, held=held, notes=request.notes, ess=ess, continuous=accumulates
-    )
-    return _as_weights(drawn, target)
+    guide = {"held": held, "notes": request.notes, "ess": ess, "continuous": accumulates}
+    earlier = _earlier_tuning(model, request)
+    drawn = adapters.sample(target, args, options, tuning=earlier.get("sampler"), **guide)  # type: ignore[arg-type]
+    posterior = _as_weights(drawn, target)
+    if drawn.attrs["tuning"]:
+        stretch = {} if accumulates else _stretch(model, request, options)
+        posterior.attrs["tuning"] = {"sampler": drawn.attrs["tuning"], "stretch": stretch}
+    return posterior
+
+
+def _earlier_tuning(model: Model, request: Request) -> dict[str, Any]:
+    """It is of the sampler's own values, so it holds only with the stretch that it had."""
+    tuning = model.choices.earlier and model.choices.earlier.tuning
+    return {} if not tuning or request.options.keys() & _SEEING_VALUES else tuning
 
 
 def _by_censoring(batch: Batch) -> list[Batch]:
@@ -134,7 +147,9 @@ def _by_censoring(batch: Batch) -> list[Batch]:
 def _stretch(model: Model, request: Request, options: dict[str, Any]) -> dict[str, float]:
     """Empty where the sampler's own values are seen, or where weights cannot be swapped."""
     scripted = any(isinstance(part, torch.jit.ScriptModule) for part in model.network.modules())
-    seen = request.options.keys() & {"store", "init", "constraints"}
+    seen = request.options.keys() & _SEEING_VALUES
+    if earlier := _earlier_tuning(model, request):
+        request.notes.setdefault("stretch", earlier["stretch"])
     if "stretch" not in request.notes:
         is_plain = scripted or seen or not (model.choices.rules.proves_units and model.prior.places)
         request.notes["stretch"] = {} if is_plain else stretches(model, options["init"])

@@ -125,7 +125,7 @@ def usual_steps(model: Model, request: Request) -> float:
     chains = request.options.get("chains", 1)
     each = chains * plan.uncompiled_seconds(model, min(rows, model.data.count))
     epoch = math.ceil(model.data.count / rows)
-    wanted = _wanted_steps(request, epoch, chains * plan.minibatch_seconds(model, rows))
+    wanted = _wanted_steps(model, request, epoch, chains * plan.minibatch_seconds(model, rows))
     return min(wanted, (request.budget or math.inf) / each)
 
 
@@ -154,7 +154,9 @@ def _plan(
         store=options.get("store"),
         descent_steps=plan.descent_steps(model),
     )
-    steps = most = _wanted_steps(request, feed.steps, chains * plan.minibatch_seconds(model, rows))
+    steps = most = _wanted_steps(
+        model, request, feed.steps, chains * plan.minibatch_seconds(model, rows)
+    )
     if request.budget is not None:
         affordable = request.seconds_left(request.budget) / (
             chains * _time_a_step(model, feed, setup)
@@ -202,13 +204,14 @@ def _obstacle(model: Model, feed: Feed, setup: Setup) -> str:
     return "with a BatchNorm that is being trained" if untrained_norms(model.network) else ""
 
 
-def _wanted_steps(request: Request, epoch: int, nominal_seconds: float) -> float:
+def _wanted_steps(model: Model, request: Request, epoch: int, nominal_seconds: float) -> float:
     if request.epochs is not None:
         return max(round(request.epochs * epoch), _STEPS_PER_DRAW)
     if request.budget is not None:
         return math.inf
     fewest, most = _FEWEST_EPOCHS * epoch, _MOST_EPOCHS * epoch
-    return round(min(max(plan.CORE_SECONDS / nominal_seconds, fewest), max(most, _USUAL_STEPS)))
+    steps = min(max(plan.CORE_SECONDS / nominal_seconds, fewest), max(most, _USUAL_STEPS))
+    return round(plan.share_of_work(model) * steps)
 
 
 def _time_a_step(model: Model, feed: Feed, setup: Setup) -> float:

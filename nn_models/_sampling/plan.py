@@ -15,6 +15,7 @@ from .request import SHARED_OPTIONS, TRIAL_LENGTH, TRIAL_SHARE, Request
 
 TARGET_ESS = 400  # enough for a mean to within a twentieth of its standard deviation
 CORE_SECONDS = 100.0  # the nominal work of a run that has no time budget and does not converge
+_GOING_ON_SHARE = 0.15  # of that, from an earlier fit's draws, which need no descent or warm-up
 BACKSTOP_SECONDS = 900.0  # for such a run, where the nominal costs are far too low
 _STORED_NUMBERS = 60_000_000  # over all draws: half a gigabyte
 _FEWEST_STORED = 10  # draws of a chain, however many weights there are
@@ -80,6 +81,8 @@ def uses_minibatches(model: Model, request: Request) -> bool:
         return True
     if obstacle or request.stored:
         return not obstacle
+    if earlier := model.choices.earlier:
+        return earlier.draws.stats.integrator == "minibatch"
     if model.choices.groups is not None:
         working = (request.budget or CORE_SECONDS) - _EXACT_COMPILING
         return working < _STEPS_FOR_A_TABLE * _step_seconds(model)
@@ -231,11 +234,19 @@ def _chains(steps: float, wanted_each: int) -> int:
     return 8 if steps >= 8 * wanted_each else 4 if steps >= 4 * _STEPS_TO_PREDICT else 2
 
 
+def share_of_work(model: Model) -> float:
+    """Of a run whose length the user has not set."""
+    return _GOING_ON_SHARE if model.choices.earlier else 1.0
+
+
 def exact_options(model: Model, request: Request) -> dict[str, Any]:
     """The user's options, with defaults for this network."""
     options, timed = request.options, request.budget is not None
-    steps = (request.budget or request.effort * CORE_SECONDS) / _step_seconds(model)
+    work = request.effort * share_of_work(model) * CORE_SECONDS
+    steps = (request.budget or work) / _step_seconds(model)
     chains = _chains(steps, _STEPS_TO_PREDICT if timed else _STEPS_TO_CONVERGE)
+    if earlier := model.choices.earlier:
+        chains = max(len(earlier.draws.stats.log_density), min(chains, 2))
     chains = max(chains, adapters.launched_ranks(options.get("alone")))
     chains = options.get("chains", request.stored.chains if request.stored else chains)
     planned: dict[str, Any] = {

@@ -21,6 +21,24 @@ _ROWS = 2000  # enough for a first noise scale
 _LEAST_NOISE = 1e-6  # of that scale, so that its logarithm is finite
 
 
+def for_each_chain(model: Model, chains: int, seed: int) -> dict[str, Tensor]:
+    """On mini-batches. Each has a leading axis of chains."""
+    if earlier := model.choices.earlier:
+        descents = earlier.rests_on_descent
+        return last_draws(earlier.draws.descent if descents else earlier.draws, chains)
+    if model.choices.start == "optimize":
+        return fresh_weights(model, chains, seed)
+    return {name: v.expand(chains, *v.shape) for name, v in trained_start(model).items()}
+
+
+def last_draws(draws: Mapping[str, Tensor], chains: int) -> dict[str, Tensor]:
+    """Each earlier chain's last. Any more chains begin at draws that are spread along those."""
+    earlier, length = next(iter(draws.values())).shape[:2]
+    numbers, rounds = torch.arange(chains), math.ceil(chains / earlier)
+    places = length - 1 - numbers // earlier * length // rounds
+    return {name: values[numbers % earlier, places].clone() for name, values in draws.items()}
+
+
 def fresh_weights(model: Model, chains: int, seed: int) -> dict[str, Tensor]:
     """For each chain, the sampled weights of a newly built network."""
     # A module with no state of its own may stand in for a large frozen one.

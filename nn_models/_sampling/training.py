@@ -65,10 +65,9 @@ class Training:
 
     def _new_walkers(self, count: int, seed: int) -> Iterator[Walker]:
         model = self._model
-        fresh = model.choices.start == "optimize"
-        values = starts.fresh_weights(model, count, seed) if fresh else starts.trained_start(model)
+        values = starts.for_each_chain(model, count, seed)
         for number in range(count):
-            start = {name: value[number] if fresh else value for name, value in values.items()}
+            start = {name: value[number] for name, value in values.items()}
             yield Walker(model, self._setup, start, _seed_from(seed, 0, number))
 
     @property

@@ -72,7 +72,7 @@ class Walker:
     def __init__(self, model: Model, setup: Setup, start: Mapping[str, Tensor], seed: int) -> None:
         self._model, self._setup = model, setup
         self.replica = replica = replica_of(model)
-        replica.take(start)
+        replica.take({name: start[name] for name in start.keys() & replica.sampled.keys()})
         self._norms = untrained_norms(replica)
         self._anchor = replica_of(model) if setup.anchored else None
         # The mean loss of all the rows, and its gradient.
@@ -97,6 +97,11 @@ class Walker:
         if setup.descent_steps:
             self.chain.schedule.descent_steps = setup.descent_steps
         self.start()
+        if (earlier := model.choices.earlier) and not earlier.rests_on_descent:
+            scales = {
+                n.removeprefix("prior."): v for n, v in start.items() if n.startswith("prior.")
+            }
+            self.chain.skip_descent(scales)
 
     def _noise(self) -> float:
         """The variance of a gradient, over the curvature."""

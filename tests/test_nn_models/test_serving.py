@@ -150,3 +150,43 @@ def test_botorch_finds_the_best_point(fit):
     ):
         best, _ = seeded(lambda a=acquire: optimize_acqf(a, bounds, 1, 2, 32))
         assert best[0].tolist() == pytest.approx([1, 0], abs=0.25)
+
+
+@pytest.fixture(scope="module")
+def two_outputs():
+    x = X[:14].double()
+    y = torch.stack([x[:, 0], 0.3 * x[:, 1] - x[:, 0]], 1) + 0.3 * randn(14, 2, seed=3)
+    net = seeded(lambda: nn.Linear(2, 2))
+    return nn_models.fit(net, x, y, seed=0, epochs=20, draws=32), x
+
+
+@pytest.mark.parametrize("sampler", [None, "IndexSampler", "SobolQMCNormalSampler"])
+def test_botorch_sees_one_draw_across_a_batch_and_its_baseline(two_outputs, sampler):
+    from botorch import sampling  # noqa: PLC0415
+    from botorch.acquisition import multi_objective  # noqa: PLC0415
+    from botorch.sampling.index_sampler import IndexSampler  # noqa: PLC0415
+
+    fit, x = two_outputs
+    kind = sampler and getattr(sampling, sampler, IndexSampler)
+    acquire = multi_objective.qNoisyExpectedHypervolumeImprovement(
+        fit.to_botorch(), [-5.0, -5.0], x, sampler=kind and kind(torch.Size([16]), seed=1)
+    )
+    assert acquire(x[:, None]).max() < 1e-9
+    assert acquire(torch.tensor([[[0.0, 9.0]]]).double()) > 0.1
+
+
+def test_botorch_has_noise_transforms_and_outputs(two_outputs):
+    from botorch.acquisition.objective import ScalarizedPosteriorTransform  # noqa: PLC0415
+
+    (fit, x), weights = two_outputs, torch.tensor([1.0, -2.0]).double()
+    model, prediction = fit.to_botorch(), fit.predict(x)
+    noisy = model.posterior(x, observation_noise=True)
+    torch.testing.assert_close(noisy.mean, prediction.mean, rtol=1e-5, atol=1e-5)
+    torch.testing.assert_close(noisy.variance, prediction.std**2, rtol=0.25, atol=0)
+    given = model.posterior(x, observation_noise=torch.full((14, 2), 100.0).double())
+    torch.testing.assert_close(given.variance, 100 + prediction.model_std**2, rtol=0.01, atol=0)
+    summed = model.posterior(x[:, None], posterior_transform=ScalarizedPosteriorTransform(weights))
+    torch.testing.assert_close(summed.mean[:, 0, 0], noisy.mean @ weights)
+    samples = model.posterior(x[[0, 0], None], output_indices=[1]).rsample(torch.Size([5]))
+    assert samples.shape == (5, 2, 1, 1)
+    assert samples[:, 0].equal(samples[:, 1])

@@ -7,8 +7,10 @@ import torch
 from examples_to_trace import ARCHITECTURES, Squares
 from support import Density, generator, randn, seeded
 from torch import nn
+from torch.distributions import Normal
 from torch.nn import functional as F
 
+import torch_grhmc as grhmc
 from torch_grhmc._codegen.blocks import over_blocks
 from torch_grhmc._codegen.statements import Arithmetic
 from torch_grhmc._dynamics.state import Chains
@@ -65,7 +67,6 @@ MIXED = {
     "differences": lambda q: (X @ q).diff(dim=0).sin().sum(),
     "running": lambda q: (X @ q).cumsum(0).div(30).sin().sum(),
     "softmax": lambda q: ((X @ q).softmax(0) * X[:, :3]).sum(),
-    "profiled": lambda q: (X @ q).sin().square().sum().log(),
 }
 
 
@@ -87,16 +88,38 @@ def test_two_data_sets_each_get_their_blocks():
     assert compare(module, single=True) == 2
 
 
-def by_rows(q, x):
-    return -((x @ q).tanh() - x[:, 0]).square().mean() * len(x) - len(x) * q.square().sum().sqrt()
+def test_a_sum_that_the_rows_need_gets_a_pass_of_its_own():
+    module = Density(lambda q: (X @ q).sin().square().sum().log(), randn(5, 3, seed=1))
+    assert compare(module, single=False) == 2
 
 
-def test_one_more_row_needs_no_new_code():
-    module = Density(by_rows, randn(5, seed=1))
-    sources = {
-        compiled_gradient(module, X[:rows], single=False)._program.source for rows in (500, 501)
-    }
-    assert len(sources) == 1
+SUMS = {
+    "a mean": lambda errors, q: -len(errors) * (F.mse_loss(errors, 0 * errors) + q[0].abs()),
+    "a distribution": lambda errors, q: Normal(errors, q[0].exp()).log_prob(0 * q[1]).sum(),
+    "a norm": lambda errors, q: -(errors.norm() ** 2),
+}
+
+
+@pytest.mark.parametrize("written_as", SUMS)
+def test_one_build_serves_many_sizes_however_the_sum_is_written(written_as):
+    module = Density(lambda q, x: SUMS[written_as]((x @ q).tanh() - x[:, 0], q), randn(5, seed=1))
+    many = X.repeat(12, 1)
+    for sizes in ((201, 215, 224), (7001, 12_000)):
+        engines = (compiled_gradient(module, many[:rows], single=False) for rows in sizes)
+        assert len({engine._program.source for engine in engines}) == 1
+    assert "build" not in str(grhmc.explain(module, X))
+
+
+@pytest.mark.parametrize(
+    ("density", "size", "reason"),
+    [
+        (lambda q, x: -(x[:, 0] * q).cumsum(0).square().sum(), 1, "depend on each other"),
+        (lambda q, x: -(x[:, 0] - q).square().sum(), 100, "'q' has a value for each row"),
+        (lambda q, x: (x[:, 0] > q).sum() - q.square().sum(), 1, "a jump or a wall of its own"),
+    ],
+)
+def test_explain_says_why_a_build_serves_one_size(density, size, reason):
+    assert reason in str(grhmc.explain(Density(density, size), X[:100]))
 
 
 def garch(q, y):

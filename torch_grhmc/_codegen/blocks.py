@@ -4,7 +4,8 @@ A block's forward and backward passes then follow each other, and memory does no
 rows. A block may work in float32; the sums over blocks keep the graph's own precision.
 
 The last block is filled up with copies of the last row, which a mask keeps out of the sums. So its
-vectors are whole, and a few rows more or less need no new code.
+vectors are whole. The rows are rounded up in coarse steps, and the number of blocks is data, so one
+build serves many sizes.
 """
 
 import dataclasses
@@ -21,11 +22,14 @@ from .._graph.nodes import name_of, prune
 from .._graph.simplify import compact
 from .rows import Rows, RowWise, operands_of, row_wise_parts, shape_of
 
+aten = torch.ops.aten
 _TILE_ROWS = 48  # a whole number of `matrix.h`'s tiles, with vectors of any width
 _BLOCK_BYTES = 20_000  # of a block's largest array, so that it stays in the first-level cache
 _FEWEST_ROWS = 96  # or the sums across vectors at the end of a block cost as much as the block
 _MOST_ROWS = 480  # or a block of a wide layer leaves the second-level cache
-_PADDED_ROWS = 16  # the last block is a multiple of this: the widest vector
+_VECTOR_ROWS = 16  # the last block is a multiple of this: the widest vector
+_FEW_ROWS = 128  # from which the rows are rounded up to two such vectors,
+_ROWS_PER_STEP = 12  # or more, as long as the padding is about a twenty-fourth of the rows
 _SHAPE_ARGUMENT = frozenset({"reshape", "expand", "unfold_backward"})
 
 
@@ -52,6 +56,17 @@ def _block_rows(part: RowWise, real: torch.dtype) -> int:
     return min(max(wanted // _TILE_ROWS * _TILE_ROWS, _FEWEST_ROWS), _MOST_ROWS)
 
 
+def _split(rows: int, size: int) -> tuple[int, int]:
+    """The number of whole blocks of that `size`, and the rows of the last, padded one."""
+    step = _VECTOR_ROWS if rows < _FEW_ROWS else 2 * _VECTOR_ROWS
+    while 2 * step * _ROWS_PER_STEP <= rows:
+        step *= 2
+    step = min(step, size)
+    padded = math.ceil(rows / step) * step
+    whole = (padded - step) // size
+    return whole, padded - whole * size
+
+
 def _shortened(shape: tuple[int, ...], rows: Rows | None, total: int, size: int) -> torch.Size:
     lengths = list(shape)
     if rows:
@@ -63,7 +78,7 @@ def _cut(value: Tensor, rows: Rows, total: int, first: int, size: int, count: in
     """`count` blocks of `size` rows, from row `first` on, stacked along a new first axis."""
     axis = rows.axis + 1
     value, end = value.unflatten(rows.axis, (-1, total, rows.inner)), first + size * count
-    if end > total:
+    if end >= total:  # a copy even with no padding, or else the code would differ with the rows
         cut = value.index_select(axis, torch.arange(first, end).clamp(max=total - 1))
     else:
         cut = value.narrow(axis, first, size * count)
@@ -93,7 +108,7 @@ def _mask(total: Node, operands: list[Rows | None], size: int, real_rows: int) -
     with graph.inserting_before(total):
         kept = constant(_real_rows(source.meta["shape"], rows, size, real_rows))
         zero = constant(torch.zeros((), dtype=source.meta["dtype"]))
-        masked = graph.call_function(torch.ops.aten.where.self, (kept, source, zero))
+        masked = graph.call_function(aten.where.self, (kept, source, zero))
     masked.meta.update(shape=source.meta["shape"], dtype=source.meta["dtype"])
     total.update_arg(at, masked)
 
@@ -122,7 +137,10 @@ def _blocks(
         return copies[source, rows]
 
     for node in part.inputs:
-        copies[node] = described(graph.placeholder(node.name), node, None)
+        copies[node] = given = described(graph.placeholder(node.name), node, None)
+        if node.meta["dtype"] == torch.bool:  # see `_as_number`
+            given.meta["dtype"] = torch.int64
+            copies[node] = described(graph.call_function(aten.ne.Scalar, (given, 0)), node, None)
     for node, operands in part.operands.items():
         each = iter(operands)
         args, kwargs = map_arg((node.args, node.kwargs), lambda n: operand(n, next(each)))  # noqa: B023
@@ -136,6 +154,15 @@ def _blocks(
     return Blocks(graph, count, real)
 
 
+def _as_number(node: Node) -> Node:
+    """A block has its own type for truth values, so they pass into it as integers."""
+    if node.meta["dtype"] != torch.bool:
+        return node
+    number = node.graph.call_function(aten._to_copy.default, (node,), {"dtype": torch.int64})
+    number.meta.update(shape=node.meta["shape"], dtype=torch.int64)
+    return number
+
+
 def _replace(graph: Graph, part: RowWise, blocks: list[Blocks]) -> None:
     """Put one node in the place of `part`, after all that it needs and before all that needs it."""
     later = dict.fromkeys(part.operands)
@@ -144,7 +171,7 @@ def _replace(graph: Graph, part: RowWise, blocks: list[Blocks]) -> None:
             later[node] = None
     output = graph.output_node()
     with graph.inserting_before(output):
-        loop = graph.call_function(over_blocks, tuple(part.inputs))
+        loop = graph.call_function(over_blocks, tuple(map(_as_number, part.inputs)))
         loop.meta["blocks"] = blocks
         for place, node in enumerate(part.sums):
             total = graph.call_function(operator.getitem, (loop, place))
@@ -164,14 +191,11 @@ def block_rows(graph: Graph, real: torch.dtype, single: bool) -> bool:
     working, lowered = torch.float32 if single else real, False
     for part in row_wise_parts(graph):
         size = _block_rows(part, working)
-        whole, rest = divmod(part.count, size)
-        # A block has its own type for truth values, so none may pass in or out.
-        numbers = all(node.meta["dtype"] != torch.bool for node in (*part.inputs, *part.sums))
-        if numbers:
-            parts = [_blocks(part, 0, size, whole, False, working)] if whole else []
-            if rest:
-                last = math.ceil(rest / _PADDED_ROWS) * _PADDED_ROWS
-                parts.append(_blocks(part, whole * size, last, 1, True, working))
-            _replace(graph, part, parts)
-            lowered |= working != real
+        whole, last = _split(part.count, size)
+        if any(node.meta["dtype"] == torch.bool for node in part.sums):
+            continue
+        parts = [_blocks(part, 0, size, whole, False, working)] if whole else []
+        parts.append(_blocks(part, whole * size, last, 1, True, working))
+        _replace(graph, part, parts)
+        lowered |= working != real
     return lowered

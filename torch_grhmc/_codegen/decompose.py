@@ -24,6 +24,7 @@ from .._regions.layers import REWRITES, per_axis, windows
 from . import indexing, pointwise
 from .kernels import KERNELS, argsort_rows, eliminate
 from .memory import SMALL
+from .sums import RowSums
 
 aten = torch.ops.aten
 _LONG_GRAPH = 2000  # operations, which take a third of a second to simplify
@@ -68,9 +69,12 @@ def decompose(graph: Graph, examples: Sequence[Tensor], exact: bool) -> Graph:
     if _is_long_loop(plain):
         return plain
 
+    sums = RowSums()
+
     def replay(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        whole = node.target in (eliminate, argsort_rows)
-        return second.record(node.target, *args) if whole else call(node, args, kwargs)  # type: ignore[arg-type]
+        if node.target in (eliminate, argsort_rows):
+            return second.record(node.target, *args)  # type: ignore[arg-type]
+        return call(node, args, kwargs) if exact else sums.call(node, args, kwargs)
 
     return record(lambda *args: run(plain, args, simplifying(second, replay)), *examples, by=second)
 

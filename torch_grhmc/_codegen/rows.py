@@ -3,7 +3,10 @@
 Such a part begins at constants that have an axis of rows, and ends at sums over that axis. It can
 be evaluated for one block of rows at a time, with the sums added up. The axis is found by starting
 at a sum and following it through every operation that it touches, forwards and backwards. If it
-meets one that mixes rows, as batch normalisation does in training mode, there is no such part.
+meets one that mixes rows, there is no such part.
+
+The rows' gradients may need a sum over all rows first, as those of a norm do. The part then has two
+passes, and the second repeats what it needs of the first.
 """
 
 import dataclasses
@@ -15,11 +18,12 @@ import torch
 from torch.fx import Graph, Node
 
 from .._graph.catalogue import VIEWS
-from .._graph.nodes import ancestors, name_of
+from .._graph.nodes import name_of
 from . import pointwise
 from .kernels import reduced_axes
 
 _LEAST_ROWS = 16  # fewer do not fill the vectors of a loop
+_MOST_PASSES = 2  # each repeats work, so more would cost more than the blocks save
 _STRIDES = (101, 103, 107, 109, 113, 127, 131, 137, 139, 149, 151, 157)  # primes, as axes' tags
 _REDUCTIONS = frozenset("sum prod any all amax amin argmax argmin".split())
 # Which argument names the axes along which an operation mixes elements.
@@ -112,13 +116,13 @@ def _labels(node: Node) -> tuple[list[Labels], Labels]:
         return [[*free, None]], free
     if name == "take":
         return [[None] * len(shapes[0]), result], result
-    if name == "put" and _argument(node, 3) and _is_zeros(operands_of(node)[0]):
+    if name == "put" and _argument(node, 3) and is_zeros(operands_of(node)[0]):
         places = range(len(shapes[1]))
         return [[None] * len(result), places, places], [None] * len(result)
     raise _RowsMixed
 
 
-def _is_zeros(node: Node) -> bool:
+def is_zeros(node: Node) -> bool:
     return node.op == "get_attr" and not node.meta["value"].any()
 
 
@@ -166,9 +170,27 @@ def _follow(start: Node, axis: int, visited: set[tuple[Node, int]]) -> RowWise:
         for user in node.users if result else ():
             places = [at for at, source in enumerate(operands_of(user)) if source is node]
             pending += [(user, at, result) for at in places]  # type: ignore[misc]
-    if not part.operands.keys().isdisjoint(ancestors(part.inputs)):
-        raise _RowsMixed  # a row needs a sum over all rows
     return part
+
+
+def _passes(part: RowWise, graph: Graph) -> list[RowWise]:
+    """Each has the sums that wait only for earlier passes, and its operations in order."""
+    waits: dict[Node, int] = {}  # for how many passes
+    for node in graph.nodes:
+        ends = (waits[n] + (part.results.get(n, ()) is None) for n in node.all_input_nodes)
+        waits[node] = max(ends, default=0)
+    count = 1 + max((waits[node] for node in part.sums), default=0)
+    if count > _MOST_PASSES:
+        raise _RowsMixed
+    passes = []
+    for number in range(count):
+        needed = {node for node in part.sums if waits[node] == number}
+        for node in reversed(graph.nodes):
+            if part.results.get(node) and not needed.isdisjoint(node.users):
+                needed.add(node)
+        operands = {node: part.operands[node] for node in graph.nodes if node in needed}
+        passes.append(RowWise(part.count, operands, {n: part.results[n] for n in operands}))
+    return passes
 
 
 def _summed_axes(node: Node) -> list[int]:
@@ -190,10 +212,10 @@ def row_wise_parts(graph: Graph) -> Iterator[RowWise]:
             if (node, axis) in visited or shape_of(operands_of(node)[0])[axis] < _LEAST_ROWS:
                 continue
             try:
-                part = _follow(node, axis, visited)
+                passes = _passes(_follow(node, axis, visited), graph)
             except _RowsMixed:
                 continue
-            part.operands = {n: part.operands[n] for n in graph.nodes if n in part.operands}
-            taken.update(part.operands)
-            yield part
+            for part in passes:
+                taken.update(part.operands)
+                yield part
             break

@@ -22,7 +22,13 @@ from .values import Array, Value, view, view_array
 
 _LONGEST_FORMULA = 64  # this also bounds the depth of recursion when a formula is written out
 _RECOMPUTED = 2  # a formula this cheap is evaluated at each use, to save a pass over memory
+_LARGEST_SIMPLE = 8
 _ARITHMETIC = frozenset("add sub rsub mul div".split())
+
+
+def _is_simple(number: float) -> bool:
+    """Such as a formula's own 2 or 0.5, which the compiler can make use of."""
+    return abs(number) <= _LARGEST_SIMPLE and 4 * number % 1 == 0
 
 
 def _in_precision(value: Value, real: torch.dtype) -> Result:
@@ -99,15 +105,17 @@ class Translator:
             for total, share in zip(totals, shares, strict=True):
                 inner.assign(total, share, "+=")
             body, size = inner.render()
-            head = f"for (long block = 0; block < {part.count}; block++)"
+            # The number of blocks is data, so that one build serves any.
+            count = outer.constants.array(torch.tensor(part.count))
+            head = f"for (long block = 0; block < {count.pointer}[0]; block++)"
             code = f"{head} {{ {flag_type(part.real)} char* work = spare;\n{body}\n}}"
-            outer.add(code, [*inputs, *totals])
+            outer.add(code, [*inputs, *totals, count])
             outer.spare_bytes = max(outer.spare_bytes, size)
         return totals
 
     def _as_data(self, value: Any, out: Result) -> Any:
         """A Python number, such as a count of rows or a time, can then change with no new code."""
-        if isinstance(value, Value) or math.prod(out.shape) > SMALL:
+        if isinstance(value, Value) or (math.prod(out.shape) > SMALL and _is_simple(value)):
             return value
         return self.function.constants.number(value, out.dtype)
 

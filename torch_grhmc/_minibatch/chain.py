@@ -132,6 +132,13 @@ class Chain:
         self.schedule = Schedule(total_steps, old.draws, epoch=old.epoch and batches)
         self.buffers, self.store = Buffers(self.module), Store({}, self.folder)
 
+    @torch.no_grad()
+    def skip_descent(self, scales: Mapping[str, Tensor]) -> None:
+        """Before the first step, if the parameters hold a draw of nearly the same posterior."""
+        self.schedule.descent_steps, self.schedule.phase = 0, "tuning"
+        self._started.skip_descent(scales, self.schedule)
+        self.engine = TorchRoutines(self._started.routines())
+
     def draw_anew(self, steps: int, draws: int) -> None:
         """Forget the draws so far, and take that many in so many more steps."""
         schedule = self.schedule

@@ -63,7 +63,7 @@ def _longest(schedule: Schedule) -> int:
     if schedule.phase == "descent":
         return min(max(longest, descent // _WINDOWS_IN_DESCENT), most, descent)
     if schedule.phase == "tuning" and schedule.step < schedule.planned_end:
-        return min(longest, descent)
+        return min(longest, descent or longest)
     return max(longest, round(_SHARES[schedule.phase] * schedule.step))
 
 

@@ -236,6 +236,16 @@ class Process:
         self._begin_scales()
         self._tune(schedule, anew=True)
 
+    def skip_descent(self, scales: Mapping[str, Tensor], schedule: Schedule) -> None:
+        """For weights that are a draw already, with that draw's sampled `scales`."""
+        if self._stretcher:
+            values = self.prior.scales.state()["values"] | dict(scales)
+            self.prior.scales.restore({"values": values, "has begun": True, "draws": []})
+            self.prior.follow_scales()
+        self.metric.forget()
+        self.metric.set_unit(self.prior.unit())
+        self.end_descent(schedule)
+
     def _begin_scales(self) -> None:
         if self._stretcher and not self.prior.scales.has_begun:
             self.prior.scales.begin(self.prior.squares() / self.problem.temperature)

@@ -35,6 +35,9 @@ def _plan(steps: int, fewest_drawing: int, epoch: float | None, waits: bool, wan
         return min(max(length / steps, least), most)
 
     descent, both = _DIAGONAL_ENDS
+    if not wanted:
+        tuning = math.ceil(share(_TUNING_STEPS, _TUNING_SHARES[0], both) * steps)
+        return _Plan(0, min(tuning, steps - fewest_drawing), 0)
     if epoch is not None:
         descent = share(max(_DESCENT_EPOCHS * epoch, wanted), *_DESCENT_SHARES)
         descent = min(descent, _DESCENT_BEFORE_COOLING) if waits else descent
@@ -60,7 +63,7 @@ class Schedule:
     waits: bool = False  # whether the draws are put off, while the temperature is being chosen
     delay: int = 0  # steps that the tuning has gained, for the prior's scales to arrive
     least_gap: int = 1  # steps for each draw: two, if the weights stand still for one
-    descent_steps: int = DESCENT_STEPS  # that it should have at the least
+    descent_steps: int = DESCENT_STEPS  # that it should have at the least. Zero skips it
 
     @property
     def _plan(self) -> _Plan:

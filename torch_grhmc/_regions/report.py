@@ -1,10 +1,9 @@
-"""What the trace found, for the user: `region` and `explain`."""
+"""What the trace found, for the user: `region`, and the table of `explain`."""
 
 import collections
 import dataclasses
 import hashlib
 import re
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -16,7 +15,7 @@ from . import gates
 from .facts import Facts
 from .frozen import outcomes_at
 from .surfaces import behind_walls, find_sites
-from .target import trace
+from .target import Target, trace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,9 +71,14 @@ class Row(NamedTuple):
 
 
 class Explanation(tuple[Row, ...]):
-    """The rows of the table, which prints as text."""
+    """The rows of the table, which prints as text, with any `note` under it."""
+
+    note = ""
 
     def __repr__(self) -> str:
+        return f"{self._table()}\n{self.note}".rstrip()
+
+    def _table(self) -> str:
         if not self:
             return "The density is smooth: no kinks, jumps or walls."
         header = ("kind", "count", "operation", "module", "line", "code")
@@ -83,25 +87,7 @@ class Explanation(tuple[Row, ...]):
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-@on_the_host()
-def explain(
-    target: nn.Module, *args: Any, constraints: Mapping[str, Any] | None = None
-) -> Explanation:
-    """List the kinks, jumps, walls and constraints that tracing finds, each with its source line.
-
-    Args:
-        target: A module whose ``forward`` returns a log density.
-        *args: The arguments of ``forward``.
-        constraints: As for :func:`sample`.
-
-    Returns:
-        A table to print.
-
-    Examples:
-        >>> "kink" in str(grhmc.explain(target, *data))
-        True
-    """
-    traced = trace(target, args, constraints=constraints, automatic=True)
+def explanation(traced: Target) -> Explanation:
     graph, layout = traced.graph, traced.layout
     sites, facts = {site.node: site for site in find_sites(graph, absorb=False)}, Facts()
     walls = behind_walls(graph)

@@ -83,9 +83,9 @@ def sample(target: nn.Module, *args: Any, **options: Unpack[SamplerOptions]) -> 
         (torch.Size([8, 1000]), 2)
     """
     parsed = Options.parse(options)
-    posterior, leads = run_chains(target, args, parsed)
+    posterior, driver = run_chains(target, args, parsed)
     stats = posterior.stats
-    if leads and "SIG" not in stats.stopped:
+    if not driver.ranks.rank and "SIG" not in stats.stopped:
         monitored = None
         if parsed.monitor:  # a run that has met its target has just been judged
             monitored = {} if stats.stopped == "target_ess" else parsed.monitor(posterior)
@@ -97,8 +97,8 @@ def sample(target: nn.Module, *args: Any, **options: Unpack[SamplerOptions]) -> 
 @on_the_host()
 def run_chains(
     target: nn.Module, args: tuple[Any, ...], options: Options
-) -> tuple[Posterior, bool]:
-    """The draws, not yet judged, and whether this is the first rank."""
+) -> tuple[Posterior, Driver]:
+    """The draws, not yet judged, and what made them."""
     with torch.inference_mode(False):
         driver = Driver(target, args, options)
-        return Run(ExactSampler(target, driver), options).finish(), driver.ranks.rank == 0
+        return Run(ExactSampler(target, driver), options).finish(), driver

@@ -6,6 +6,9 @@ climbing. Then they go through `_SCHEDULE`.
 
 import dataclasses
 import math
+from typing import Any
+
+import torch
 
 from .._engine.process import Process
 from .._options import Options
@@ -44,6 +47,7 @@ _SCHEDULE = (
     _Stage(0.1, fits_metric=False),
     _Stage(0.1, fits_metric=False),
 )
+_TUNED = "scale mixing basis stretch step_size longest_step refresh_rate spacing".split()
 _MOST_REPEATS = 8  # of the last fit, which makes the warm-up over three times as long
 _LEAST_ROWS = 6  # of a window, for a variance to mean anything
 _WINDOW_ELEMENTS = 20_000_000  # the draws of one window, in numbers, which bounds its memory
@@ -104,6 +108,8 @@ class Warmup:
             state.metric = "identity"
         adapt.set_form(process, state.metric)
         process.chains.tolerance = state.tolerance
+        if options.warmup and (earlier := options.guide.tuning) and self._suits(earlier):
+            return self._take_up(earlier)
         check_precision(process)
         if options.optimize:
             climb(process, options.optimize, self._budget.climb_seconds, options.guide.held)
@@ -111,6 +117,41 @@ class Warmup:
             state.tolerance = options.tolerance or state.tolerance * _UNTUNED_TOLERANCE
             return self._finish(None)
         self._guess_scales()
+
+    def tuning(self) -> dict[str, Any]:
+        """For a later run of the same model to `start` from."""
+        process = self._process
+        return {
+            "progress": dataclasses.asdict(self.progress),
+            "method": [process.integrator, process.absorb],
+            "registers": {n: process.chains.tensors[n].to("cpu", copy=True) for n in _TUNED},
+        }
+
+    def _suits(self, earlier: dict[str, Any]) -> bool:
+        is_open = all(
+            getattr(self._options, n) == "auto" for n in ("metric", "integrator", "kinks")
+        )
+        is_same = earlier["registers"]["scale"].shape[1] == self._process.target.layout.size
+        return is_open and is_same and self._options.tolerance is None
+
+    def _take_up(self, earlier: dict[str, Any]) -> None:
+        """Only the last windows remain, which leave the metric alone and check the rest."""
+        process, s = self._process, self._process.chains
+        window = sum(stage.fits_metric for stage in _SCHEDULE)
+        fresh = {"done": False, "cut_short": False, "settling": False, "level": -math.inf}
+        fresh |= {"window": window, "max_steps": self._options.max_steps}
+        self.progress = Progress(**earlier["progress"] | fresh)
+        process.integrator, absorb = earlier["method"]
+        process.set_kinks(absorb)
+        adapt.set_form(process, self.progress.metric)
+        for name, values in earlier["registers"].items():
+            s.resize(name, *values.shape[1:])
+            setattr(s, name, values[torch.arange(len(s)) % len(values)].to(s.position))
+        longest = s.longest_step
+        process.set_rates(s.refresh_rate, s.spacing)
+        s.longest_step, s.tolerance = longest, self.progress.tolerance
+        process.update_resolution()
+        check_precision(process)
 
     def _guess_scales(self) -> None:
         process = self._process
