@@ -14,14 +14,16 @@ from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Hartmann
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from torch import Tensor
+from torch import Tensor, nn
+from torch.distributions import Normal
 
 import nn_models
 
 from . import harness
 
 _FIRST, _AT_ONCE, _EVALUATIONS, _SEEDS = 10, 5, 60, 5
-_METHODS = ("torch-grhmc", "Gaussian process", "random search")
+_WIDTH, _PRIOR_SCALE, _NOISE = 32, 2.0, 0.1
+_METHODS = ("tanh, fixed noise", "auto", "Gaussian process", "random search")
 
 
 def _kinked(x: Tensor) -> Tensor:
@@ -32,12 +34,25 @@ def _kinked(x: Tensor) -> Tensor:
 _FUNCTIONS = {"Hartmann-6": (Hartmann(negate=True), 3.32237), "kinked": (_kinked, 0.0)}
 
 
+def _surrogate(x: Tensor, y: Tensor, seed: int) -> nn_models.Fit:
+    """The recipe of the docs, for a standardised y."""
+    net = nn.Sequential(nn.Linear(6, _WIDTH), nn.Tanh(), nn.Linear(_WIDTH, _WIDTH), nn.Tanh())
+    net.append(nn.Linear(_WIDTH, 1))
+    options: dict[str, Any] = {"chains": 4, "draws": 32, "warmup": 30, "seed": seed}
+    return nn_models.fit(
+        net, x, y, lambda out: Normal(out, _NOISE), _PRIOR_SCALE, prior="fan_in", **options
+    )
+
+
 def _next_points(method: str, x: Tensor, y: Tensor, seed: int) -> Tensor:
     if method == "random search":
         return torch.rand(_AT_ONCE, 6, dtype=torch.float64)
     if method == "Gaussian process":
         model = SingleTaskGP(x, y[:, None])
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    elif method == "tanh, fixed noise":
+        y = (y - y.mean()) / y.std()
+        model = _surrogate(x, y, seed).to_botorch()
     else:
         model = nn_models.fit("auto", x, y, "gaussian", draws=32, chains=4, seed=seed).to_botorch()
     bounds = torch.tensor([[0.0] * 6, [1.0] * 6], dtype=torch.float64)
@@ -45,9 +60,9 @@ def _next_points(method: str, x: Tensor, y: Tensor, seed: int) -> Tensor:
     return optimize_acqf(acquire, bounds, _AT_ONCE, 4, 128, options={"maxiter": 50})[0].detach()
 
 
-def measure(name: str, method: str) -> dict[str, Any]:
+def measure(name: str, method: str, first_seed: int = 0) -> dict[str, Any]:
     (function, best), regrets, began = _FUNCTIONS[name], [], time.perf_counter()
-    for seed in range(_SEEDS):
+    for seed in range(first_seed, first_seed + _SEEDS):
         torch.manual_seed(seed)
         x = torch.rand(_FIRST, 6, dtype=torch.float64)
         while len(x) < _EVALUATIONS:

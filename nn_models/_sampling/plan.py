@@ -55,7 +55,9 @@ _ACTIVATIONS_PER_WEIGHT = 2  # at the least, since each piece also adds up a who
 _USUAL_BATCH = 256  # rows
 _TABLE_BATCH = 512  # for the network of "auto", whose step costs as much as that many rows
 # Unless the passes are counted, its chain gains more from quieter gradients than from more steps.
-_LARGE_TABLE_BATCH, _FEWEST_TABLE_BATCHES = 1024, 4
+_LARGE_TABLE_BATCH = 1024
+# In the rows, by whether y holds classes. With fewer, a noise scale came out too small.
+_FEWEST_TABLE_BATCHES = {False: 4, True: 2}
 _TABLE_DESCENT = 130  # steps, just enough to find its rate
 _LARGEST_BATCH = 2048  # where rows cost less than the step itself
 _TURNING_SHARES = 2  # a batch should cost this many times the turning,
@@ -198,7 +200,8 @@ def batch_rows(model: Model, request: Request) -> int | None:
         return None
     rows = minibatch_rows(model)
     if request.epochs is None and _LARGE_TABLE_BATCH * _row_seconds(model) < _TORCH_OVERHEAD:
-        rows = min(_LARGE_TABLE_BATCH, math.ceil(model.data.count / _FEWEST_TABLE_BATCHES))
+        batches = _FEWEST_TABLE_BATCHES[isinstance(model.likelihood, Labelled)]
+        rows = min(_LARGE_TABLE_BATCH, math.ceil(model.data.count / batches))
     return int(request.notes.get("batch_rows", rows))
 
 

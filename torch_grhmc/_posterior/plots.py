@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 _MOST_ROWS = 10  # of panels, which fill a page
 _MOST_CHAINS = 8  # whose colours can be told apart
 _MOST_POINTS = 1000  # of a trace, about one for each pixel
+# Fixed margins, since matplotlib takes as long to find them as to draw. The last two are in inches.
+_MARGINS = {"left": 0.1, "right": 0.985, "wspace": 0.03, "hspace": 0.75}
+_ABOVE, _BELOW = 0.35, 0.55
 
 
 @on_the_host()
@@ -31,14 +34,15 @@ def plot_draws(values: Mapping[str, Tensor]) -> "Figure":
 
     few = sum(value[0, 0].numel() for value in values.values()) <= _MOST_ROWS
     columns = list(scalars(values, _MOST_ROWS * (len(values) if few else 1)).items())[:_MOST_ROWS]
+    height = _ABOVE + _BELOW + 1.3 * len(columns)
     figure, axes = pyplot.subplots(
         len(columns),
         2,
-        figsize=(9, 0.6 + 1.3 * len(columns)),
+        figsize=(9, height),
         width_ratios=(4, 1),
         sharey="row",
         squeeze=False,
-        layout="constrained",
+        gridspec_kw=_MARGINS | {"top": 1 - _ABOVE / height, "bottom": _BELOW / height},
     )
     for (label, column), (trace, histogram) in zip(columns, axes, strict=True):
         draws = column.double().cpu().numpy()
