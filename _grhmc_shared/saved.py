@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import torch_grhmc as grhmc
+from torch_grhmc.adapters import plain
 
 File = str | os.PathLike[str]
 NO_KEY_IF_NONE = {"key": "unless None"}  # a field's metadata
@@ -47,4 +48,4 @@ def load_posterior(path: File, adapter: str) -> grhmc.Posterior:
 
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
+    return {name: plain(value) for name, value in options.items() if value is not None}

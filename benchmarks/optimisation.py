@@ -22,7 +22,7 @@ import nn_models
 from . import harness
 
 _FIRST, _AT_ONCE, _EVALUATIONS, _SEEDS = 10, 5, 60, 5
-_WIDTH, _PRIOR_SCALE, _NOISE = 32, 2.0, 0.1
+_WIDTH, _PRIOR_SCALE, _NOISE = 32, 3.0, 0.1
 _METHODS = ("tanh, fixed noise", "auto", "Gaussian process", "random search")
 
 

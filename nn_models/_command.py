@@ -10,15 +10,18 @@ from _grhmc_shared.commands import command
 from _grhmc_shared.encoding.columns import Columns
 from _grhmc_shared.encoding.levels import fold, levels_of
 from _grhmc_shared.encoding.missing import without_notes
+from _grhmc_shared.encoding.rows import TERMS
 
 from . import Fit, fit, load
 from ._auto.targets import NUMBERS, labels_for
 from ._demo import run_demo
 from ._inspection.network import perceptron
 from ._model.likelihoods import NAMED
+from ._result.fit import inside
+from ._result.loading import NeedsCodeError
 from ._result.relevance import draw_relevance
-from ._result.selection import describe_scores
 from ._result.verdict import advice
+from ._result.words import describe_scores
 
 _MOST_COLUMNS, _LEAST_SHARE = 6, 0.01  # that the report names. relevance.csv has them all
 
@@ -31,16 +34,22 @@ def _predict(
         if result.classes and y is not None:
             y = command.known_classes(command.as_names(y), result.classes)
         known = () if y is None or y.isna().all() else (x[y.notna()], y.dropna())
-        job.write_figure("predictions.png", lambda: result.plot(*known))
+        if known:
+            job.write_figure("predictions.png", lambda: job.with_terms(result.plot, *TERMS)(*known))
+        elif inside(result).record.has_rows:
+            job.write_figure("predictions.png", result.plot)
 
 
 def work(job: command.Job) -> None:
     args = job.args
     if args.load:
-        result = load(args.load)
+        try:
+            result = load(args.load)
+        except NeedsCodeError as error:
+            raise ValueError(f"{error} The command cannot, so load it in Python.") from None
         if result.temperature != 1:
             job.say(f"This fit was sampled at temperature {result.temperature:g}")
-        return _predict(job, result, *job.read_for(result._record), "new rows")
+        return _predict(job, result, *job.read_for(inside(result).record), "new rows")
     if not args.file:
         if args.test:
             raise ValueError("--test needs a FILE to train on, or a fit to --load.")
@@ -82,7 +91,7 @@ def work(job: command.Job) -> None:
 
 def _report(job: command.Job, result: Fit, x: pd.DataFrame, y: pd.Series | None) -> None:
     """What a newcomer needs comes first, and in y's own units. The diagnostics are in the files."""
-    selection, has_test = result._record.selection or {}, bool(job.args.test)
+    selection, has_test = inside(result).record.selection or {}, bool(job.args.test)
     job.say()
     if not has_test and (scores := selection.get("tried", {}).get(selection.get("chosen"))):
         job.say(
@@ -95,7 +104,7 @@ def _report(job: command.Job, result: Fit, x: pd.DataFrame, y: pd.Series | None)
     listed = shares[shares >= _LEAST_SHARE].head(_MOST_COLUMNS)
     named = ", ".join(f"{name} ({share:.0%})" for name, share in listed.items())
     job.say(f"Columns that matter most: {named or 'none stands out'}")
-    job.say(advice(result))
+    job.say(advice(inside(result)))
     job.say(f"\n{result}\n")
     job.write_figure("traces.png", lambda: grhmc.plot_draws(result.monitored()))
     job.write_table("relevance.csv", shares.to_frame())

@@ -17,7 +17,7 @@ from ._data.inputs import Inputs
 from ._fit import fit
 from ._inspection.network import Network, copied, perceptron
 from ._inspection.size import measure
-from ._result.fit import Fit
+from ._result.fit import Fit, inside
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -78,7 +78,7 @@ class _Estimator(BaseEstimator):
 
     def _prediction(self, x: Any) -> Any:
         check_is_fitted(self)
-        if self.fit_._record.columns.levels:  # it finds the table's columns by name
+        if inside(self.fit_).record.columns.levels:  # it finds the table's columns by name
             return self.fit_.predict(x)
         return self.fit_.predict(validate_data(self, x, reset=False, **self._checks))
 
@@ -127,9 +127,9 @@ def _pooled(x: Any, y: Any, weights: Any) -> tuple[Any, Any, Any, Any]:
 
 def _unpool(result: Fit, places: Any, weights: Any) -> None:
     """Keep the rows as they were given, at those `places` among the ones that were fitted."""
-    rows = result._record.training.take(places)
+    rows = inside(result).record.training.take(places)
     rows = rows._replace(terms=read_terms({"weights": weights}, places))
-    result._replace_rows(rows, rows=rows.rows)
+    inside(result).replace_rows(rows, rows=rows.rows)
 
 
 class _NotConvergedWarning(SamplingWarning, ConvergenceWarning):

@@ -22,7 +22,8 @@ from ._data.reading import read_data
 from ._going_on import model_after
 from ._inspection.inspected import inspect_network
 from ._model.build import Choices, Model, build_model
-from ._result.fit import Fit
+from ._result.fit import Fit, inside
+from ._result.fitted import Fitted
 from ._result.predictive import Predictive
 from ._result.record import Record, describe, with_rows_of
 from ._result.verdict import warn_once
@@ -39,7 +40,7 @@ def fit(
     x: Any,
     y: Any = None,
     likelihood: str | Callable[..., Any] | None = None,
-    prior_scale: float = 1.0,
+    prior_scale: float | Literal["learned"] = 1.0,
     *,
     weights: Any = None,
     offset: Any = None,
@@ -69,7 +70,8 @@ def fit(
             ``"heteroscedastic_t"``, ``"mixture"``, ``"scaled_mixture"``, ``"lognormal"``,
             ``"gamma"``, ``"poisson"``, ``"negative_binomial"``, ``"bernoulli"``, ``"categorical"``,
             or your own function. By default ``"auto"`` chooses one by held-out rows.
-        prior_scale: Multiplies the width of a named prior.
+        prior_scale: Multiplies the width of a named prior. ``"learned"`` stands for
+            ``prior="learned"``, as it does for :class:`torch_grhmc.MiniBatchGRHMC`.
         weights: How many times each row counts. Zero leaves it out. Like the next two, it is an
             array or the name of a column of x, which is then no input.
         offset: Added to the output on the scale of the link, such as the logarithm of an exposure.
@@ -86,7 +88,8 @@ def fit(
         parameters: The weights to sample, as ``"last_layer"`` or by name patterns. The default is
             all that require a gradient.
         output: Chooses the tensor to use from what ``net`` returns.
-        batch_size: The rows that go through the network at once. It changes only the memory used.
+        batch_size: The rows that go through the network at once. It changes only the memory used:
+            a mini-batch's rows are set by ``minibatch``.
         minibatch: ``False`` uses every row in each step, and is exact. ``True``, or the rows for
             each step, is approximate and far faster on many rows. ``"auto"`` takes mini-batches
             if the exact sampler could not warm up in the time.
@@ -109,6 +112,12 @@ def fit(
         >>> abs(float(fit.predict([[1.5]]).mean) - 1.5) < 0.2
         True
     """
+    if isinstance(prior_scale, str):
+        if prior_scale != "learned" or prior not in (None, "learned"):
+            raise ValueError("prior_scale must be a number, or 'learned' with no other prior.")
+        prior, prior_scale = "learned", 1.0
+    minibatch, standardize = adapters.plain(minibatch), adapters.plain(standardize)
+    prior_scale, temperature = adapters.plain(prior_scale), adapters.plain(temperature)
     request = Request(minibatch, epochs, temperature, batch_size, given(options))
     request = request.resuming(adapters.read_checkpoint(options.get("checkpoint")))
     rules, is_auto = request.rules, isinstance(net, str) and net == "auto"
@@ -119,8 +128,10 @@ def fit(
 
     with torch.inference_mode(False), torch.enable_grad(), on_the_host():
         if isinstance(start, Fit):
-            model, record = model_after(start, net, (x, y, terms), asked, parameters, output)
-            return _gone_on(start, model, record, request, is_auto)
+            model, record = model_after(
+                inside(start), net, (x, y, terms), asked, parameters, output
+            )
+            return _gone_on(inside(start), model, record, request, is_auto)
 
         prior = ("learned" if is_auto else "normal") if prior is None else prior
         choices = dataclasses.replace(asked, prior=prior, start=start, chose_prior=chose_prior)
@@ -149,19 +160,20 @@ def fit(
         return _sampled(chosen, request, is_auto)
 
 
-def _gone_on(earlier: Fit, model: Model, record: Record, request: Request, is_auto: bool) -> Fit:
-    notes, old = request.notes, earlier._record
+def _gone_on(earlier: Fitted, model: Model, record: Record, request: Request, is_auto: bool) -> Fit:
+    notes, old, temperature = request.notes, earlier.record, earlier.posterior.stats.temperature
     notes.update(selection=old.selection, prior_scale=old.prior_scale)
-    if request.temperature in (1.0, "auto", earlier.temperature):
-        request = dataclasses.replace(request, temperature=earlier.temperature)
+    if request.temperature in (1.0, "auto", temperature):
+        request = dataclasses.replace(request, temperature=temperature)
         notes["calibration"] = old.calibration
     return _sampled(Chosen(model, record, plan.uses_minibatches(model, request)), request, is_auto)
 
 
 def _sampled(chosen: Chosen, request: Request, is_auto: bool) -> Fit:
     model, record, in_batches, run = chosen
-    if model.prior_warning and not request.ranks(model.network).rank:
-        warnings.warn(model.prior_warning, grhmc.SamplingWarning, stacklevel=3)
+    for remark in filter(None, [model.prior_warning, plan.remark(model, request, in_batches)]):
+        if not request.ranks(model.network).rank:
+            warnings.warn(remark, grhmc.SamplingWarning, stacklevel=3)
     if not in_batches and model.data.loader:
         model = model.with_all_rows()
         record = with_rows_of(record, model)
@@ -178,12 +190,12 @@ def _sampled(chosen: Chosen, request: Request, is_auto: bool) -> Fit:
     result, doubts = sampler.run(model, request)
 
     if factors := request.notes.get("calibration"):
-        result._keep(calibration=factors)
-    result._keep(**{name: request.notes.get(name) for name in ("selection", "prior_scale")})
-    result._keep(check=result._check_outputs())
-    result._find_slopes()
+        result.keep(calibration=factors)
+    result.keep(**{name: request.notes.get(name) for name in ("selection", "prior_scale")})
+    result.keep(check=result.check_outputs())
+    result.find_slopes()
     warn_once(result, request, doubts, bool(model.prior_warning))
-    return result
+    return Fit(result)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -194,15 +206,16 @@ class _Sampler:
     begun: BatchRun | None
 
     def trial(self, model: Model, request: Request) -> Predictive:
-        return self.run(model, request, features=False)[0]._predictive
+        return self.run(model, request, features=False)[0].predictive
 
-    def run(self, model: Model, request: Request, features: bool = True) -> tuple[Fit, list[str]]:
-        def fitted(posterior: grhmc.Posterior) -> Fit:
+    def run(
+        self, model: Model, request: Request, features: bool = True
+    ) -> tuple[Fitted, list[str]]:
+        def fitted(posterior: grhmc.Posterior) -> Fitted:
             posterior.attrs = self.record.attrs() | posterior.attrs
             known = model.batches[0].features if features else None
-            result = Fit(posterior, model.network, model.likelihood, model.found.frozen, known)
-            result._prior = model.prior
-            return result
+            parts = model.network, model.likelihood, model.found.frozen, known, model.prior
+            return Fitted(posterior, *parts)
 
         def worth(posterior: grhmc.Posterior) -> float:
             """The number of independent draws of y whose mean has the same error."""

@@ -18,6 +18,7 @@ from ._model.likelihoods import Likelihood
 from ._model.user_likelihood import make_likelihood
 from ._result.adopted import guessed_rows, inspect_on
 from ._result.fit import Fit
+from ._result.fitted import Fitted
 from ._result.record import Record, describe_layers
 
 
@@ -80,15 +81,15 @@ def from_posterior(
         descent=renamed(posterior.descent),
     )
     draws.attrs = posterior.attrs | _record(network, chosen, posterior, output is not None).attrs()
-    fit = Fit(draws, network, chosen, network.frozen_state())
+    fit = Fitted(draws, network, chosen, network.frozen_state())
     if (rows := guessed_rows(network)) is not None:
         given = Network(model, output)
         adapters.check_model(
             posterior, model, lambda: given(rows.like(next(model.parameters())).value)
         )
-        fit._keep(**inspect_on(network, chosen, rows, is_guess=True))
-        fit._keep(check=fit._check_outputs())
-    return fit
+        fit.keep(**inspect_on(network, chosen, rows, is_guess=True))
+        fit.keep(check=fit.check_outputs())
+    return Fit(fit)
 
 
 def _check_arguments(posterior: Any, model: Any) -> None:

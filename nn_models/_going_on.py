@@ -27,7 +27,7 @@ from ._model.build import Choices, Earlier, Model, build_model
 from ._model.likelihoods import standard_name
 from ._model.priors import Prior, choices_for
 from ._model.units import Units
-from ._result.fit import Fit
+from ._result.fitted import Fitted
 from ._result.record import Record, describe
 
 _SAME_OUTPUTS = 1e-3  # relative, which another device's rounding stays within
@@ -38,7 +38,7 @@ _AFRESH = "or leave start out"
 
 
 def model_after(
-    earlier: Fit,
+    earlier: Fitted,
     net: Any,
     rows: tuple[Any, Any, Mapping[str, Any]],
     asked: Choices,
@@ -46,7 +46,7 @@ def model_after(
     output: Callable[[Any], Tensor] | None,
 ) -> tuple[Model, Record]:
     """`rows` are x, y and the terms. What the user has not `asked` for is the earlier fit's."""
-    record, is_auto = earlier._record, isinstance(net, str) and net == "auto"
+    record, is_auto = earlier.record, isinstance(net, str) and net == "auto"
     prior = _prior_of(earlier, asked)
     if is_auto != (record.features is not None) and not (is_auto and record.layers):
         kind = "fit('auto')" if record.features is not None else "a network of your own"
@@ -59,13 +59,13 @@ def model_after(
         assert recipe.features is not None
         prior.groups = recipe.features.groups
     elif is_auto:
-        net = earlier._network.net
+        net = earlier.network.net
 
-    names = list(earlier._network.sampled())
+    names = list(earlier.network.sampled())
     if parameters is None and isinstance(net, nn.Module):
         sampled = [name for name, part in net.named_parameters() if part.requires_grad]
-        parameters = names if set(names) < set(sampled) and earlier._frozen else None
-    output = output or (earlier._network.choose_output if record.chooses_output else None)
+        parameters = names if set(names) < set(sampled) and earlier.frozen else None
+    output = output or (earlier.network.choose_output if record.chooses_output else None)
     found = inspect_network(net, data, parameters, output)
     shapes = {name: weight.shape for name, weight in found.network.sampled().items()}
     if shapes != {name: draws[f"net.{name}"].shape[2:] for name in names}:
@@ -95,12 +95,11 @@ def _refusal(finding: str, remedy: str) -> TargetError:
     return TargetError(f"The fit in start {finding}. {remedy}, {_AFRESH}.")
 
 
-def _prior_of(earlier: Fit, asked: Choices) -> Prior:
-    record = earlier._record
+def _prior_of(earlier: Fitted, asked: Choices) -> Prior:
+    record = earlier.record
     if record.is_thinned:
         raise _refusal("was saved with draws=, too small to go on from", "Save it whole")
-    prior = earlier._prior or (record.prior and Prior.restored(record.prior))
-    if not prior:
+    if not (prior := earlier.prior):
         raise _refusal(
             "does not hold its prior, which is an object of your own, of your own loop or of an "
             "older release",
@@ -116,10 +115,10 @@ def _prior_of(earlier: Fit, asked: Choices) -> Prior:
     return copy.deepcopy(prior)
 
 
-def _likelihood_of(earlier: Fit, asked: Any) -> Any:
-    name = earlier._record.likelihood
+def _likelihood_of(earlier: Fitted, asked: Any) -> Any:
+    name = earlier.record.likelihood
     if targets.is_open(asked):
-        return name or earlier._likelihood.function
+        return name or earlier.likelihood.function
     if (None if callable(asked) else standard_name(str(asked))) != name:
         own = f"the likelihood '{name}'" if name else "a likelihood of your own"
         raise _refusal(f"has {own}", "Leave likelihood out")
@@ -142,10 +141,10 @@ def _read(record: Record, x: Any, y: Any, terms: Mapping[str, Any]) -> Data:
     return data
 
 
-def _extended(earlier: Fit, data: Data, asked: Choices) -> tuple[Recipe, grhmc.Posterior]:
+def _extended(earlier: Fitted, data: Data, asked: Choices) -> tuple[Recipe, grhmc.Posterior]:
     """The network of "auto", with the ranges of all the rows and with weights for new levels.
     Those begin at the earlier draws for an unseen level, which are draws of their prior."""
-    record, posterior, (rows,) = earlier._record, earlier.posterior, merged(data.whole().batches)
+    record, posterior, (rows,) = earlier.record, earlier.posterior, merged(data.whole().batches)
     old, codes = record.x_units, rows.x.tensors[0].reshape(rows.rows, -1)
     assert isinstance(old, Features)
     ranges, within = None, codes
@@ -154,7 +153,7 @@ def _extended(earlier: Fit, data: Data, asked: Choices) -> tuple[Recipe, grhmc.P
         ranges = Ranges.of(codes[counted(rows.terms.get("weights"))], has_range)
         within = ranges.clamped(codes.double())
     features, sources = old.with_levels(data.columns, ranges)
-    layers = [part for name, part in earlier._network.net.named_children() if name.isdigit()]
+    layers = [part for name, part in earlier.network.net.named_children() if name.isdigit()]
     widths = [features.width, *(part.out_features for part in layers if type(part) is nn.Linear)]
     net: nn.Module = perceptron(widths)  # type: ignore[arg-type]
     if record.lookup_network:
@@ -178,13 +177,11 @@ def _extended(earlier: Fit, data: Data, asked: Choices) -> tuple[Recipe, grhmc.P
     return recipe, grhmc.Posterior(widened(posterior), posterior.stats, descent=descent)
 
 
-def _check_outputs(earlier: Fit, model: Model) -> None:
-    if (expected := earlier._record.check) is None:
+def _check_outputs(earlier: Fitted, model: Model) -> None:
+    if (expected := earlier.record.check) is None:
         return
-    trial = Fit(earlier.posterior, model.network, model.likelihood, model.found.frozen)
-    if not agree(
-        trial._check_outputs(), expected, max(_SAME_OUTPUTS, trial._record.check_tolerance)
-    ):
+    trial = Fitted(earlier.posterior, model.network, model.likelihood, model.found.frozen)
+    if not agree(trial.check_outputs(), expected, max(_SAME_OUTPUTS, trial.record.check_tolerance)):
         raise _refusal(
             "gives other outputs than this network does with the same weights",
             "Give the network as it was, with the same activations and frozen weights",

@@ -13,7 +13,10 @@ from . import Fit, fit, load, shrinkage_path, simulate
 def _predict(
     job: command.Job, result: Fit, x: pd.DataFrame, y: pd.Series | None, what: str
 ) -> None:
-    complete = x[list(result._record.columns.levels)].notna().all(axis=1)
+    columns = result._record.columns
+    names = [name for name in x if name not in job.terms.values()]
+    names = names if columns.array_columns or not columns.levels else list(columns.levels)
+    complete = x[names].notna().all(axis=1)
     if what != "training rows":
         note("Gave no prediction for {} with a missing predictor", x.index[~complete])
     job.report_predictions(result.predict, x, y, what, result.classes, complete)

@@ -4,12 +4,14 @@ import dataclasses
 import warnings
 from typing import Any, Literal, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 import torch_grhmc as grhmc
 from _grhmc_shared.encoding.arrays import as_tensor, check_rows
-from _grhmc_shared.encoding.columns import Columns
+from _grhmc_shared.encoding.columns import Columns, by_place
+from _grhmc_shared.encoding.frames import as_frame
 from _grhmc_shared.encoding.labels import Labels
 from _grhmc_shared.encoding.rows import read_rows, warn_of_light_weights
 from _grhmc_shared.saved import given
@@ -84,19 +86,22 @@ def _read(x: Any, y: Any, likelihood: str | None, terms: dict[str, Any]) -> Reco
         raise ValueError(
             f"likelihood must be 'gaussian' or 'bernoulli', not {likelihood!r}. nn_models has more."
         )
+    is_array = isinstance(x, np.ndarray) or as_frame(x) is None
+    x = by_place(x) if is_array else x
     rows = read_rows(x, y, terms, complete=True).weighty()
     warn_of_light_weights(rows.terms)
     columns = Columns.of(rows.x)
     columns.note_ignored()
     columns = dataclasses.replace(columns.without_ignored(), fills={})
+    if is_array:
+        columns = dataclasses.replace(columns, array_columns=list(getattr(x, "columns", ())))
     x, (y, classes) = as_matrix(columns.encode(rows.x)), _outcome(rows, likelihood)
     check_rows(len(x), y)
     if any(part.numel() != len(x) for part in (y, *rows.terms.values())) or len(x) < 3:
         raise grhmc.TargetError("y must be one number for each row, and there must be three rows.")
     y, names = y.reshape(-1), columns.names or [f"x{number}" for number in range(x.shape[1])]
-    for name, column in zip([*names, "y"], [*x.T, y], strict=True):
-        if column.min() == column.max():
-            raise grhmc.TargetError(f"Column '{name}' is constant. Leave it out of the regression.")
+    if y.min() == y.max():
+        raise grhmc.TargetError("y is constant, so there is nothing to explain.")
     weights = rows.terms.get("weights")
     x_scale, x_mean = _sd_and_mean(x, weights)
     y_scale, y_mean = _sd_and_mean(y - rows.terms.get("offset", 0.0), weights)

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 import torch_grhmc as grhmc
@@ -61,11 +62,9 @@ class Fit:
         record = self._record
         self.names = record.names
         self.coefficients = standardised(posterior).double() * record.y_scale / record.x_scale
-        self.intercept = record.y_mean - self.coefficients @ record.x_mean
-        if "intercept" in posterior:
-            self.intercept += posterior["intercept"] * record.y_scale
         if not self.classes:
             self.sigma = (posterior["log_variance"].double() / 2).exp() * record.y_scale
+        self.intercept = self._intercept(1)
         self.prob_zero = (self.coefficients == 0).double().mean((0, 1))
 
     @property
@@ -77,9 +76,21 @@ class Fit:
         """The two values of a logistic regression's y. It predicts the second's probability."""
         return self._record.classes
 
+    def _intercept(self, thin: int) -> Tensor:
+        """Where the sampler has centred it away, it is drawn here. Given the rest it is normal,
+        with an sd of sigma over the root of the rows."""
+        record = self._record
+        mean = record.y_mean - self.coefficients[:, ::thin] @ record.x_mean
+        if "intercept" in self.posterior:
+            return mean + self.posterior["intercept"][:, ::thin] * record.y_scale
+        generator = torch.Generator().manual_seed(0)
+        noise = torch.randn(mean.shape, generator=generator, dtype=mean.dtype, device="cpu")
+        noise = noise * self.sigma[:, ::thin] / math.sqrt(record.rows)
+        return mean + noise - noise.mean()
+
     def _draws(self, thin: int = 1) -> dict[str, Tensor]:
-        names = ["coefficients", "intercept"] + ["sigma"] * (not self.classes)
-        return {name: getattr(self, name)[:, ::thin] for name in names}
+        draws = {"coefficients": self.coefficients[:, ::thin], "intercept": self._intercept(thin)}
+        return draws if self.classes else draws | {"sigma": self.sigma[:, ::thin]}
 
     def summary(self) -> pd.DataFrame:
         """A row for each column of x, then the intercept and sigma."""
@@ -101,14 +112,13 @@ class Fit:
         rows = as_matrix(record.columns.encode(x))
         if rows.shape[1] != len(self.names):
             raise grhmc.TargetError(
-                f"x has {rows.shape[1]} columns; the fit has {len(self.names)}."
+                f"x has {rows.shape[1]} columns; the fit has "
+                f"{len(record.columns.array_columns or self.names)}."
             )
         terms = read_terms(given, range(len(rows)))
         thin = math.ceil(self.intercept.numel() / _MOST_PREDICTIVE_DRAWS)
         beta, intercept, *sigma = (draws.flatten(0, 1) for draws in self._draws(thin).values())
-        # Where the intercept is not sampled, the doubt about the mean of y is added here.
-        widening = 1.0 if "intercept" in self.posterior else (1 + 1 / record.rows) ** 0.5
-        scale = widening * sigma[0][:, None] if sigma else None
+        scale = sigma[0][:, None] if sigma else None
         each = functools.partial(
             _predictive, beta, intercept, scale, rows, offset=terms.get("offset")
         )

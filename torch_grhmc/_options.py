@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, TypeVar
 
+import numpy as np
 import torch
 
 from ._dynamics.boundary import REFLECTIONS
@@ -129,7 +130,7 @@ class Options:
                 close = difflib.get_close_matches(name, known, 1)
                 hint = f"Did you mean '{close[0]}'?" if close else "Pass data by position."
                 raise TypeError(f"Unknown option '{name}'. {hint}")
-        options = cls(**{name: value for name, value in given.items() if value is not None})
+        options = cls(**{name: plain(v) for name, v in given.items() if v is not None})
         if options.target_ess and given.get("draws") is None:
             most = math.ceil(_DRAWS_PER_ESS * options.target_ess / options.chains)
             return dataclasses.replace(options, draws=most)
@@ -157,6 +158,11 @@ class Options:
             )
         if not isinstance(self.init, Mapping):
             check_choice("init", self.init, ("auto", "current"), ", or a dict of values by name")
+
+
+def plain(value: Any) -> Any:
+    """One of NumPy's booleans or numbers as Python's own."""
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def check_count(name: str, value: Any, least: int) -> int:

@@ -40,6 +40,7 @@ from ._options import (
     check_count,
     check_positive,
     lists_options,
+    plain,
     resolve_device,
 )
 from ._posterior.diagnostics import find_biases
@@ -97,6 +98,7 @@ __all__ = [
     "names_in",
     "on_the_host",
     "padding_rows",
+    "plain",
     "read_checkpoint",
     "remarks_on",
     "replacing",

@@ -45,7 +45,7 @@ class Job:
         self.options = given({name: getattr(args, name) for name in _SAMPLER_OPTIONS})
         if args.dtype:
             self.options["dtype"] = getattr(torch, args.dtype)
-        if args.target and not args.file:
+        if args.target and not (args.file or args.test):
             raise ValueError("--target names a column of FILE; give the file too.")
         # Find out now, and not after the run, whether the results can be written.
         existing = next(p for p in (self.out.resolve(), *self.out.resolve().parents) if p.exists())
@@ -60,12 +60,12 @@ class Job:
         if self.leads:
             print(text, flush=True)
 
-    def read(self, path: str) -> Table:
+    def read(self, path: str, quietly: bool = False) -> Table:
         args = self.args
         table = Table(
             path, args.encoding, args.decimal, args.dates, args.sheet, args.missing == "allow"
         )
-        for said in table.notes if self.leads else []:
+        for said in table.notes if self.leads and not quietly else []:
             print(f"note: {path}: {said}", file=sys.stderr)
         return table
 
@@ -97,18 +97,19 @@ class Job:
             return read_rows(x, y, self.terms, complete).weighty()
 
     def read_new_rows(
-        self, path: str, columns: Columns, target: str
+        self, path: str, columns: Columns, target: str | None
     ) -> tuple[pd.DataFrame, pd.Series | None]:
+        """A `target` that shares its name with a predictor is not looked for."""
         table = self.read(path)
-        used = columns.without_ignored().levels.items()
-        x = pd.DataFrame(
-            {n: table.column(n, bool(levels), may_be_empty=True) for n, levels in used}
-        )
+        used = columns.without_ignored().levels
+        x = pd.DataFrame({n: table.column(n, used[n], may_be_empty=True) for n in used})
         columns.encode(x.dropna() if len(x.dropna()) else x)  # a fault shows before the run
         for term, name in self.terms.items():
             if term == "offset" or table.has_values(name):
                 x[name] = table.column(name)
-        y = table.column(target) if table.has_values(target) else None
+        taken = map(fold, [*columns.levels, *self.terms.values()])
+        has_y = target is not None and fold(target) not in taken and table.has_values(target)
+        y = table.column(str(target)) if has_y else None
         self._terms_of(x, None if y is None else y.notna())
         return x, y
 
@@ -127,11 +128,52 @@ class Job:
         """The rows that a saved fit with that record is to predict."""
         if not (self.args.file or self.args.test):
             raise ValueError("--load predicts the rows of FILE; give the file too.")
+        path, self.terms = self.args.test or self.args.file, dict(record.term_columns)
         for term in TERMS:
-            if getattr(self.args, term) not in (None, record.term_columns.get(term)):
-                raise ValueError(f"A saved fit knows its own columns. Leave out --{term}.")
-        self.terms = record.term_columns
-        return self.read_new_rows(self.args.test or self.args.file, record.columns, record.target)
+            name = getattr(self.args, term)
+            if name and self.terms.setdefault(term, name) != name:
+                raise ValueError(
+                    f"The fit takes its {term} from '{self.terms[term]}'. Leave out --{term}."
+                )
+        if "offset" in record.terms and "offset" not in self.terms:
+            raise ValueError("The fit had an offset. Name the column that holds it with --offset.")
+        if record.y[0].numel() > 1:
+            raise ValueError(
+                f"The fit predicts {record.y[0].numel()} values for each row, and the command "
+                "writes only one. Load it in Python, and call predict."
+            )
+        columns = record.columns
+        if not columns.levels or columns.array_columns:
+            columns = self._columns_by_place(path, record)
+        return self.read_new_rows(path, columns, self.args.target or record.target)
+
+    def _columns_by_place(self, path: str, record: Any) -> Columns:
+        """For a fit to an array, whose columns have no names."""
+        x, table = record.x, self.read(path, quietly=True)
+        if not (isinstance(x, torch.Tensor) and x.ndim == 2):
+            raise ValueError("The fit's rows are no table's. Load it in Python, and call predict.")
+        count = len(record.columns.array_columns) or x.shape[1]
+        others = [self.args.target, *self.args.drop, *self.terms.values()]
+        unused = {table.find(name) for name in others if name}
+        names = [name for name in table.names if name not in unused]
+        if len(names) != count:
+            raise ValueError(
+                f"The fit was made from an array of {count} columns, so those of {path} are taken "
+                f"in their order, but it has {len(names)}. Name the others with --target or --drop."
+            )
+        return Columns({name: [] for name in names}, dict.fromkeys(names, 0.0))
+
+    def with_terms(self, method: Callable[..., Any], *names: str) -> Callable[..., Any]:
+        """A fit's method, which is told the columns of those terms, since it may not know them.
+        The other terms' columns are kept from it."""
+
+        def call(x: pd.DataFrame, *rest: Any) -> Any:
+            wanted = {term: x[n] for term, n in self.terms.items() if term in names and n in x}
+            return method(
+                x.drop(columns=list(self.terms.values()), errors="ignore"), *rest, **wanted
+            )
+
+        return call
 
     def _create(self, name: str) -> Path:
         self.out.mkdir(parents=True, exist_ok=True)
@@ -185,6 +227,7 @@ class Job:
             usable &= x[self.terms["offset"]].notna()
         if not usable.any():
             raise ValueError(f"Each of the {what} has a missing predictor. Fill some in.")
+        predict = self.with_terms(predict, "offset")
         prediction, rows = predict(x[usable]), x.index[usable]
         columns: dict[str, Any] = {}
         if prediction.is_classes:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_grhmc import TargetError
 
 from .frames import as_pandas
+from .kinds import kind_of, numbers_of
 
 
 def as_tensor(
@@ -19,11 +20,11 @@ def as_tensor(
     they are. With `gaps`, some may be NaN."""
     if not isinstance(values, Tensor):
         try:
-            values = values if isinstance(values, np.ndarray) else as_pandas(values)
-            if isinstance(values, pd.Series | pd.DataFrame) and values.isna().any(axis=None):
-                values = values.to_numpy(float, na_value=np.nan)
+            values = _as_numbers(as_pandas(values))
             array = np.array(values)
             values = torch.from_numpy(array if array.dtype.kind in "biuf" else array.astype(float))
+        except TargetError:
+            raise
         except (TypeError, ValueError) as error:
             raise TargetError(f"{what} must hold numbers only: {error}.") from None
     tensor: Tensor = (values.detach() if detach else values).cpu()
@@ -39,6 +40,22 @@ def as_tensor(
         place = f"row {row}" + (f", column {column[0]}" if len(column) == 1 else "")
         raise TargetError(f"{what} holds NaN or infinity at {place}. Drop or fill in that row.")
     return tensor.double() if widen else tensor
+
+
+def _as_numbers(values: Any) -> Any:
+    """A table's columns are read as those of x are, so a duration is in days."""
+    if isinstance(values, pd.DataFrame) and not all(map(_is_plain, values.dtypes)):
+        return np.stack([_as_numbers(column) for _, column in values.items()], 1)
+    if not isinstance(values, pd.Series) or _is_plain(values.dtype):
+        return values
+    if values.dtype.kind in "biu" and values.notna().all():
+        return values.to_numpy(bool if values.dtype.kind == "b" else np.int64)
+    kind = kind_of(values, ("date",))
+    return numbers_of(values, "number" if kind == "text" else kind, allows_infinity=True)
+
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
 def check_rows(rows: int, y: Tensor) -> None:

@@ -43,6 +43,7 @@ class Columns(Stored):
     kinds: dict[str, str] = dataclasses.field(default_factory=dict)
     ignored: dict[str, str] = dataclasses.field(default_factory=dict)  # with the reason for each
     spreads: bool = True
+    array_columns: list[str] = dataclasses.field(default_factory=list)  # if it was trained on one
 
     @classmethod
     def of(
@@ -83,8 +84,8 @@ class Columns(Stored):
         reason = "is empty" if not distinct else ""
         if distinct == 1 and len(column) == len(whole):
             reason = "is constant"
-        elif len(levels) > max(_FEW_LEVELS, _MOST_DISTINCT[self.spreads] * len(whole)):
-            reason = f"has {len(levels)} different texts in {len(whole)} rows"
+        elif len(levels) > max(_FEW_LEVELS, _MOST_DISTINCT[self.spreads] * len(column)):
+            reason = f"has {len(levels)} different texts in {len(column)} rows"
             reason += ", so it names rows and not groups"
             if self.spreads:
                 raise TargetError(f"Column '{name}' {reason}. Leave it out (--drop).")
@@ -153,6 +154,8 @@ class Columns(Stored):
 
     def _found_in(self, x: Any) -> dict[str, pd.Series]:
         """A table's columns are found by name, in any order, and an array's by their places."""
+        if self.array_columns:
+            x = by_place(x, self.array_columns)
         frame = as_frame(x) if self.levels else None
         if frame is None:
             frame = self._of_raw_values(x)
@@ -163,7 +166,10 @@ class Columns(Stored):
         if len(self.levels) == frame.shape[1] == 1 and list(frame.columns) == ["0"]:
             frame = frame.set_axis(list(self.levels), axis=1)
         used = [name for name in self.levels if name not in self.ignored]
-        return {name: frame[find_column(name, list(frame.columns), "x")] for name in used}
+        if frame.columns.has_duplicates:
+            raise TargetError("x needs a different name for each column.")
+        given = dict(frame.items())
+        return {name: given[find_column(name, given, "x")] for name in used}
 
     def _of_raw_values(self, x: Any) -> pd.DataFrame | None:
         """An array of numbers is the table itself if those are the names of its levels."""
@@ -179,7 +185,7 @@ class Columns(Stored):
 
     def _code(self, name: str, column: pd.Series) -> np.ndarray:
         if levels := self.levels[name]:
-            return level_numbers(column if self.spreads else blanked(column), levels)
+            return level_numbers(column if self.spreads else blanked(column, levels), levels)
         return numbers_of(column, self.kinds.get(name, ""))
 
     def codes(self, x: Any, widen: bool = True, detach: bool = True) -> Tensor:
@@ -229,12 +235,18 @@ class Columns(Stored):
                     f"in the training data, which has {self.levels[name][:10]}. Correct it, or "
                     "delete the row."
                 )
-        return Indicators(self)(codes)  # type: ignore[no-any-return]
+        return self.indicators()(codes)  # type: ignore[no-any-return]
+
+    def indicators(self) -> Indicators:
+        return Indicators(self.levels, self.fills, self.ignored, self.flagged)
 
     def note_gaps(self, x: Any) -> None:
         """Say what is done with missing values, and with new levels."""
+        flagged = set(self.flagged)
         for name, column in self._found_in(x).items():
-            code, flag = self._code(name, column), ", with an indicator" * (name in self.flagged)
+            code, flag = self._code(name, column), ", with an indicator" * (name in flagged)
+            if not (np.isnan(code).any() or self.levels[name]):
+                continue
             what = f"Filled in {{}} of '{name}' by the training "
             if self.spreads:
                 what += ("commonest level" if self.levels[name] else "mean") + flag
@@ -250,6 +262,18 @@ class Columns(Stored):
                     "Their effect is drawn from its prior, which widens the prediction of {}",
                     column.index[new],
                 )
+
+
+def by_place(x: Any, names: list[str] | None = None) -> Any:
+    """Any table or array as a table with those `names`, or else with x0, x1 and so on. It stays as
+    it is if it has another number of columns."""
+    if (frame := as_frame(x)) is None:
+        values = as_tensor(x, "x", gaps=True)
+        if values.ndim > 2:
+            return x
+        frame = pd.DataFrame(values.reshape(len(values), -1).numpy())
+    names = names or [f"x{number}" for number in range(frame.shape[1])]
+    return frame.set_axis(names, axis=1) if len(names) == frame.shape[1] else x
 
 
 def _check_filled(column: pd.Series) -> None:

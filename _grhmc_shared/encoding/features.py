@@ -144,9 +144,9 @@ class Features(nn.Module):
 
     def names(self, columns: Columns) -> list[str]:
         """Of each input but the lookups. They all differ."""
-        names = []
+        names, owners = [], list(columns.levels)
         for at, (number, source, group, start, *_) in enumerate(self.table[: self.width]):
-            name = (list(columns.levels) or [f"x{int(source)}"] * (int(source) + 1))[int(source)]
+            name = owners[int(source)] if owners else f"x{int(source)}"
             if (kind := _KINDS[int(number)]) == "level":
                 name += f"={[*columns.levels[name], '(missing)', '(new)'][int(start)]}"
             elif kind != "value" and (kind != "unbent" or group == _TAILS_GROUP):
@@ -211,7 +211,7 @@ def _input(
     if kind == "ramp":
         return torch.where(gaps, means, z.clamp(0.0, 1.0))
     if kind == "wave":
-        return (2 * math.pi * z).sin()
+        return (2 * math.pi * (z - z.floor())).sin()  # ONNX keeps that constant in float32
     if kind == "gap":
         return gaps.to(z.dtype)
     if kind == "lookup":

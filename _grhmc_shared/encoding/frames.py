@@ -1,5 +1,6 @@
 """Every kind of table as a pandas DataFrame."""
 
+import datetime
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -8,9 +9,16 @@ import pandas as pd
 
 
 def as_pandas(values: Any) -> Any:
-    """An Arrow or polars table or column, or an array of dates or texts. Anything else stays."""
+    """An Arrow or polars table or column, or an array of dates, of texts or with a mask.
+    Anything else stays."""
     if isinstance(values, pd.DataFrame | pd.Series):
         return values
+    if isinstance(values, np.ma.MaskedArray):
+        return _unmasked(values)
+    if isinstance(values, pd.Index) and not isinstance(values, pd.MultiIndex):
+        return values.to_series(pd.RangeIndex(len(values)))
+    if isinstance(values, list | tuple) and values and _is_a_time(values[0]):
+        return pd.Series(values)
     if isinstance(values, np.ndarray):
         if values.ndim not in (1, 2) or not _holds_more_than_numbers(values):
             return values
@@ -29,9 +37,25 @@ def as_pandas(values: Any) -> Any:
     return _series(found) if isinstance(found, nw.Series) else values
 
 
+def _unmasked(values: Any) -> Any:
+    """What lies under a mask is missing."""
+    if not np.ma.is_masked(values):
+        return as_pandas(values.data)
+    if values.ndim > 2:
+        return values.astype(float).filled(np.nan)
+    kind = pd.DataFrame if values.ndim == 2 else pd.Series
+    return kind(values.data).mask(np.ma.getmaskarray(values))
+
+
+def _is_a_time(value: Any) -> bool:
+    return isinstance(value, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
+
+
 def _holds_more_than_numbers(array: np.ndarray) -> bool:
     if array.dtype.kind in "biufcmM":
         return array.dtype.kind in "mM"
+    if array.dtype.kind == "O" and any(map(_is_a_time, array.flat[:1])):
+        return True
     try:
         array.astype(float)
     except (TypeError, ValueError):
@@ -57,4 +81,8 @@ def as_frame(x: Any) -> pd.DataFrame | None:
     """With its columns named by texts. None if `x` is no table."""
     x = as_pandas(x)
     x = x.to_frame() if isinstance(x, pd.Series) else x
-    return x.infer_objects().rename(columns=str) if isinstance(x, pd.DataFrame) else None
+    return _inferred(x).rename(columns=str) if isinstance(x, pd.DataFrame) else None
+
+
+def _inferred(x: pd.DataFrame) -> pd.DataFrame:
+    return x.infer_objects() if (x.dtypes == "object").any() else x

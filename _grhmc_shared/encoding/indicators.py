@@ -1,16 +1,14 @@
 """A table's codes as plain columns, for a regression or a network of the user's own."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from .levels import level_numbers
-
-if TYPE_CHECKING:
-    from .columns import Columns
 
 
 class Indicators(nn.Module):
@@ -22,21 +20,28 @@ class Indicators(nn.Module):
     levels: Tensor
     flagged: Tensor
 
-    def __init__(self, columns: "Columns") -> None:
+    def __init__(
+        self,
+        columns: Mapping[str, list[str]],
+        given_fills: Mapping[str, Any],
+        ignored: Collection[str],
+        flagged: Collection[str],
+    ) -> None:
+        """The arguments are fields of a `Columns`, of which `columns` is the `levels`."""
         super().__init__()
         fills, sources, wanted = list[float](), list[int](), list[int]()
-        for at, (name, levels) in enumerate(columns.levels.items()):
-            fill = columns.fills.get(name, math.nan)
+        for at, (name, levels) in enumerate(columns.items()):
+            fill = given_fills.get(name, math.nan)
             fills.append(level_numbers(pd.Series([fill]), levels)[0] if levels else fill)
             own = list(range(1, len(levels))) if levels else [-1]  # which stands for the value
             sources, wanted = sources + [at] * len(own), wanted + own
-        names = list(columns.levels)
+        places = {name: at for at, name in enumerate(columns)}
         buffers = {
             "fills": torch.tensor(fills, dtype=torch.float64),
-            "ignored": torch.tensor([name in columns.ignored for name in names]),
+            "ignored": torch.tensor([name in ignored for name in columns]),
             "sources": torch.tensor(sources, dtype=torch.long),
             "levels": torch.tensor(wanted, dtype=torch.float64),
-            "flagged": torch.tensor([names.index(n) for n in columns.flagged], dtype=torch.long),
+            "flagged": torch.tensor([places[name] for name in flagged], dtype=torch.long),
         }
         for name, value in buffers.items():
             self.register_buffer(name, value.cpu())

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -22,19 +23,20 @@ _OBJECTS = (
 )
 
 
-def blanked(column: pd.Series) -> pd.Series:
-    """A text that marks a missing value is one, in memory as in a file."""
+def blanked(column: pd.Series, levels: Sequence[str] | None = None) -> pd.Series:
+    """A text that marks a missing value is one, in memory as in a file. For new rows the trained
+    `levels` decide which do, so that a cell's meaning never depends on the other rows."""
     if not is_text(column):
         return column
     texts = [value for value in column.dropna().unique() if isinstance(value, str)]
-    marks = missing_marks(texts)
+    marks = missing_marks(texts if levels is None else levels) - set(map(fold, levels or ()))
     gaps = [text for text in texts if text.strip().casefold() in marks]
     return column.mask(column.isin(gaps)) if gaps else column
 
 
-def missing_marks(texts: list[str]) -> frozenset[str]:
+def missing_marks(texts: Sequence[str]) -> frozenset[str]:
     """Among codes of two capitals, NA is a country or a continent."""
-    codes = all(re.fullmatch(r"[A-Z]{2,4}|", text) for text in texts)
+    codes = any(texts) and all(re.fullmatch(r"[A-Z]{2,4}|", text) for text in texts)
     return frozenset(["", "nan", "#n/a", "n/a", "<na>", *(() if codes else ("na", "null"))])
 
 
@@ -64,13 +66,17 @@ def kind_of(column: pd.Series, reads_text: tuple[str, ...]) -> str:
 
 def numbers_of(column: pd.Series, kind: str, allows_infinity: bool = False) -> np.ndarray:
     """NaN where a value is missing. `kind` is empty for a fit that did not record it."""
+    if kind == "number" and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        plain = column.to_numpy(float)
+        if allows_infinity or not np.isinf(plain).any():
+            return plain  # type: ignore[no-any-return]
     found = kind_of(column, ("date",) if kind in ("", "date") else ("number",))
     kind = kind or ("number" if found == "text" else found)
     if column.isna().all():
         return np.full(len(column), np.nan)
     if found != kind and not (is_text(column) or found == "number" != kind == "date"):
         raise TargetError(f"Column '{column.name}' holds a {found} here, but a {kind} in training.")
-    given = blanked(column.astype(object) if column.dtype == "category" else column)
+    given = blanked(column.astype(object) if is_text(column) else column, levels=())
     if not is_text(given) and found == "number":  # a date may be given as its count of days
         values = given.astype("Float64")
     elif kind == "date":

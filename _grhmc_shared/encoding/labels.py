@@ -4,7 +4,6 @@ import dataclasses
 import re
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -21,7 +20,7 @@ _ROWS_FOR_EACH_CLASS = 4  # with fewer, a few whole numbers are as likely to be 
 
 def _as_column(y: Any) -> pd.Series | None:
     """y if it has one value for each row."""
-    y = y if isinstance(y, np.ndarray) else as_pandas(y)
+    y = as_pandas(y)
     if getattr(y, "shape", ())[1:] == (1,):
         y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y[:, 0]
     if isinstance(y, pd.DataFrame) or getattr(y, "ndim", 1) != 1:
@@ -43,6 +42,8 @@ def looks_like_classes(y: Any) -> bool:
     """Text, two values, or a few consecutive whole numbers from 0 or 1 that each recur."""
     column = _as_column(y)
     if column is None:
+        return False
+    if column.dtype.kind in "mM":
         return False
     if as_text(column) is not None or column.nunique() == 2:
         return True
@@ -81,6 +82,7 @@ class Labels:
 
     def read(self, y: Any) -> Tensor:
         """A missing value is NaN."""
+        y = as_pandas(y)
         by_name = self.by_value or (isinstance(y, pd.Series) and self._has_all(y))
         column = _as_column(y) if by_name else as_text(y)
         if column is None or not self.classes:

@@ -3,7 +3,7 @@
 import numbers
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ def fold(text: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(text)).split()).casefold()
 
 
-def find_column(name: str, names: Sequence[str], source: str) -> str:
+def find_column(name: str, names: Collection[str], source: str) -> str:
     matches = [name] if name in names else [other for other in names if fold(other) == fold(name)]
     if len(matches) != 1:
         listed = ", ".join(map(repr, names))

@@ -46,7 +46,8 @@ class Rows:
     term_columns: dict[str, str]
 
     def _without(self, out: np.ndarray, what: str = "") -> "Rows":
-        if not out.any() or not hasattr(self.x, "shape") or len(self.x) != len(out):
+        x = np.asarray(self.x) if _are_plain_rows(self.x) and out.any() else self.x
+        if not out.any() or not hasattr(x, "shape") or len(x) != len(out):
             return self
         if out.all():
             raise TargetError(
@@ -56,7 +57,7 @@ class Rows:
             note(f"Left out {{}} with {what}", self.names[out])
         y = self.y[~out] if hasattr(self.y, "shape") else pd.Series(self.y)[~out].tolist()
         terms = {name: values[~out] for name, values in self.terms.items()}
-        return Rows(self.x[~out], y, terms, self.names[~out], self.term_columns)
+        return Rows(x[~out], y, terms, self.names[~out], self.term_columns)
 
     def weighty(self) -> "Rows":
         """Without the rows whose weight is zero."""
@@ -64,22 +65,50 @@ class Rows:
         return self if weights is None else self._without((weights == 0).numpy())
 
 
-def read_rows(x: Any, y: Any, given: Mapping[str, Any], complete: bool = False) -> Rows:
-    """`given` has the terms, each as an array, a number or the name of a column. A table's rows
-    need a target, and if `complete` every predictor. Arrow and polars come back as pandas."""
-    y = y if isinstance(y, np.ndarray) else as_pandas(y)
+def read_rows(
+    x: Any, y: Any, given: Mapping[str, Any], complete: bool = False, stand_alone: bool = True
+) -> Rows:
+    """`given` has the terms, each as an array, a number or the name of a column. Rows need a
+    target, and if `complete` every predictor. Arrow and polars come back as pandas.
+
+    Unless the rows `stand_alone`, those of an array with no target are kept, since a network may
+    pass them on to other rows.
+    """
+    warn_of_other_order(x, {"y": y, **given})
+    y = as_pandas(y)
     x, values, columns = take_columns(as_pandas(x), given)
     count = len(y) if getattr(y, "ndim", 1) and hasattr(y, "__len__") else 0
     tables = [part.index for part in (y, x) if _is_table(part) and len(part) == count]
     names = tables[0] if tables else pd.RangeIndex(count)
     rows = Rows(x, y, _as_terms(values, count), names, columns)
-    if _is_table(y):
-        rows = rows._without(pd.DataFrame(y).isna().all(axis=1).to_numpy(), "no target")
+    if _is_table(y) or (stand_alone and count):
+        rows = rows._without(_lacks_target(y), "no target")
     if complete and _is_table(x) and len(x) == count:
         gaps = pd.DataFrame(rows.x).isna()
         gaps = gaps.loc[:, ~gaps.all()]
         rows = rows._without(gaps.any(axis=1).to_numpy(), "a missing predictor")
     return dataclasses.replace(rows, terms=_checked(rows.terms, rows.names))
+
+
+def _are_plain_rows(x: Any) -> bool:
+    return isinstance(x, list) and bool(x) and isinstance(x[0], list | numbers.Real)
+
+
+def _lacks_target(y: Any) -> np.ndarray:
+    gaps = y.isnan().cpu().numpy() if isinstance(y, Tensor) else np.asarray(pd.isna(y))
+    return np.asarray(gaps.reshape(len(y), -1).all(1) if gaps.ndim else np.zeros(len(y), bool))
+
+
+def warn_of_other_order(x: Any, others: Mapping[str, Any]) -> None:
+    for name, other in others.items():
+        if not (_is_table(x) and _is_table(other)) or x.index.equals(other.index):
+            continue
+        if len(x) == len(other) and x.index.symmetric_difference(other.index).empty:
+            warnings.warn(
+                f"x and {name} have the same index in another order. Their rows are paired by "
+                f"position, and not by label. If that is wrong, give {name}.loc[x.index].",
+                stacklevel=5,
+            )
 
 
 def _is_table(values: Any) -> bool:
@@ -129,7 +158,8 @@ def _numbers(name: str, value: Any, rows: int) -> Tensor:
         return value.detach().cpu().double()
     value = as_pandas(value)
     if isinstance(value, pd.Series):
-        value = numbers_of(value.rename(value.name or name), "number", allows_infinity=True)
+        kind = "duration" if value.dtype.kind == "m" else "number"
+        value = numbers_of(value.rename(value.name or name), kind, allows_infinity=True)
     try:
         return torch.from_numpy(np.asarray(value).astype(float))
     except (TypeError, ValueError) as error:

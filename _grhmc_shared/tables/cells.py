@@ -91,6 +91,33 @@ def read_dates(texts: Sequence[str]) -> dict[str, pd.Series]:
     return readings
 
 
+class UnclearDateError(ValueError):
+    """The text in `row` is no date, or else it differs under those `orders`."""
+
+    def __init__(self, message: str, row: int, orders: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.row, self.orders = row, orders
+
+
+def one_reading(texts: Sequence[str], order: str | None = None) -> pd.Series:
+    """The dates, if all the texts can be read in just one way, or in that `order`."""
+    readings = read_dates(texts)
+    if order and readings[order].notna().any():
+        readings = {order: readings[order]}
+    whole = {name: dates for name, dates in readings.items() if dates.notna().all()}
+    if len(whole) > 1 and not re.match(r"\d{4}|\d\d-\d\d-\d\d$", texts[0]):
+        whole.pop("ymd", None)
+    if not whole:
+        row = int(max(readings.values(), key=lambda dates: dates.count()).isna().argmax())
+        raise UnclearDateError(f"'{texts[row]}' is not a date like the others.", row)
+    first, *others = whole.values()
+    for other in others:
+        if (other != first).any():
+            row = int((other != first).argmax())
+            raise UnclearDateError(f"the date '{texts[row]}' is ambiguous.", row, list(whole))
+    return first
+
+
 def looks_like_date(text: str) -> bool:
     month = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-/ ,]+\d"
     digits = r"\d{1,4}[-/.年] ?\d{1,2}[-/.月] ?\d{1,4}|^\d{4}[-/]\d\d$|^\d\d/\d{4}$"

@@ -57,7 +57,7 @@ class Table:
 
     def has_values(self, name: str) -> bool:
         found = [other for other in self._texts if fold(other) == fold(name)]
-        return any(not self._gaps(other, False).all() for other in found)
+        return any(not self._gaps(other, ()).all() for other in found)
 
     def frame(self, names: Iterable[str]) -> pd.DataFrame:
         """Numbers, dates or text, column by column, indexed by line."""
@@ -76,10 +76,13 @@ class Table:
             return False
         return 2 * sum(map(cells.is_number, filled)) >= len(filled)
 
-    def column(self, name: str, as_text: bool = False, may_be_empty: bool = False) -> pd.Series:
+    def column(
+        self, name: str, levels: Sequence[str] = (), may_be_empty: bool = False
+    ) -> pd.Series:
+        """A column that had `levels` in training is read as text."""
         name = self.find(name)
         texts = self._texts[name]
-        gaps = self._gaps(name, as_text)
+        gaps = self._gaps(name, levels)
         if gaps.all() and may_be_empty and self._keeps_missing:
             return pd.Series(np.nan, self.lines, name=name)
         if gaps.all() or (gaps.any() and not self._keeps_missing):
@@ -90,17 +93,17 @@ class Table:
         first = texts[int(gaps.argmin())]
         filled = [first if gap else text for gap, text in zip(gaps, texts, strict=True)]
         values: Any = filled
-        if not as_text and self.is_dates(name):
+        if not levels and self.is_dates(name):
             values = self._dates(name, filled).to_numpy()
-        elif not as_text and self.is_numbers(name):
+        elif not levels and self.is_numbers(name):
             values = self._numbers(name, filled)
         return pd.Series(values, self.lines, name=name).mask(gaps)
 
-    def _gaps(self, name: str, as_text: bool) -> np.ndarray:
+    def _gaps(self, name: str, levels: Sequence[str]) -> np.ndarray:
         texts = self._texts[name]
         marks = cells.MISSING_AMONG_NUMBERS
-        if as_text or not (self.is_numbers(name) or self.is_dates(name)):
-            marks = missing_marks(texts)
+        if levels or not (self.is_numbers(name) or self.is_dates(name)):
+            marks = missing_marks(levels or texts) - set(map(fold, levels))
         return np.array([text.casefold() in marks for text in texts])
 
     def _fault(self, name: str, row: int, message: str) -> ValueError:
@@ -141,26 +144,12 @@ class Table:
     def _dates(self, name: str, texts: list[str]) -> pd.Series:
         if all(re.fullmatch(r"\d{5}(\.0+)?", text) for text in texts):  # a spreadsheet's day count
             return pd.to_datetime(pd.Series(texts).astype(float), unit="D", origin="1899-12-30")
-        readings = cells.read_dates(texts)
-        if self._date_order and readings[self._date_order].notna().any():
-            readings = {self._date_order: readings[self._date_order]}
-        whole = {order: dates for order, dates in readings.items() if dates.notna().all()}
-        if len(whole) > 1 and not re.match(r"\d{4}|\d\d-\d\d-\d\d$", texts[0]):
-            whole.pop("ymd", None)
-        if not whole:
-            row = int(max(readings.values(), key=lambda dates: dates.count()).isna().argmax())
-            raise self._fault(
-                name, row, f"'{texts[row]}' is not a date like the others. Correct it."
-            )
-        first, *others = whole.values()
-        for other in others:
-            if (other != first).any():
-                row = int((other != first).argmax())
-                options = " or ".join(f"--dates {order}" for order in whole)
-                raise self._fault(
-                    name, row, f"the date '{texts[row]}' is ambiguous. Give {options}."
-                )
-        return first
+        try:
+            return cells.one_reading(texts, self._date_order)
+        except cells.UnclearDateError as error:
+            options = " or ".join(f"--dates {order}" for order in error.orders)
+            remedy = f"Give {options}." if options else "Correct it."
+            raise self._fault(name, error.row, f"{error} {remedy}") from None
 
 
 def _is_row_index(name: str, texts: Sequence[str]) -> bool:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from _grhmc_shared.encoding.rows import NO_TERMS, Terms
@@ -14,6 +15,7 @@ from .inputs import Inputs
 
 Item = int | str | None  # which item of a batch is y; None leaves it to the usual rule
 _LABELS = ("labels", "label")
+_MADE_UP_ROWS = 4
 
 
 class Batch(NamedTuple):
@@ -122,3 +124,19 @@ def check_has_y(batch: Any, item: Item) -> None:
             f"y too. Name it by its place: y={other} or y=-1.",
             stacklevel=5,
         )
+
+
+def made_up(rows: Batch) -> Batch:
+    """Rows of the same shapes and types, which let `load` try the network."""
+    generator = torch.Generator().manual_seed(0)
+
+    def like(values: Tensor) -> Tensor:
+        shape = (_MADE_UP_ROWS, *values.shape[1:])
+        if not values.is_floating_point():  # tokens and masks: all have a 0, and most a 1
+            return values.new_full(shape, int(values.max().clamp(0, 1)))
+        # A column of whole numbers may be codes, of which only 0 is sure to be valid.
+        is_whole = (values.nan_to_num() % 1 == 0).all(0)
+        return (torch.rand(shape, generator=generator) * ~is_whole).to(values.dtype)
+
+    blank = rows.map(lambda values: values.new_zeros(_MADE_UP_ROWS, *values.shape[1:]))
+    return blank._replace(x=rows.x.map(like))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -24,6 +24,7 @@ from .loaders import Loader, chance_of, is_loader
 
 _SAMPLE_ROWS = 2048  # by which a loader is judged: enough for means and scales to within 2%
 _SAMPLE_NUMBERS = 16_000_000  # the most in that sample, which bounds its memory
+_MOST_CLASSES = 100_000  # that are named by numbers. More are measurements
 
 LabelRule = Callable[[Any], Labels]
 
@@ -157,12 +158,11 @@ def read_data(
         y = held if is_held else y
     if y is None or isinstance(y, int | str):
         raise TargetError("Give y, or a Dataset or DataLoader of pairs (x, y).")
-    rows = read_rows(x, y, terms or {})
+    spreads = known.spreads if known else reading.get("spreads", True)
+    rows = read_rows(x, y, terms or {}, stand_alone=not (spreads or parts))
     warn_of_light_weights(rows.terms)
     # A network's rows may interact, so those of its own tensors are left out only later.
-    if isinstance(rows.x, pd.DataFrame) or not (
-        known.spreads if known else reading.get("spreads", True)
-    ):
+    if isinstance(rows.x, pd.DataFrame) or not spreads:
         rows = rows.weighty()
     columns = Columns({})
     if not parts and are_several(rows.x, len(rows.names)):
@@ -213,6 +213,22 @@ def _in_order(loader: Loader, item: Item, with_y: bool) -> tuple[list[Inputs], l
     return parts, held
 
 
+class _Names:
+    """The distinct values of y, as long as they may be classes."""
+
+    def __init__(self) -> None:
+        self.distinct: set[Any] = set()
+
+    @staticmethod
+    def each(y: Any) -> list[Any]:
+        return y.flatten().tolist() if hasattr(y, "flatten") else list(y)
+
+    def add(self, y: Any) -> None:
+        is_one_for_each = not hasattr(y, "shape") or math.prod(y.shape) == len(y)
+        if is_one_for_each and (isinstance(y[0], str) or len(self.distinct) < _MOST_CLASSES):
+            self.distinct.update(value for value in self.each(y) if isinstance(value, Hashable))
+
+
 def _survey(loader: Loader, item: Item, label_rule: LabelRule) -> Data:
     """Count the rows, find the classes, and keep an even sample."""
     order, count = loader.order, loader.count
@@ -221,30 +237,32 @@ def _survey(loader: Loader, item: Item, label_rule: LabelRule) -> Data:
     if order is not None and stride > 1:
         raws = loader.in_order_of([order[at] for at in range(0, len(order), stride)])
     kept: list[tuple[Inputs, Any]] = []
-    texts: set[str] = set()
-    every, seen, numbers = 1, 0, 0
+    every, seen, numbers, named = 1, 0, 0, _Names()
+    is_read_whole = stride == 1
     for number, raw in enumerate(raws):
         if not number:
             check_has_y(raw, item)
         x, y = split_items(raw, item)
         seen += len(y)
-        texts.update(y if isinstance(y[0], str) else ())
+        named.add(y)
         if number % every == 0:
             kept.append((read_batch_x(x), y))
             numbers += kept[-1][0].numel
         if numbers > _SAMPLE_NUMBERS and len(kept) > 1:
-            if count is not None and order is None and not texts:
-                break  # its length is known, so no pass is needed
+            if count is not None and order is None:
+                is_read_whole = False
+                break  # its length is known, so no pass is needed for that
             kept, every, numbers = kept[::2], 2 * every, math.ceil(numbers / 2)
     else:
         count = count if stride > 1 else seen
     if not kept:
         raise TargetError("The loader gives no rows. Check its dataset, and its sampler.")
-    if texts and stride > 1:
-        for raw in loader.in_order():
-            texts.update(split_items(raw, item)[1])
-    known = pd.Series(sorted(texts)) if texts else _all_of([y for _, y in kept])
-    labels = label_rule(known)
+    sample = _all_of([y for _, y in kept])
+    labels = label_rule(sample)
+    if labels.classes:  # a rare one may be missing from the sample
+        for raw in () if is_read_whole else loader.in_order():
+            named.add(split_items(raw, item)[1])
+        labels = label_rule(pd.Series([*_Names.each(sample), *named.distinct]))
     batches = [_paired(x, labels.read(y)) for x, y in kept]
     return Data(batches, count or seen, labels, item=item, loader=loader)
 

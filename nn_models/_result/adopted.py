@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torch_grhmc import TargetError, adapters
 
-from .._data.batches import Batch
+from .._data.batches import Batch, made_up
 from .._data.inputs import Inputs
 from .._inspection import probe
 from .._inspection.inspected import separate_front
@@ -24,7 +24,6 @@ from .._inspection.size import Size, measure
 from .._model.likelihoods import Categorical, Likelihood
 from .._model.meaning import find_meaning
 from .._model.user_likelihood import UserLikelihood
-from .smaller import made_up
 
 _GUESSED_ROWS = 4
 _GUESSED_TOKENS = 4  # in a row

@@ -1,7 +1,7 @@
 """A fit's groups for ArviZ, with names for their axes."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,14 +9,13 @@ from torch import Tensor, nn
 from _grhmc_shared.encoding.features import Features
 from _grhmc_shared.prediction.mixture import log_density_of, sample_from
 
-if TYPE_CHECKING:
-    from .fit import Fit
+from .fitted import Fitted
 
 _PRIOR_DRAWS = 200  # enough for a histogram of each weight, and for `plot_ppc`
 
 
-def to_arviz(fit: "Fit") -> Any:
-    record = fit._record
+def to_arviz(fit: Fitted) -> Any:
+    record = fit.record
     if len(record.y) < record.rows:
         warnings.warn(
             f"ArviZ gets {len(record.y):,} of the {record.rows:,} training rows, since the rest "
@@ -26,16 +25,20 @@ def to_arviz(fit: "Fit") -> Any:
     groups = {"posterior": {**fit.monitored(), **fit.posterior}, "observed_data": {"y": record.y}}
     groups["constant_data"] = {name: term.squeeze(-1) for name, term in record.terms.items()}
     groups["log_likelihood"], groups["posterior_predictive"] = _by_row(fit)
-    if fit.temperature != 1 or fit.calibration:
+    if fit.posterior.stats.temperature != 1 or record.calibration:
         del groups["log_likelihood"]
-        cause = "once calibrated" if fit.calibration else f"at temperature {fit.temperature:g}"
+        cause = (
+            "once calibrated"
+            if record.calibration
+            else f"at temperature {fit.posterior.stats.temperature:g}"
+        )
         warnings.warn(
             f"The log likelihoods are left out: {cause}, ArviZ's leave-one-out would be wrong. "
             "Score held-out rows, or use an uncalibrated fit at temperature=1.",
             stacklevel=4,
         )
-    if fit._prior or record.prior:
-        before = fit._before_the_data(_PRIOR_DRAWS)
+    if fit.prior:
+        before = fit.before_the_data(_PRIOR_DRAWS)
         groups["prior"] = {**before.monitored(), **before.posterior}
         groups["prior_predictive"] = _by_row(before)[1]
     coords, dims = _axes(fit)
@@ -43,14 +46,14 @@ def to_arviz(fit: "Fit") -> Any:
     return fit.posterior.to_arviz(1, coords=coords, dims=dims, **given)
 
 
-def _by_row(fit: "Fit") -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+def _by_row(fit: Fitted) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """The training rows' log likelihoods, each times its weight, and a new y for each draw."""
     leading, pointwise, replicated = fit.posterior.stats.log_density.shape, [], []
-    for number, (each, y, terms) in enumerate(fit._at_training_rows(step=1, thin=1)):
+    for number, (each, y, terms) in enumerate(fit.at_training_rows(step=1, thin=1)):
         pointwise.append(log_density_of(each, y, terms.get("censored")) * terms.get("weights", 1.0))
-        if not getattr(fit._likelihood, "takes_y", False):
+        if not getattr(fit.likelihood, "takes_y", False):
             replicated.append(
-                sample_from(each, number).reshape(-1, len(y), *fit._record.y.shape[1:])
+                sample_from(each, number).reshape(-1, len(y), *fit.record.y.shape[1:])
             )
     first, second = (
         {"y": torch.cat(parts, 1).unflatten(0, leading)} if parts else {}
@@ -59,9 +62,9 @@ def _by_row(fit: "Fit") -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     return first, second
 
 
-def _axes(fit: "Fit") -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+def _axes(fit: Fitted) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
     """The names along each axis, and the axes of each value that has such."""
-    record, coords, dims = fit._record, {}, {"y": ["row"]}
+    record, coords, dims = fit.record, {}, {"y": ["row"]}
     dims |= {name: ["row"] for name in record.terms}
     if record.y.ndim == 2:
         coords["output"] = record.outputs or list(map(str, range(record.y.shape[1])))
@@ -71,7 +74,7 @@ def _axes(fit: "Fit") -> tuple[dict[str, list[str]], dict[str, list[str]]]:
         if is_noise and values.shape[2:3] == (len(coords.get("output", ())),):
             dims[name] = ["output"]
     # Only in a perceptron is it plain which layers meet the columns and give the outputs.
-    net = fit._network.net
+    net = fit.network.net
     is_plain = record.layers or record.lookup_network or type(net) is nn.Linear
     layers = [f"net.{n}".rstrip(".") for n, m in net.named_modules() if type(m) is nn.Linear]
     layers = [name for name in layers if is_plain and "joins" not in name]

@@ -17,7 +17,7 @@ try:
 except ImportError as error:
     raise ImportError("to_botorch needs the `botorch` extra: pip install botorch") from error
 
-_NOISY_PAIRS = 2  # of opposite noises, for each draw
+_NOISY_PAIRS = 4  # of opposite noises, for each draw
 
 
 class DrawsPosterior(EnsemblePosterior):  # type: ignore[misc]
@@ -103,5 +103,5 @@ def _with_noise(means: Tensor, variances: Tensor) -> Tensor:
     """Several members for each draw, with fixed normal noises whose variance is exactly one."""
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(_NOISY_PAIRS, *means.shape[-3:], generator=generator).to(means)
-    noise = torch.cat([noise, -noise]) / noise.square().mean((0, 1)).sqrt()
+    noise = torch.cat([noise, -noise]) / noise.square().mean(0).sqrt()
     return (means.unsqueeze(-4) + variances.sqrt().unsqueeze(-4) * noise).flatten(-4, -3)

@@ -20,9 +20,14 @@ from .._inspection.probe import ROWS
 from .._inspection.size import measure
 from .._model.user_likelihood import make_likelihood
 from .fit import Fit
+from .fitted import Fitted
 from .record import REBUILT, Record, digest_of
 
 _LEAST_TOLERANCE = 1e-3  # another machine's kernels round differently, layer after layer
+
+
+class NeedsCodeError(ValueError):
+    """A fit cannot be rebuilt without an object of the user's."""
 
 
 @on_the_host()
@@ -47,13 +52,13 @@ def load(
     record = Record.from_attrs(present_attrs(posterior.attrs))
     digest = record.frozen_digest
     if net is None and (not (record.layers or record.lookup_network) or digest is not None):
-        raise ValueError(f"{path} holds no code. Build the network and call load(path, net).")
+        raise NeedsCodeError(f"{path} holds no code. Build the network and call load(path, net).")
     if likelihood is None and record.likelihood is None:
-        raise ValueError(
+        raise NeedsCodeError(
             f"{path} holds no code. Pass your likelihood to load(path, likelihood=...)."
         )
     if output is None and record.chooses_output:
-        raise ValueError(f"{path} holds no code. Pass your function to load(path, output=...).")
+        raise NeedsCodeError(f"{path} holds no code. Pass your function to load(path, output=...).")
     net = _rebuilt(record) if net is None else copied(net)
     network = Network(_restored(net, posterior, record, path), output)
     frozen = network.frozen_state()
@@ -71,15 +76,15 @@ def load(
     for name, value in record.likelihood_buffers.items():
         model.register_buffer(name, value)
     model.holds_rows = record.holds_rows
-    fit = Fit(posterior, network, model, frozen)
+    fit = Fitted(posterior, network, model, frozen)
     if record.check is not None:
         allowed = max(tolerance(network), record.check_tolerance, _LEAST_TOLERANCE)
-        if not agree(fit._check_outputs(), record.check, allowed):
+        if not agree(fit.check_outputs(), record.check, allowed):
             raise ValueError(
                 f"The network does not match {path}: with the same weights it gives other outputs. "
                 "Build it as it was, with the same activations, settings and random constants."
             )
-    return fit
+    return Fit(fit)
 
 
 def _differs_where_it_matters(network: Network, record: Record, digest: Tensor) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from _grhmc_shared.encoding.arrays import check_rows
 from _grhmc_shared.encoding.missing import note
 from _grhmc_shared.encoding.ranges import Ranges
-from _grhmc_shared.encoding.rows import Terms, new_terms, read_terms
+from _grhmc_shared.encoding.rows import Terms, new_terms, read_terms, warn_of_other_order
 from torch_grhmc import TargetError, adapters
 
 from .._data.batches import Batch, Item, check_has_y, split_items
@@ -47,6 +47,7 @@ class RowReader:
             y = held if isinstance(y, int | str | None) else y
         if y is None:
             raise ValueError("Give y together with x.")
+        warn_of_other_order(x, {"y": y})
         return x, y
 
     def _item(self, y: Any) -> Item:

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from _grhmc_shared.encoding.indicators import Indicators
 from _grhmc_shared.prediction import Prediction, figures
 from _grhmc_shared.prediction.mixture import IGNORED
 
@@ -76,7 +75,7 @@ class Overview:
         grid = torch.stack(usual).repeat(len(values), 1)
         grid[:, column] = values
         offset = None if offset is None else offset.median(0).values.expand(len(grid), -1)
-        spread = Indicators(columns)(grid) if columns.levels and columns.spreads else grid
+        spread = columns.indicators()(grid) if columns.levels and columns.spreads else grid
         along = self.predict(Inputs(spread), offset)
         parts = [v.reshape(len(grid), -1)[:, 0] for v in (along.mean, along.model_std)]
         parts += [end.reshape(len(grid), -1)[:, 0] for end in along.interval()]

@@ -5,14 +5,13 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical
 
 from _grhmc_shared.encoding.features import Features
-from _grhmc_shared.encoding.indicators import Indicators
 from torch_grhmc import adapters
 
 from .._data.inputs import Inputs
@@ -23,11 +22,11 @@ from .._model.likelihoods.base import shifted
 from .._model.user_likelihood import UserLikelihood
 from .beyond import normal_scores, shifts
 from .calibration import adjusted_logits, adjusted_moments, kind_of
-
-if TYPE_CHECKING:
-    from .fit import Fit
+from .fitted import Fitted
+from .smaller import with_draws
 
 _TRIED_ROWS = 4
+_FAR_FROM_ZERO = 100.0  # of y's sds, from where float32 would round off some of a small noise
 
 
 class _Rescale(nn.Module):
@@ -97,20 +96,21 @@ class _Copies(nn.Module):
 
 
 class Served(nn.Module):
-    """Rows are scaled in float64, and go through the network in `dtype`."""
+    """Rows are scaled in float64, and go through the network in `dtype`. The results are in
+    that too, unless y lies so far from zero that they need float64."""
 
     center: Tensor
     scale: Tensor
     scores: Tensor
 
-    def __init__(self, fit: "Fit", dtype: torch.dtype) -> None:
+    def __init__(self, fit: Fitted, dtype: torch.dtype) -> None:
         super().__init__()
-        record, network = fit._record, fit._network
+        record, network = fit.record, fit.network
         is_table = record.training.x.table is not None
         self._offsets = record.terms["offset"].shape[1] if "offset" in record.terms else 0
         if self._offsets and not is_table:
             raise ValueError("A module takes an offset only as a table's last column. Use predict.")
-        if fit._is_whole or getattr(fit._likelihood, "takes_y", False):
+        if fit.is_whole or getattr(fit.likelihood, "takes_y", False):
             raise ValueError(
                 "This model cannot be a module: its rows must stand alone, and its likelihood must "
                 "be a named one or return a torch distribution. Use predict(x)."
@@ -119,9 +119,9 @@ class Served(nn.Module):
         if isinstance(units, Features):
             self.front.append(copy.deepcopy(units))
         else:
-            self.front.extend([Indicators(record.columns)] if record.columns.levels else [])
+            self.front.extend([record.columns.indicators()] if record.columns.levels else [])
             self.front.extend([] if units.is_none else [_Rescale(units.center, units.scale)])
-        is_plain = record.layers and is_table and not (fit._frozen or record.chooses_output)
+        is_plain = record.layers and is_table and not (fit.frozen or record.chooses_output)
 
         def flat(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
             return {
@@ -139,28 +139,31 @@ class Served(nn.Module):
         self.centres = nets(flat(fit.posterior.descent)) if has_centres else None
         if self._factors:
             offset = record.terms["offset"][:1] if self._offsets else None
-            self._kind = kind_of(fit._predictive.as_drawn(fit._training_rows(slice(1)), 1, offset))
+            self._kind = kind_of(fit.predictive.as_drawn(fit.training_rows(slice(1)), 1, offset))
 
-        self.likelihood = copy.deepcopy(fit._likelihood).cpu().to(dtype).requires_grad_(False)
+        units_of_y = record.y_units
+        if (units_of_y.center.abs() > _FAR_FROM_ZERO * units_of_y.scale).any():
+            dtype = torch.float64
+        self.likelihood = copy.deepcopy(fit.likelihood).cpu().to(dtype).requires_grad_(False)
         self._names = list(_named("likelihood.", draws))
         for number, values in enumerate(_named("likelihood.", draws).values()):
-            self.register_buffer(f"noise_{number}", values)
+            self.register_buffer(f"noise_{number}", values.to(dtype))
         for name, value in record.y_scaling.items():
             self.register_buffer(name, value.to(dtype, copy=True))
         self.y_shape = tuple(record.y.shape[1:])
         self.beyond = record.beyond
         if self.beyond is not None:
             count = fit.posterior.stats.log_density.numel()
-            scores = normal_scores(count, fit._predictive.means_count)
+            scores = normal_scores(count, fit.predictive.means_count)
             self.register_buffer("scores", scores.to(dtype))
 
     def _outputs(self, x: Any) -> Tensor:
         if self._offsets:
             x, offset = x[:, : -self._offsets], x[:, -self._offsets :]
-        doubt = None if self.beyond is None else self.beyond(x).to(self._dtype)
+        doubt = None if self.beyond is None else self.beyond(x).to(self.scale.dtype)
         x = self.front(x) if len(self.front) else x
-        x = Inputs(x).like(self.scale).value
-        outputs: Tensor = self.nets(x)
+        x = Inputs(x).like(self.scale.to(self._dtype)).value
+        outputs: Tensor = self.nets(x).to(self.scale.dtype)
         if doubt is not None:
             unit = self.scale if self.likelihood.has_log_link else None
             outputs = shifted(outputs, shifts(doubt, self.scores, unit))
@@ -223,13 +226,13 @@ def _of_users(
         return torch.stack([law.mean for law in laws]), torch.stack([law.variance for law in laws])
 
 
-def checked_module(fit: "Fit") -> nn.Module:
+def checked_module(fit: Fitted) -> nn.Module:
     """A network that this project did not write is exported once, to see that it can be."""
-    record = fit._record
-    is_double = next(fit._network.parameters()).dtype == torch.float64
+    record = fit.record
+    is_double = next(fit.network.parameters()).dtype == torch.float64
     module = Served(fit, torch.float64 if is_double else torch.float32).eval()
     known = isinstance(module.nets, _Perceptron) or record.lookup_network
-    if known and not isinstance(fit._likelihood, UserLikelihood):
+    if known and not isinstance(fit.likelihood, UserLikelihood):
         return module
     rows = record.training.x.take(slice(_TRIED_ROWS))
     rows = rows.map(record.columns.codes) if record.columns.levels else rows
@@ -239,7 +242,7 @@ def checked_module(fit: "Fit") -> nn.Module:
     try:
         with warnings.catch_warnings(action="ignore"):
             torch.export.export(
-                Served(fit._with_draws(1), module._dtype),
+                Served(with_draws(fit, 1), module._dtype),
                 (rows.value,),
                 strict=False,
                 dynamic_shapes=(shapes,),

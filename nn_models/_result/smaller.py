@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -10,28 +9,28 @@ from torch import Tensor
 import torch_grhmc as grhmc
 from torch_grhmc import adapters
 
-from .._data.batches import Batch
-
-if TYPE_CHECKING:
-    from .fit import Fit
-
-_MADE_UP_ROWS = 4
+from .._data.batches import made_up
+from .fitted import Fitted
 
 
-def smaller(whole: "Fit", draws: int | None, keeps_rows: bool) -> "Fit":
-    if whole._is_whole and not keeps_rows:
+def smaller(whole: Fitted, draws: int | None, keeps_rows: bool) -> Fitted:
+    if whole.is_whole and not keeps_rows:
         raise ValueError("This model needs its training rows to predict. Leave out data=False.")
-    fit = whole._with_draws(whole.posterior.stats.log_density.numel() if draws is None else draws)
-    fit = fit if draws is None else fit._with(_in_float32(fit.posterior))
+    fit = with_draws(whole, whole.posterior.stats.log_density.numel() if draws is None else draws)
+    fit = fit if draws is None else fit.with_posterior(_in_float32(fit.posterior))
     if draws is not None:
-        fit._keep(tuning=None, is_thinned=True)
-    if fit._record.has_rows:
-        fit._judge()
-    if fit._record.x is None:
+        fit.keep(tuning=None, is_thinned=True)
+    if fit.record.has_rows:
+        fit.judge()
+    if fit.record.x is None:
         return fit
-    rows = fit._record.training if keeps_rows else made_up(fit._record.training)
-    fit._replace_rows(rows, has_rows=keeps_rows and fit._record.has_rows, rows=fit._record.rows)
+    rows = fit.record.training if keeps_rows else made_up(fit.record.training)
+    fit.replace_rows(rows, has_rows=keeps_rows and fit.record.has_rows, rows=fit.record.rows)
     return fit
+
+
+def with_draws(fit: Fitted, count: int) -> Fitted:
+    return fit.with_posterior(thinned(fit.posterior, count))
 
 
 def _changed(
@@ -69,19 +68,3 @@ def thinned(posterior: grhmc.Posterior, count: int) -> grhmc.Posterior:
 
 def _in_float32(posterior: grhmc.Posterior) -> grhmc.Posterior:
     return _changed(posterior, lambda v: v.float() if v.is_floating_point() else v, posterior.stats)
-
-
-def made_up(rows: Batch) -> Batch:
-    """They have their shapes and types, and let `load` try the network."""
-    generator = torch.Generator().manual_seed(0)
-
-    def like(values: Tensor) -> Tensor:
-        shape = (_MADE_UP_ROWS, *values.shape[1:])
-        if not values.is_floating_point():  # tokens and masks: all have a 0, and most a 1
-            return values.new_full(shape, int(values.max().clamp(0, 1)))
-        # A column of whole numbers may be codes, of which only 0 is sure to be valid.
-        is_whole = (values.nan_to_num() % 1 == 0).all(0)
-        return (torch.rand(shape, generator=generator) * ~is_whole).to(values.dtype)
-
-    blank = rows.map(lambda values: values.new_zeros(_MADE_UP_ROWS, *values.shape[1:]))
-    return blank._replace(x=rows.x.map(like))

@@ -11,22 +11,22 @@ from .._model.likelihoods import Located
 from .._sampling.request import Request
 from . import convergence
 from .collapse import collapse
-from .fit import Fit
+from .fitted import Fitted
 
 _COLLAPSE_ROWS, _COLLAPSE_DRAWS = 256, 8  # enough to show a loss that is far too high
 
 
-def warn_once(fit: Fit, request: Request, doubts: list[str], has_wide_prior: bool) -> None:
-    stats, rows = fit.posterior.stats, fit._judge()
-    if request.ranks(fit._network).rank or "SIG" in stats.stopped:
+def warn_once(fit: Fitted, request: Request, doubts: list[str], has_wide_prior: bool) -> None:
+    stats, rows = fit.posterior.stats, fit.judge()
+    if request.ranks(fit.network).rank or "SIG" in stats.stopped:
         return
     limit = stats.stopped
     if limit not in ("draws", "max_seconds"):
         limit = "epochs" if stats.integrator == "minibatch" else "draws"
-    remedy, is_located = f"Raise {limit} for that.", isinstance(fit._likelihood, Located)
+    remedy, is_located = f"Raise {limit} for that.", isinstance(fit.likelihood, Located)
     problems = [convergence.unfitted(rows, len(stats.log_density), is_located, remedy)]
-    fit._keep(collapse=_collapse(fit), is_unfitted=bool(problems[0]))
-    problems.insert(0, fit._record.collapse)
+    fit.keep(collapse=_collapse(fit), is_unfitted=bool(problems[0]))
+    problems.insert(0, fit.record.collapse)
     if stats.stopped != "target_ess" and not any(problems):
         problems = _of_a_short_run(fit, request.options.get("target_ess"), remedy)
         if has_wide_prior and fit.monte_carlo_error < convergence.USABLE_ERROR:
@@ -37,10 +37,10 @@ def warn_once(fit: Fit, request: Request, doubts: list[str], has_wide_prior: boo
         warnings.warn(message, grhmc.SamplingWarning, stacklevel=4)
 
 
-def advice(fit: Fit) -> str:
+def advice(fit: Fitted) -> str:
     """Whether to trust the predictions, in one plain sentence."""
     error = fit.monte_carlo_error
-    if fit._record.collapse or fit._record.is_unfitted or not error < convergence.USABLE_ERROR:
+    if fit.record.collapse or fit.record.is_unfitted or not error < convergence.USABLE_ERROR:
         return "Do not rely on the predictions yet: the warning says why."
     moved = f"another run would move them by about {error:.1%} of their sd"
     if error < convergence.NETWORKS_ERROR:
@@ -48,21 +48,21 @@ def advice(fit: Fit) -> str:
     return f"The predictions are rough: {moved}. Raise --max-seconds."
 
 
-def _is_small(fit: Fit) -> bool:
-    return adapters.is_small([weight.shape for weight in fit._network.sampled().values()])
+def _is_small(fit: Fitted) -> bool:
+    return adapters.is_small([weight.shape for weight in fit.network.sampled().values()])
 
 
-def _collapse(fit: Fit) -> str:
-    record, predictive = fit._record, fit._predictive
-    step = 1 if fit._likelihood.holds_rows else math.ceil(len(record.y) / _COLLAPSE_ROWS)
-    draws = list(fit._at_training_rows(step, predictive.thin(_COLLAPSE_DRAWS)))
+def _collapse(fit: Fitted) -> str:
+    record, predictive = fit.record, fit.predictive
+    step = 1 if fit.likelihood.holds_rows else math.ceil(len(record.y) / _COLLAPSE_ROWS)
+    draws = list(fit.at_training_rows(step, predictive.thin(_COLLAPSE_DRAWS)))
     descent = None if record.calibration else predictive.at_descent
-    at_descent = list(fit._at_training_rows(step, 1, descent)) if descent else []
+    at_descent = list(fit.at_training_rows(step, 1, descent)) if descent else []
     return collapse(draws, at_descent, record.y, _is_small(fit))
 
 
-def _of_a_short_run(fit: Fit, target_ess: float | None, remedy: str) -> list[str]:
-    stats, likelihood = fit.posterior.stats, fit._likelihood
+def _of_a_short_run(fit: Fitted, target_ess: float | None, remedy: str) -> list[str]:
+    stats, likelihood = fit.posterior.stats, fit.likelihood
     chains = len(stats.log_density)
     is_network = stats.integrator == "minibatch" and not _is_small(fit)
     if is_network and fit.monte_carlo_error < convergence.NETWORKS_ERROR:
@@ -78,7 +78,8 @@ def _of_a_short_run(fit: Fit, target_ess: float | None, remedy: str) -> list[str
     if problems[0] and stats.integrator == "minibatch" and isinstance(likelihood, Located):
         problems.append("Until then the noise scale, and so each interval, may be too wide.")
     if "likelihood.log_sigma" in fit.posterior:
-        y = likelihood.read(fit._record.y).reshape(-1, fit.sigma[0, 0].numel())
-        shares = fit.sigma.flatten(0, 1).median(0).values / spread_of(y)
+        sigma = fit.noise()["sigma"]
+        y = likelihood.read(fit.record.y).reshape(-1, sigma[0, 0].numel())
+        shares = sigma.flatten(0, 1).median(0).values / spread_of(y)
         problems.append(convergence.lack_of_noise(float(shares.nan_to_num(1.0).min())))
     return problems

@@ -1,5 +1,6 @@
 """Sizes a run by counting work, not by the clock, so that a seed gives the same draws."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -102,6 +103,26 @@ def uses_minibatches(model: Model, request: Request) -> bool:
     separates = isinstance(model.likelihood, Labelled) and model.weight_count > data.total
     needs_descent = request.temperature == "auto" and separates
     return bool(too_large or too_slow or needs_descent) and not has_jumps(model)
+
+
+def remark(model: Model, request: Request, in_batches: bool) -> str:
+    """Empty unless an argument means something else here than it does to the optimiser."""
+    if in_batches:
+        is_open = isinstance(request.minibatch, bool | str) and not model.data.loader
+        if not (is_open and request.rows_at_once):
+            return ""
+        rows = batch_rows(model, request) or minibatch_rows(model)
+        return (
+            f"batch_size only limits the memory. Each step uses up to {rows} rows; give "
+            f"minibatch={request.rows_at_once} if you mean that many."
+        ) * (rows != request.rows_at_once)
+    if "metric" not in request.options or request.minibatch is False or request.stored:
+        return ""
+    shared = {name: v for name, v in request.options.items() if name != "metric"}
+    return (
+        "metric is an option of the exact sampler, so that is used, though mini-batches would be "
+        "faster here. Leave it out, or give minibatch=False if you mean this."
+    ) * uses_minibatches(model, dataclasses.replace(request, options=shared))
 
 
 def _seconds_of_one_run(model: Model, request: Request) -> float:

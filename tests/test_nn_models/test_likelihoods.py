@@ -13,6 +13,8 @@ import nn_models
 from nn_models._model.likelihoods import NAMED
 from nn_models._model.likelihoods.mixture import least_noise
 from nn_models._names import LIKELIHOODS
+from nn_models._result.fit import inside
+from nn_models._result.smaller import with_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 NUMBERS = np.array([0.3, 1.9, 1.1, 0.8, 1.4, 3.0])
@@ -158,7 +160,7 @@ def test_a_likelihood(name, tmp_path):
     assert abs((before**2).mean() - 1) < STANDARD_ERRORS * (2 / before.size) ** 0.5
     mean, variance = law.mean().mean(0), law.var().mean(0) + law.mean().var(0)
     served = fit.to_module(32)(fit.encode(x, offset))
-    few = fit._with_draws(32).predict(x, offset)
+    few = nn_models.Fit(with_draws(inside(fit), 32)).predict(x, offset)
     expected = few.mean if y is LABELS else (few.mean, few.std)
     torch.testing.assert_close(served, expected, rtol=1e-3, atol=1e-5, check_dtype=False)
     assert found.mean.reshape(6, -1)[:, -1].numpy() == pytest.approx(mean)

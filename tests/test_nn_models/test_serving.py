@@ -182,7 +182,7 @@ def test_botorch_has_noise_transforms_and_outputs(two_outputs):
     model, prediction = fit.to_botorch(), fit.predict(x)
     noisy = model.posterior(x, observation_noise=True)
     torch.testing.assert_close(noisy.mean, prediction.mean, rtol=1e-5, atol=1e-5)
-    torch.testing.assert_close(noisy.variance, prediction.std**2, rtol=0.25, atol=0)
+    torch.testing.assert_close(noisy.variance, prediction.std**2, rtol=0.01, atol=0)
     given = model.posterior(x, observation_noise=torch.full((14, 2), 100.0).double())
     torch.testing.assert_close(given.variance, 100 + prediction.model_std**2, rtol=0.01, atol=0)
     summed = model.posterior(x[:, None], posterior_transform=ScalarizedPosteriorTransform(weights))
@@ -190,3 +190,11 @@ def test_botorch_has_noise_transforms_and_outputs(two_outputs):
     samples = model.posterior(x[[0, 0], None], output_indices=[1]).rsample(torch.Size([5]))
     assert samples.shape == (5, 2, 1, 1)
     assert samples[:, 0].equal(samples[:, 1])
+
+
+@pytest.mark.parametrize("likelihood", ["gaussian", "lognormal"])
+def test_a_module_keeps_the_digits_of_a_y_far_from_zero(likelihood):
+    fit = nn_models.fit("auto", X, 1.7e9 + Y.double(), likelihood, **SHORT)
+    prediction, (mean, std) = fit.predict(X), fit.to_module(8)(fit.encode(X))
+    assert ((mean - prediction.mean).abs() < 0.01 * prediction.std).all()
+    torch.testing.assert_close(std, prediction.std, rtol=0.01, atol=0)

@@ -66,7 +66,7 @@ def test_fractions_prices_and_dates():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: timeseries.fit([0.1, math.nan] * 10), "NaN"),
+        (lambda: timeseries.fit([0.1, math.inf] * 10), "infinity"),
         (lambda: timeseries.fit([0.1, -0.1]), "at least 10"),
         (lambda: timeseries.fit([0.1, -0.1] * 10, prices=True), "must be positive"),
     ],

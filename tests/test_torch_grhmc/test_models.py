@@ -351,3 +351,18 @@ def test_a_chain_lost_in_a_funnel_ends_the_run_with_its_draws(monkeypatch):
     assert funnel_warnings(eight_schools).stats.stopped == "funnel"
     with pytest.raises(grhmc.TargetError, match="without bound"):
         draws(lambda q: dist.HalfNormal(1.0).log_prob(q).sum(), torch.ones(5))
+
+
+def test_ordered_constraints_give_order_statistics():
+    parts = {
+        "cuts": Density(lambda q: -q.square().sum() / 2, 3),
+        "rates": Density(lambda q: -q.sum(), [[1.0, 2.0], [0.0, 0.0]]),
+    }
+    constraints = {"cuts.q": "ordered", "rates.q": "positive_ordered"}
+    options = {"draws": 400, "warmup": 200, "chains": 4, "seed": 0}
+    posterior = grhmc.sample(Independent(parts), constraints=constraints, **options)
+    largest = 3 / (2 * math.sqrt(math.pi))  # the mean of the largest of three normal numbers
+    assert_means(posterior["cuts.q"], [-largest, 0, largest])
+    assert_means(posterior["rates.q"], [0.5, 1.5, 0.5, 1.5])  # of two exponential ones
+    with pytest.raises(grhmc.TargetError, match="needs an axis"):
+        grhmc.sample(Density(lambda q: -q * q, 0.5), constraints={"q": "ordered"})

@@ -11,6 +11,7 @@ from .internals import storage_id
 from .recorder import Recorder
 
 CIRCULAR = "circular"
+ORDERED, POSITIVE_ORDERED = "ordered", "positive_ordered"
 # These have no interior, so no wall could stand for them.
 _THIN = constraints.simplex, constraints.corr_cholesky, constraints.positive_definite
 # Each is infinite at a wall if one of these arguments is below this value.

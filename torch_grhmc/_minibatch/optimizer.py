@@ -56,6 +56,8 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         prior_scale: The standard deviation of each weight's normal prior. ``"learned"``
             samples one for each tensor, and suits a deep network best. ``None`` says that the loss
             holds the negative log prior too, divided by ``rows``.
+        prior: ``"learned"`` stands for ``prior_scale="learned"``, as it does in ``nn_models.fit``.
+            ``"normal"`` is the default.
         prior_mean: ``"zero"``, or ``"trained"`` for the weights that the model holds at first.
         metric: ``"kronecker"`` finds which weights of each layer move together. ``"auto"`` does so
             too, and across the layers of a small model. ``"diagonal"`` has a scale for each weight.
@@ -91,6 +93,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
         draws: int = 40,
         *,
         prior_scale: float | Literal["learned"] | None = _DEFAULT_SCALE,
+        prior: Literal["normal", "learned"] | None = None,
         prior_mean: Literal["zero", "trained"] = "zero",
         metric: Literal["auto", "kronecker", "diagonal"] = "auto",
         temperature: float = 1.0,
@@ -101,6 +104,7 @@ class MiniBatchGRHMC(torch.optim.Optimizer):
     ) -> None:
         check_choice("dtype", dtype, (None, torch.float32, torch.float64))
         check_choice("metric", metric, METRICS)
+        prior_scale = _scale_of(prior, prior_scale)
         module = model if isinstance(model, nn.Module) else module
         ranks, rows = _ranks_of(module), check_count("rows", rows, 1)
         self._set_up(None if module is None else unwrapped(module))
@@ -415,3 +419,11 @@ def _shared_seed(seed: int | None, ranks: Any) -> int:
     if ranks is not None or (seed is None and in_a_job):
         distributed.broadcast_object_list(seeds, group=ranks, group_src=0)
     return seeds[0]
+
+
+def _scale_of(prior: str | None, scale: Any) -> Any:
+    check_choice("prior", prior, (None, "normal", "learned"), " (put any other into the loss)")
+    is_given = scale is not _DEFAULT_SCALE
+    if prior and is_given and (prior == "learned") != (isinstance(scale, str)):
+        raise ValueError(f"prior={prior!r} and prior_scale={scale!r} disagree. Give only one.")
+    return scale if is_given or not prior else {"learned": "learned", "normal": 1.0}[prior]

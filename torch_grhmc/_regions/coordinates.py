@@ -10,7 +10,7 @@ from torch.distributions import ExpTransform, biject_to, constraints
 from torch.nn import functional
 
 from .._errors import TargetError
-from .._graph.constraints import CIRCULAR, innermost
+from .._graph.constraints import CIRCULAR, ORDERED, POSITIVE_ORDERED, innermost
 from .._graph.devices import OnDevice
 
 # Of the logarithm of an angle's squared radius: well clear of the origin, and about as wide as the
@@ -138,12 +138,37 @@ class _Angle(Coordinates):
         return -(free.square().sum(-1).log() / _RADIUS_SPREAD).square().sum() / 2
 
 
+class _Ordered(Coordinates):
+    """The first value along the last axis, and then the logarithms of the steps. If `positive`,
+    the first is a step too, from zero."""
+
+    def __init__(self, shape: torch.Size, positive: bool) -> None:
+        if not shape:
+            raise ValueError("it needs an axis to order, and the parameter is a single number")
+        super().__init__(shape)
+        self._as_they_are = int(not positive)
+
+    def constrain(self, free: Tensor) -> Tensor:
+        first, rest = free.tensor_split([self._as_they_are], -1)
+        return torch.cat([first, rest.exp()], -1).cumsum(-1)
+
+    def release(self, value: Tensor) -> Tensor:
+        steps = value.diff(prepend=torch.zeros_like(value[..., :1]))
+        first, rest = steps.tensor_split([self._as_they_are], -1)
+        return torch.cat([first, rest.log()], -1)
+
+    def log_jacobian(self, free: Tensor) -> Tensor:
+        return free[..., self._as_they_are :].sum()
+
+
 def _coordinates(shape: torch.Size, constraint: Any) -> Coordinates:
     inner = innermost(constraint)
     if constraint is None:
         return Coordinates(shape)
     if isinstance(constraint, str) and constraint == CIRCULAR:
         return _Angle(shape)
+    if isinstance(constraint, str) and constraint in (ORDERED, POSITIVE_ORDERED):
+        return _Ordered(shape, positive=constraint == POSITIVE_ORDERED)
     if len(shape) < constraint.event_dim:
         raise ValueError(f"it needs {constraint.event_dim} axes, and the shape is {tuple(shape)}")
     if inner is constraints.simplex:
@@ -171,7 +196,8 @@ class Layout:
             except (NotImplementedError, AttributeError, ValueError) as error:
                 raise TargetError(
                     f"constraints['{name}'] = {chosen[name]!r} cannot be used: {error}. Give a "
-                    f"continuous constraint of torch.distributions.constraints, or '{CIRCULAR}'."
+                    f"continuous constraint of torch.distributions.constraints, '{CIRCULAR}', "
+                    f"'{ORDERED}' or '{POSITIVE_ORDERED}'."
                 ) from None
         return cls(coordinates, dict(chosen))
 

@@ -46,7 +46,8 @@ def sample(target: nn.Module, *args: Any, **options: Unpack[SamplerOptions]) -> 
         init (str | dict): ``"auto"`` spreads the chains around the module's values, ``"current"``
             starts all at them, and a dict gives values by name, for all chains or for each.
         optimize (int): Steps of Adam for each chain, before the warm-up.
-        constraints (dict): By name, a constraint of ``torch.distributions``, or ``"circular"``.
+        constraints (dict): By name, a constraint of ``torch.distributions``, ``"circular"``, or
+            along the last axis ``"ordered"`` or ``"positive_ordered"``.
         monitor (Callable): From the posterior to the dict of draws on which convergence is judged,
             in the place of the parameters.
         trace (bool): ``False`` calls the module as it is. That is slower, and allows no jumps.
