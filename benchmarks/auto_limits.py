@@ -33,7 +33,7 @@ def _embeddings(texts: list[str]) -> np.ndarray:
 
 
 def on_embeddings(name: str, folder: str) -> dict[str, Any]:
-    """The peer's penalty is the one that is best on the test rows, which flatters it."""
+    """The peer's penalty is the one that is best on the test rows, which favours it."""
     table = pd.read_csv(Path(folder) / "text" / f"{name}.csv.gz", keep_default_na=False)
     training = table[table.split == "train"].sample(_TRAINING_ROWS, random_state=0)
     test = table[table.split == "test"].sample(_TEST_ROWS, random_state=0)

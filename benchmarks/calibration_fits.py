@@ -35,18 +35,22 @@ FITS = {
 
 def _law(name: str, output: Any, spread: Any) -> Any:
     shape, mean = 1 / (spread**2 + 1e-6), np.exp(output)
-    laws = {
+    families = {
         "lognormal": lambda: stats.lognorm(spread, scale=mean),
         "gamma": lambda: stats.gamma(shape, scale=mean / shape),
         "poisson": lambda: stats.poisson(mean),
         "negative_binomial": lambda: stats.nbinom(shape, shape / (shape + mean)),
     }
-    return laws[name]()
+    return families[name]()
 
 
-def _log_likelihood(law: Any, y: Any, codes: Any) -> Any:
-    counts = hasattr(law.dist, "pmf")
-    kinds = [(law.logpmf if counts else law.logpdf)(y), law.logsf(y - counts), law.logcdf(y)]
+def _log_likelihood(family: Any, y: Any, codes: Any) -> Any:
+    counts = hasattr(family.dist, "pmf")
+    kinds = [
+        (family.logpmf if counts else family.logpdf)(y),
+        family.logsf(y - counts),
+        family.logcdf(y),
+    ]
     return np.choose(codes, kinds, mode="wrap")
 
 
@@ -77,8 +81,8 @@ def simulated_fit(name: str, seed: int) -> tuple[Tensor, Tensor]:
     log_spread = next((v for n, v in drawn.items() if n.startswith("likelihood")), 0.0)
 
     def values(slope: Any, bias: Any, spread: Any) -> Tensor:
-        law = _law(likelihood, slope * x + bias + offset, spread)
-        level = (_log_likelihood(law, y, codes) * weights).sum(-1)
+        family = _law(likelihood, slope * x + bias + offset, spread)
+        level = (_log_likelihood(family, y, codes) * weights).sum(-1)
         return torch.tensor(np.stack([np.squeeze(slope), level], -1))
 
     return values(drawn["net.weight"], drawn["net.bias"], np.exp(log_spread)), values(

@@ -39,11 +39,11 @@ def years(seed: int, columns: int = 9, is_logistic: bool = False) -> Problem:
 
 def ill_conditioned(seed: int, columns: int = 20, is_logistic: bool = False) -> Problem:
     random = torch.Generator().manual_seed(seed)
-    turn = torch.linalg.qr(torch.randn(columns, columns, generator=random)).Q
+    rotation = torch.linalg.qr(torch.randn(columns, columns, generator=random)).Q
     x, weights = torch.randn(_ROWS + 1, columns, generator=random).split(_ROWS)
     sizes = torch.logspace(2, -2, columns)
     return _problem(
-        x * sizes @ turn, (weights[0] / sizes / columns**0.5) @ turn, is_logistic, random
+        x * sizes @ rotation, (weights[0] / sizes / columns**0.5) @ rotation, is_logistic, random
     )
 
 
@@ -114,10 +114,10 @@ class ManyOutputs:
         random = torch.Generator().manual_seed(seed)
 
         def stiffening(width: int) -> Tensor:
-            turn = torch.linalg.qr(torch.randn(width, width, generator=random)).Q
+            rotation = torch.linalg.qr(torch.randn(width, width, generator=random)).Q
             sizes = torch.ones(width)
             sizes[:3] = torch.tensor([30.0, 20.0, 10.0])
-            return turn * sizes @ turn.T  # type: ignore[no-any-return]
+            return rotation * sizes @ rotation.T  # type: ignore[no-any-return]
 
         self.x = torch.randn(self.ROWS, columns, generator=random) @ stiffening(columns)
         self.whitening = stiffening(outputs)

@@ -124,10 +124,17 @@ def loop_resumes(device: str, is_small: bool) -> str:
 def in_fit(device: str, is_small: bool) -> str:
     problem = ManyOutputs(12, 16, seed=0)
     problem.y, problem.whitening = problem.y @ problem.whitening, torch.eye(12)
-    net, law = nn.Linear(16, 12, bias=False), lambda out: torch.distributions.Normal(out, 1.0)
+    net, family = nn.Linear(16, 12, bias=False), lambda out: torch.distributions.Normal(out, 1.0)
     options = {"minibatch": _BATCH, "epochs": 250 if is_small else 1000, "draws": 200, "seed": 0}
     fit = nn_models.fit(
-        net, problem.x, problem.y, law, standardize=False, device=device, progress=False, **options
+        net,
+        problem.x,
+        problem.y,
+        family,
+        standardize=False,
+        device=device,
+        progress=False,
+        **options,
     )
     return _judged_scores(problem.scores(fit.posterior["net.weight"][0]))
 

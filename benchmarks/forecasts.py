@@ -46,10 +46,10 @@ def _garch(returns: Tensor, noise: str) -> tuple[Any, Any]:
     first = len(returns) - _DAYS
     fit = arch_model(returns.numpy(), mean="Zero", dist=noise).fit(last_obs=first, disp="off")
     sd = fit.forecast(start=first - 1).variance.to_numpy()[:-1, 0] ** 0.5
-    law = stats.norm(scale=sd)
+    family = stats.norm(scale=sd)
     if noise == "t":
-        law = stats.t(fit.params["nu"], scale=sd * math.sqrt(1 - 2 / fit.params["nu"]))
-    return law.logpdf(returns[first:]), law.ppf(_RISK)
+        family = stats.t(fit.params["nu"], scale=sd * math.sqrt(1 - 2 / fit.params["nu"]))
+    return family.logpdf(returns[first:]), family.ppf(_RISK)
 
 
 def measure(method: str, folder: str) -> dict[str, list[float]]:

@@ -99,7 +99,7 @@ def _report(job: command.Job, result: Fit, x: pd.DataFrame, y: pd.Series | None)
         )
     _predict(job, result, x, y, "test rows" if has_test else "training rows")
     if not has_test:
-        job.say("Rows that were trained on flatter a fit. Give --test a file of other rows.")
+        job.say("Scores on training rows are too good. Give --test a file of other rows.")
     shares = result.relevance()
     listed = shares[shares >= _LEAST_SHARE].head(_MOST_COLUMNS)
     named = ", ".join(f"{name} ({share:.0%})" for name, share in listed.items())

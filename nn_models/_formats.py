@@ -40,7 +40,7 @@ class Rules:
 
     @property
     def encodes_tables(self) -> bool:
-        """Whether text may spell a date, and "auto" has ramps, lookups and a choice of law."""
+        """Whether text may be a date, and "auto" has ramps, lookups and several likelihoods."""
         return self.format > 3
 
     @property
@@ -49,7 +49,7 @@ class Rules:
         return self.format > 4
 
     @property
-    def turns(self) -> bool:
+    def has_kronecker_metric(self) -> bool:
         """Whether mini-batches have the Kronecker metric, and are sized for it."""
         return self.format > 3
 
@@ -76,3 +76,9 @@ def with_scales(chain: dict[str, Any], beside: Mapping[str, Any]) -> dict[str, A
     draws = beside["scale_draws"] or [beside["scales"]] * chain["schedule"]["drawn"]
     scales = {"values": beside["scales"], "has begun": bool(beside["limits"]), "draws": draws}
     return chain | {"process": chain["process"] | {"scales": scales}}
+
+
+def present_cooling(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 4 had other names, and may be past its descent without having kept its logits."""
+    names = {"looks": "scorings", "next_look": "next_scoring"}
+    return {"has_descended": True} | {names.get(name, name): v for name, v in stored.items()}

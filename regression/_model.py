@@ -13,7 +13,7 @@ from torch.distributions import Bernoulli, Normal
 from _grhmc_shared.encoding.rows import Terms
 from _grhmc_shared.prediction.tails import with_censoring
 
-Law = Callable[[Tensor, Any], Any]
+Family = Callable[[Tensor, Any], Any]
 INTERCEPT_SCALE = 10.0  # its prior sd, where it is sampled: wide, in log odds or in sds of y
 
 
@@ -71,19 +71,21 @@ class SpikeAndSlab(nn.Module):
 
 class RowByRow(nn.Module):
     """The same prior, for a likelihood that has no shortcut: a logistic one, or one with censored
-    rows. The intercept is then sampled too. `law` gives y's distribution from the linear predictor
-    and the noise scale."""
+    rows. The intercept is then sampled too. `family` gives y's distribution from the linear
+    predictor and the noise scale."""
 
     constants: Tensor
 
-    def __init__(self, law: Law, columns: int, prior_zero: float, slab_variance: float) -> None:
+    def __init__(
+        self, family: Family, columns: int, prior_zero: float, slab_variance: float
+    ) -> None:
         super().__init__()
-        self._law = law
+        self._law = family
         constants = hyperparameters(prior_zero, slab_variance)
         self.register_buffer("constants", torch.tensor(constants, dtype=torch.float64))
         self.plus, self.minus = (nn.Parameter(self.constants.new_zeros(columns)) for _ in range(2))
         self.intercept = nn.Parameter(self.constants.new_zeros(()))
-        self.log_variance = nn.Parameter(self.constants.new_zeros(()), law is not logistic)
+        self.log_variance = nn.Parameter(self.constants.new_zeros(()), family is not logistic)
 
     def forward(self, x: Tensor, y: Tensor, terms: Terms) -> Tensor:
         mu, rho = self.constants

@@ -3,7 +3,6 @@
 import dataclasses
 import gc
 import os
-import re
 import sys
 
 import pytest
@@ -66,13 +65,30 @@ def hurried(request, monkeypatch):
     return True
 
 
+def _is_among(value, wanted):
+    return any(
+        value is each or (type(value) is type(each) and value == each)
+        for each in (wanted if isinstance(wanted, list) else [wanted])
+    )
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Of a test that is marked `quick`, the cases whose ids match none of its patterns are slow."""
+def pytest_collection_modifyitems(config, items):
+    """A `quick` marker names cases by their arguments, and the test's other cases are slow. Those
+    for CUDA are not, since they are skipped wherever time matters."""
+    unmet = {}
     for item in items:
-        quick = item.get_closest_marker("quick")
-        if quick and not re.search("|".join(quick.args), item.callspec.id):
+        markers = list(item.iter_markers("quick"))
+        is_quick = not markers or item.get_closest_marker("cuda")
+        for number, marker in enumerate(markers):
+            given = item.callspec.params
+            is_met = all(_is_among(given[name], wanted) for name, wanted in marker.kwargs.items())
+            key = item.path.name, item.originalname, number
+            unmet[key], is_quick = unmet.get(key, True) and not is_met, is_quick or is_met
+        if not is_quick:
             item.add_marker(pytest.mark.slow)
+    if any(unmet.values()) and not any("[" in argument for argument in config.args):
+        raise pytest.UsageError(f"These markers name no case: {[k for k in unmet if unmet[k]]}")
     # A slow case runs at its full length, so it needs no short one.
     items[:] = [i for i in items if not (i.get_closest_marker("slow") and "[short" in i.name)]
 

@@ -15,6 +15,8 @@ import torch_grhmc as grhmc
 
 # Several hundred comparisons are made in all, so each has a false alarm rate of about 1e-5.
 STANDARD_ERRORS = 4.5
+# Without a floor, a chain that mixed worse would have larger errors, and so pass more easily.
+LEAST_ESS = 20
 
 
 class Density(nn.Module):
@@ -35,6 +37,11 @@ class Independent(nn.ModuleDict):
 
     def forward(self):
         return sum(part() for part in self.values())
+
+
+def slow(*values):
+    """A case that is left to `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def generator(seed):
@@ -71,7 +78,10 @@ def mean_and_error(draws):
     flat = draws.double().reshape(*draws.shape[:2], -1)
     within = torch.tensor(grhmc.summarize({"x": flat})["mcse_mean"].to_numpy()).nan_to_num()
     between = flat.mean(1).std(0) / math.sqrt(len(flat))
-    return flat.mean((0, 1)), torch.maximum(within, between)
+    error = torch.maximum(within, between)
+    ess = (flat.var((0, 1)) / error.square())[error > 0]
+    assert not (ess < LEAST_ESS).any(), f"The draws mix too slowly to be judged: {ess=}"
+    return flat.mean((0, 1)), error
 
 
 def assert_means(draws, expected, expected_error=0.0):

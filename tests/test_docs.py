@@ -53,9 +53,18 @@ def test_example_scripts(name, expected, hurried, capsys):
     assert expected in capsys.readouterr().out
 
 
-def test_the_physics_example_finds_its_rate(hurried, capsys):
-    runpy.run_path(str(ROOT / "examples/physics_informed.py"))
-    assert ("rate: " if hurried else "rate: 1.") in capsys.readouterr().out
+def test_the_physics_example_finds_its_rate(hurried):
+    """A hurried run has not converged, but the equation that it samples must be the right one."""
+    found = runpy.run_path(str(ROOT / "examples/physics_informed.py"))
+    model, rows = found["model"], [found[name] for name in ("seen_at", "seen", "times")]
+    del model.u
+    model.u = lambda t: (-1.5 * t).exp()
+    levels = []
+    for rate in (1.0, 1.5, 2.0):
+        model.log_rate.data.fill_(np.log(rate))
+        levels.append(float(model(*rows)))
+    assert levels[1] > max(levels[0], levels[2]) + 10
+    assert hurried or abs(found["rates"].mean() - 1.5) < 3 * found["rates"].std() < 0.75
 
 
 @pytest.mark.slow  # `test_trainers` runs the same two trainers

@@ -114,7 +114,7 @@ def trained_norm():
     return net
 
 
-@pytest.mark.quick("heteroscedastic", "standardised")
+@pytest.mark.quick(name=["heteroscedastic", "standardised"])
 @pytest.mark.parametrize(
     ("name", "net", "options"),
     [

@@ -28,15 +28,15 @@ from .levels import UNSEEN
 from .ranges import Ranges
 
 _BEND = 4.0  # spreads, which a number never passes
-_QUARTILES = 1.35  # their distance, in a normal law's sds
+_QUARTILES = 1.35  # their distance, in a normal distribution's sds
 _TAIL = 0.005  # of the rows at each end, which set neither a spread nor an edge
 _LEAST_SPREAD = 0.25  # of the sd without those tails, for a column that is mostly one value
 _MOST_INDICATORS = 64  # levels. A lookup costs about as much as this many inputs
 _FEWEST_RAMPS = 3
 _MISSING = -2  # a level's code
-# Periods in days. A cycle needs two turns to be told from a trend, and some phases within a turn.
+# Periods in days. A cycle must occur twice to be told from a trend, and at several phases.
 _CYCLES = (1.0, 7.0, 365.2425)
-_FEWEST_TURNS, _FEWEST_PHASES = 2, 3
+_FEWEST_CYCLES, _FEWEST_PHASES = 2, 3
 _HARMONICS = (1, 2, 3)  # which give each weekday a value of its own
 _ROWS_AT_ONCE = 512  # which stay in the cache
 _MOST_WIDENED = 20_000_000  # numbers that are kept in float64
@@ -263,7 +263,7 @@ def _of_number(
         inputs += [_Input("ramp", at, 1, a, b - a) for a, b in itertools.pairwise(edges)]
     for number, period in enumerate(_CYCLES if is_date else ()):
         phases = (distinct / period % 1 * 24).round().remainder(24).unique()
-        if distinct[-1] - distinct[0] >= _FEWEST_TURNS * period and len(phases) >= _FEWEST_PHASES:
+        if distinct[-1] - distinct[0] >= _FEWEST_CYCLES * period and len(phases) >= _FEWEST_PHASES:
             for length in (period / harmonic for harmonic in _HARMONICS):
                 inputs += [_Input("wave", at, 4 + number, s, length) for s in (0.0, length / 4)]
     return inputs

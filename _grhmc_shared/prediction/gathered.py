@@ -59,7 +59,7 @@ class GatheredClasses:
         return torch.stack([logits.double().softmax(-1) for logits in self._each()])
 
     def sample(self, shape: list[int]) -> Tensor:
-        laws = (
+        by_draw = (
             torch.distributions.Categorical(logits=z, validate_args=False) for z in self._each()
         )
-        return torch.stack([law.sample(shape) for law in laws], len(shape))
+        return torch.stack([each.sample(shape) for each in by_draw], len(shape))

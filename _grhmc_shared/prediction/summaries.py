@@ -1,7 +1,7 @@
 """Quantiles, the distribution function and the CRPS of an equal mixture over the draws.
 
-`each` is as in `mixture`. A row's result never depends on the other rows, unless the law has no
-distribution function and must be sampled.
+`each` is as in `mixture`. A row's result never depends on the other rows, unless the distribution
+has no distribution function and must be sampled.
 """
 
 import math
@@ -13,17 +13,19 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .laws import Function, cdf_of, rebuilt
+from .distributions import Function, cdf_of, rebuilt
 from .mixture import is_classes, sample_from
 
-_SAMPLES = 8000  # of a law that has no distribution function
+_SAMPLES = 8000  # of a distribution that has no distribution function
 _MOST_STEPS = 200  # of a search, enough to halve any range of float64 down to its rounding
 _TOLERANCE = 1e-7  # of a quantile's level, relative to the nearer tail
 # Evenly spaced, by whether y is a count. The rest would change a mean by a fraction of a percent.
 _CRPS_DRAWS = {False: 400, True: 100}
 _CRPS_NODES = 24  # of Gauss and Legendre, on each side of y
 _CRPS_REACH = 100.0  # typical spreads, beyond which the tails add nothing
-_CRPS_COUNTS = 96  # the most whole numbers that are summed over; a wider law is summed in strides
+_CRPS_COUNTS = (
+    96  # the most whole numbers that are summed over; a wider distribution is summed in strides
+)
 _COUNTS_REACH = 8.0  # sds
 
 

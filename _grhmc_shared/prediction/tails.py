@@ -1,9 +1,9 @@
 """The logarithm of the chance that y is at least, or at most, a value.
 
-It stays finite far out, is differentiable in every argument of the law, and has no jump for the
-sampler to stop at. torch has no such form of the incomplete gamma and beta functions. But in the
-logarithm or the logit of y those laws are log-concave, and a few nodes of Gauss and Legendre
-integrate a tail that leads away from the mode. The other tail is its complement.
+It stays finite far out, is differentiable in every argument of the distribution, and has no jump
+for the sampler to stop at. torch has no such form of the incomplete gamma and beta functions. But
+in the logarithm or the logit of y those distributions are log-concave, and a few nodes of Gauss and
+Legendre integrate a tail that leads away from the mode. The other tail is its complement.
 """
 
 import functools
@@ -132,11 +132,11 @@ def log_tail(each: Any, y: Tensor, sign: int, nodes: int = NODES) -> Tensor:
     elif isinstance(each, dist.Poisson | dist.NegativeBinomial):
         found = _of_counts(each, y, sign, nodes)
     else:
-        found = _of_another_law(each, y, sign)
+        found = _of_another_family(each, y, sign)
     return found.to(y.dtype)
 
 
-def _of_another_law(each: Any, y: Tensor, sign: int) -> Tensor:
+def _of_another_family(each: Any, y: Tensor, sign: int) -> Tensor:
     if isinstance(each, dist.Exponential):
         each = dist.Weibull(1 / each.rate, torch.ones_like(each.rate), validate_args=False)
     if isinstance(each, dist.Weibull):
@@ -146,7 +146,7 @@ def _of_another_law(each: Any, y: Tensor, sign: int) -> Tensor:
         below = each.cdf(y)
     except (AttributeError, NotImplementedError):
         raise TargetError(
-            f"censored needs a law with a distribution function, and {type(each).__name__} has "
+            f"censored needs a cumulative distribution function, and {type(each).__name__} has "
             "none. Choose another likelihood, or leave censored out."
         ) from None
     return (-below).log1p() if sign > 0 else below.log()  # type: ignore[no-any-return]

@@ -121,8 +121,11 @@ class Prior(nn.Module):
                 each = choice.expand(size[: len(size) - len(choice.event_shape)])
                 offset = each.sample().cpu()
             else:
-                laws = {"laplace": Laplace(0.0, 1.0), "student_t": StudentT(_DEGREES_OF_FREEDOM)}
-                offset = self.base[name] * laws.get(choice, Normal(0.0, 1.0)).sample(size)
+                families = {
+                    "laplace": Laplace(0.0, 1.0),
+                    "student_t": StudentT(_DEGREES_OF_FREEDOM),
+                }
+                offset = self.base[name] * families.get(choice, Normal(0.0, 1.0)).sample(size)
             if name in self.places:
                 factor = self.log_factor(name, scales).exp()
                 offset *= (

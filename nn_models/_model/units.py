@@ -55,8 +55,8 @@ def units_of_x(found: Inspected, x: Tensor | None, asked: bool | None, proven: b
 def units_of_y(
     found: Inspected, y: Tensor, trials: Tensor, asked: bool | None, proven: bool
 ) -> Units:
-    """For y (rows, width) of a law with a place and a scale. `trials` are outputs at random
-    weights, in y's order."""
+    """For y (rows, width) of a distribution with a place and a scale. `trials` are outputs at
+    random weights, in y's order."""
     low, high = _range_of(trials, y.shape[1])
     free = (low < -_FREE) & (high > _FREE)
     positive = (low.abs() < ROUNDING) & (high > _FREE)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch import distributions as dist
 
 from _grhmc_shared.encoding.rows import Terms
-from _grhmc_shared.prediction.laws import rebuilt
+from _grhmc_shared.prediction.distributions import rebuilt
 from _grhmc_shared.prediction.tails import log_tail
 from torch_grhmc import TargetError, adapters
 
@@ -61,7 +61,7 @@ class UserLikelihood(Likelihood):
     def read(self, y: Tensor, names: Any = None) -> Tensor:
         return y.double() if y.is_floating_point() else y
 
-    def law(self, output: Tensor, y: Tensor) -> Any:
+    def distribution_at(self, output: Tensor, y: Tensor) -> Any:
         if self.takes_y:
             raise TargetError(
                 "censored needs a likelihood that returns a torch distribution. Write it as "
@@ -122,7 +122,7 @@ class UserLikelihood(Likelihood):
         }:
             raise TargetError(f"weights and censored need each row's own value. {_FORM}")
         if "censored" in terms:
-            log_tail(own.law(outputs(rows), y[rows]), y[rows], 1)
+            log_tail(own.distribution_at(outputs(rows), y[rows]), y[rows], 1)
 
 
 def outputs_taken(function: Callable[..., Any], y: Tensor) -> int:

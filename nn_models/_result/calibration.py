@@ -15,7 +15,7 @@ from torch import Tensor
 from torch import distributions as dist
 
 from _grhmc_shared.encoding.rows import Terms
-from _grhmc_shared.prediction.laws import rebuilt
+from _grhmc_shared.prediction.distributions import rebuilt
 from _grhmc_shared.prediction.mixture import is_classes, log_predictive
 
 Factors = Mapping[str, float]

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 import torch_grhmc as grhmc
+from _grhmc_shared.prediction.distributions import rebuilt
 from _grhmc_shared.prediction.gathered import GatheredClasses
-from _grhmc_shared.prediction.laws import rebuilt
 from _grhmc_shared.prediction.mixture import is_classes
 from torch_grhmc import TargetError, adapters
 

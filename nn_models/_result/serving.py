@@ -213,17 +213,19 @@ def _named(prefix: str, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
 def _of_users(
     own: UserLikelihood, outputs: Tensor, values: Mapping[str, Tensor]
 ) -> tuple[Tensor, Tensor | None]:
-    laws = []
+    by_draw = []
     with adapters.without_validation():
         for number, output in enumerate(outputs):
             drawn = {name.removeprefix("function."): v[number] for name, v in values.items()}
             function: Any = own.function
-            laws.append(
+            by_draw.append(
                 torch.func.functional_call(function, drawn, output) if drawn else function(output)
             )
-        if isinstance(laws[0], Categorical):
-            return torch.stack([law.probs for law in laws]), None
-        return torch.stack([law.mean for law in laws]), torch.stack([law.variance for law in laws])
+        if isinstance(by_draw[0], Categorical):
+            return torch.stack([each.probs for each in by_draw]), None
+        return torch.stack([each.mean for each in by_draw]), torch.stack(
+            [each.variance for each in by_draw]
+        )
 
 
 def checked_module(fit: Fitted) -> nn.Module:

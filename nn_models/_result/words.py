@@ -43,7 +43,7 @@ def describe(fit: Fitted) -> str:
 
 
 def _may_be_too_sure(fit: Fitted) -> bool:
-    """Of its classes. If "auto" has held rows out, it has looked into that itfit."""
+    """Of its classes. If "auto" has held rows out, it has looked into that itself."""
     if not isinstance(fit.likelihood, Labelled) or (fit.record.selection or {}).get("rows"):
         return False
     return sum(map(torch.numel, fit.network.sampled().values())) > fit.record.rows > 0

@@ -44,7 +44,9 @@ _PRODUCT = 6e-11  # of a weight and an activation, forward and backward
 _ACTIVATION = 3e-10  # a number that a layer gives out
 _CHECKED_WEIGHT = 1e-6  # a weight that the trace holds, frozen or not, in all the engine's checks
 _WEIGHT = 3e-9  # its part in the sampler's own step
-_TURNED_WEIGHT = 2e-8  # the same on mini-batches, where its gradient is turned to a basis and back
+_ROTATED_WEIGHT = (
+    2e-8  # the same on mini-batches, where its gradient is rotated to a basis and back
+)
 _INPUT = 5e-10  # a number of x, read from memory
 _ROW = 1e-8  # its likelihood
 
@@ -61,8 +63,8 @@ _LARGE_TABLE_BATCH = 1024
 _FEWEST_TABLE_BATCHES = {False: 4, True: 2}
 _TABLE_DESCENT = 130  # steps, just enough to find its rate
 _LARGEST_BATCH = 2048  # where rows cost less than the step itself
-_TURNING_SHARES = 2  # a batch should cost this many times the turning,
-_LARGEST_TURNED_BATCH, _FEWEST_TURNED_BATCHES = 1024, 40  # but the descent needs its steps too
+_ROTATING_SHARES = 2  # a batch should cost this many times the rotations,
+_LARGEST_ROTATED_BATCH, _FEWEST_ROTATED_BATCHES = 1024, 40  # but the descent needs its steps too
 _FEWEST_BATCHES = 8  # in the data; with fewer, mini-batches save too little to be worth their noise
 _LEAST_SAVING = 10  # a full gradient must cost this many mini-batch steps, for the same reason
 _MOST_HELD = 250_000_000  # numbers that the exact path would copy from a loader: 2 GB
@@ -190,7 +192,7 @@ def minibatch_seconds(model: Model, rows: float) -> float:
 
 def uncompiled_seconds(model: Model, rows: float) -> float:
     """Of a whole mini-batch step in torch."""
-    return _TORCH_OVERHEAD + rows * _row_seconds(model) + model.weight_count * _TURNED_WEIGHT
+    return _TORCH_OVERHEAD + rows * _row_seconds(model) + model.weight_count * _ROTATED_WEIGHT
 
 
 def compiling_pays(model: Model, rows: float, steps: float, budget: float | None) -> bool:
@@ -205,9 +207,14 @@ def minibatch_rows(model: Model) -> int:
     rows = _USUAL_BATCH if model.choices.groups is None else _TABLE_BATCH
     while rows < _LARGEST_BATCH and minibatch_seconds(model, 2 * rows) < 1.5 * _EAGER_STEP:
         rows *= 2
-    turning = _TURNING_SHARES * _TURNED_WEIGHT * model.weight_count * model.choices.rules.turns
-    most = min(_LARGEST_TURNED_BATCH, model.data.count / _FEWEST_TURNED_BATCHES)
-    while 2 * rows <= most and rows * _row_seconds(model) < turning:
+    rotating = (
+        _ROTATING_SHARES
+        * _ROTATED_WEIGHT
+        * model.weight_count
+        * model.choices.rules.has_kronecker_metric
+    )
+    most = min(_LARGEST_ROTATED_BATCH, model.data.count / _FEWEST_ROTATED_BATCHES)
+    while 2 * rows <= most and rows * _row_seconds(model) < rotating:
         rows *= 2
     return max(1, min(rows, math.ceil(model.data.count / _FEWEST_BATCHES)))
 

@@ -53,10 +53,10 @@ def is_clearly_best(scores: Tensor, by_temperature: list[Tensor]) -> bool:
     return is_highest and is_clearly_above(scores, by_temperature[0])
 
 
-def clearly_best(scores: dict[float, Tensor], flattery: float = 0.0) -> float:
-    """The warmest that the best does not clearly beat, since a short trial flatters the cold. Each
-    row's score under a temperature below 1 is first lowered by `flattery`."""
-    finite = {t: each - flattery * (t < 1) for t, each in scores.items() if each.isfinite().all()}
+def clearly_best(scores: dict[float, Tensor], penalty: float = 0.0) -> float:
+    """The warmest that the best does not clearly beat, since a short trial overrates a cold chain.
+    Each row's score under a temperature below 1 is first lowered by `penalty`."""
+    finite = {t: each - penalty * (t < 1) for t, each in scores.items() if each.isfinite().all()}
     if not finite:
         return 1.0
     best = max(finite.values(), key=lambda each: float(each.mean()))

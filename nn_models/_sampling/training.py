@@ -17,6 +17,7 @@ import torch_grhmc as grhmc
 from torch_grhmc import adapters
 
 from .._data.batches import Batch
+from .._formats import present_cooling
 from .._model.build import Model
 from . import starts
 from .cooling import Cooling, descend_again_if_due
@@ -228,8 +229,7 @@ class Training:
 
     def restore(self, state: Mapping[str, Any]) -> None:
         vars(self._place).update(state["place"])
-        # An older file may be past its descent, and have kept no logits of it.
-        vars(self._cooling).update({"has_descended": True} | state.get("cooling", {}))
+        vars(self._cooling).update(present_cooling(state.get("cooling", {})))
         for walker, own in zip(self._walkers, state["chains"], strict=True):
             walker.restore(own)
         self._batches = None

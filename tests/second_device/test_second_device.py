@@ -33,7 +33,8 @@ PATHS = {
 }
 X = randn(16, 3, seed=0).float()
 Y = X[:, 0].abs() + X[:, 1]
-PLACES = [torch.device("cpu"), GPU]
+CPU = torch.device("cpu")
+PLACES = [CPU, GPU]
 
 
 def perceptron(outputs=1):
@@ -44,7 +45,8 @@ def as_default(wanted):
     return GPU if wanted else contextlib.nullcontext()
 
 
-@pytest.mark.quick("cpu-gpu:0-gpu:0", "gpu:0-cpu-cpu")
+@pytest.mark.quick(module=CPU, rows=GPU, constants=GPU)
+@pytest.mark.quick(module=GPU, rows=CPU, constants=CPU)
 @pytest.mark.parametrize(
     ("module", "rows", "constants"), list(itertools.product(PLACES, repeat=3)), ids=str
 )
@@ -62,7 +64,7 @@ def test_sample_with_each_part_on_either_device(module, rows, constants):
     torch.testing.assert_close(draws(module, rows, constants, GPU), draws(*["cpu"] * 4))
 
 
-@pytest.mark.quick("True")
+@pytest.mark.quick(default=True)
 @pytest.mark.parametrize("default", [False, True])
 def test_the_cores_other_entry_points(default, tmp_path):
     target, x = (
@@ -86,7 +88,7 @@ def test_the_cores_other_entry_points(default, tmp_path):
     torch.testing.assert_close(found, posterior.stats.log_density, rtol=1e-2, atol=1e-2)
 
 
-@pytest.mark.quick("True")
+@pytest.mark.quick(default=True)
 @pytest.mark.parametrize("default", [False, True])
 def test_the_papers_models(default):
     returns = timeseries.simulate(30)["return"]
@@ -97,7 +99,7 @@ def test_the_papers_models(default):
         assert len(timeseries.fit(returns, device=GPU, **BRIEF).regimes()) == 30
 
 
-@pytest.mark.quick("True-batches")
+@pytest.mark.quick(default=True, path="batches")
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(
     ("module", "rows", "default"),
@@ -123,7 +125,8 @@ def test_a_learned_fit_from_start_to_end(path, module, rows, default, tmp_path):
     assert next(net.parameters()).device == torch.device(module)
 
 
-@pytest.mark.quick("batches", "cpu-gpu:0-exact")
+@pytest.mark.quick(path="batches")
+@pytest.mark.quick(module="cpu")
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(("module", "constants"), [(GPU, "cpu"), (GPU, GPU), ("cpu", GPU)], ids=str)
 def test_the_users_prior_and_likelihood(path, module, constants):
@@ -150,7 +153,7 @@ def test_a_forward_that_counts_on_the_default_device(path):
         assert nn_models.fit(net, X, Y, **PATHS[path]).predict(X).mean.shape == (16,)
 
 
-@pytest.mark.quick("strided", "embedding", "lstm", "gru", "rms")
+@pytest.mark.quick(name=["strided", "embedding", "lstm", "gru", "rms"])
 @pytest.mark.parametrize("name", [*ARCHITECTURES, "rms"])
 def test_architectures_give_the_draws_of_the_cpu(name):
     x, layers = ARCHITECTURES.get(name) or (X, lambda: [nn.Linear(3, 4), nn.RMSNorm(4)])
@@ -246,14 +249,14 @@ def test_a_change_of_basis_makes_few_copies_to_the_host():
             self.count += bool(given) and getattr(
                 result, "is_cpu", not isinstance(result, list | tuple | None)
             )
-            self.turns += "eigh" in op.__name__
+            self.rotates += "eigh" in op.__name__
             return result
 
-    turning = [seen.count for seen in operations_by_step(100, 40, GPU, Copies) if seen.turns]
+    turning = [seen.count for seen in operations_by_step(100, 40, GPU, Copies) if seen.rotates]
     assert len(turning) > 2 and min(turning) > 0 and max(turning) < 10
 
 
-@pytest.mark.quick("resumed", "step")
+@pytest.mark.quick(kind=["resumed", "step"])
 @pytest.mark.parametrize("kind", ["resumed", "step", "metric", "by fit", "bfloat16", "leapfrog"])
 def test_the_command_that_proves_a_device(kind, tmp_path):
     rows = device_benchmark.rows_for(str(GPU), is_small=True)

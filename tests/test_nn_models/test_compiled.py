@@ -34,8 +34,8 @@ def fitted(rows=1000, net=None, **options):
 def test_the_posterior_of_a_line(rows, scaled):
     x, y = X[:rows] + torch.tensor([5.0, 0, 0]), Y[:rows]
     options = {"minibatch": 50, "epochs": scaled(20_000) * 50 / rows, "draws": 800, "seed": 0}
-    net, law = nn.Linear(3, 1), lambda out: torch.distributions.Normal(out, 0.5)
-    posterior = nn_models.fit(net, x, y, law, standardize=False, **options).posterior
+    net, family = nn.Linear(3, 1), lambda out: torch.distributions.Normal(out, 0.5)
+    posterior = nn_models.fit(net, x, y, family, standardize=False, **options).posterior
     assert posterior.stats.compiled
     x = nn.functional.pad(x, (0, 1), value=1.0).double()
     covariance = torch.linalg.inv(x.T @ x / 0.25 + torch.eye(4))
@@ -72,7 +72,7 @@ CASES = {
 }
 
 
-@pytest.mark.quick("perceptron", "two inputs")
+@pytest.mark.quick(case=["perceptron", "two inputs"])
 @pytest.mark.parametrize("case", CASES)
 def test_the_engines_take_the_same_first_steps(case, monkeypatch):
     """They part once a basis is in use, since an eigenvector's sign is a matter of rounding."""

@@ -22,7 +22,7 @@ def test_scikit_learns_own_checks(kind):
     check_estimator(kind(hidden=(3,), chains=2, draws=20, random_state=0))
 
 
-@pytest.mark.quick("Regressor")
+@pytest.mark.quick(kind=GRHMCRegressor)
 @pytest.mark.parametrize("kind", [GRHMCRegressor, GRHMCClassifier])
 def test_sample_weights_are_repeated_rows(kind):
     weights, y = np.arange(80) % 3, Y if kind is GRHMCRegressor else Y > 0

@@ -159,15 +159,17 @@ def test_loaders_that_give_nothing_are_refused():
             nn_models.fit(nn.Linear(2, 1), source, epochs=100)
 
 
-@pytest.mark.quick("loader")
+@pytest.mark.quick(source=["loader", "exact"])
 @pytest.mark.parametrize("source", ["tensors", "loader", "exact"])
 def test_a_cold_posterior_is_chosen_where_it_predicts_better(source):
     """With far more inputs than rows, the prior's spread drowns what the rows say."""
     x, y = randn(150, 400, seed=0).float(), randn(150, 1, seed=1).float()
     rows = (data.TensorDataset(x, y), None) if source == "loader" else (x, y)
-    net, law = nn.Sequential(nn.Linear(400, 1)), lambda out: torch.distributions.Normal(out, 3.0)
+    net, family = nn.Sequential(nn.Linear(400, 1)), lambda out: torch.distributions.Normal(out, 3.0)
     options = {"draws": 50, "chains": 2} if source == "exact" else {"minibatch": 40, "epochs": 500}
-    fit = nn_models.fit(net, *rows, law, temperature="auto", seed=0, standardize=False, **options)
+    fit = nn_models.fit(
+        net, *rows, family, temperature="auto", seed=0, standardize=False, **options
+    )
     assert fit.temperature < 1
     assert "150 rows" in repr(fit)
 

@@ -56,8 +56,8 @@ class Halved(nn.Linear):
 @pytest.mark.parametrize("compile", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_detached_weight_gets_its_whole_gradient(compile):
     options = {"minibatch": 16, "epochs": 500, "draws": 400, "seed": 0, "compile": compile}
-    net, law = Halved(2, 1, bias=False), lambda out: Normal(out, 1.0)
-    posterior = nn_models.fit(net, X, Y, law, standardize=False, **options).posterior
+    net, family = Halved(2, 1, bias=False), lambda out: Normal(out, 1.0)
+    posterior = nn_models.fit(net, X, Y, family, standardize=False, **options).posterior
     covariance = torch.linalg.inv(X.T @ X + torch.eye(2))
     scores = (posterior["net.weight"][0, :, 0] - covariance @ X.T @ Y) / covariance.diag().sqrt()
     assert posterior.stats.compiled == compile

@@ -30,7 +30,7 @@ def scales_by_quadrature(y):
     return levels.softmax(0) @ grid
 
 
-@pytest.mark.quick("exact")
+@pytest.mark.quick(path="exact")
 @quiet
 @pytest.mark.parametrize("path", ["exact", "batches"])
 def test_learned_scales_against_quadrature(path, scaled):

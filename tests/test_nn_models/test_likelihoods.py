@@ -1,4 +1,4 @@
-"""Every named likelihood, with weights, an offset and censoring, against SciPy's laws."""
+"""Every named likelihood, with weights, an offset and censoring, against SciPy's families."""
 
 import types
 
@@ -30,15 +30,17 @@ class Mixture:
         base, gains = p.log_base_scale[..., None], [p.gains[..., [at]] for at in range(3)]
         least = float(least_noise(torch.tensor(np.repeat(NUMBERS - OFFSET, [5, 9, 3, 5, 5, 7]))))
         scale = np.exp(base + p.log_ratios + 5 * np.tanh(gains[2] * spread / 5)) + least
-        self.laws = stats.t(8, out[..., :1] + np.exp(base) * p.shifts + gains[0] * shift, scale)
+        self.families = stats.t(8, out[..., :1] + np.exp(base) * p.shifts + gains[0] * shift, scale)
         self.chances = special.softmax(p.logits + gains[1] * logit, -1)
 
     def __getattr__(self, name):
-        own = getattr(self.laws, name)
+        own = getattr(self.families, name)
         return lambda *y: (self.chances * own(*(np.asarray(v)[..., None] for v in y))).sum(-1)
 
     def var(self):
-        return (self.chances * (self.laws.var() + self.laws.mean() ** 2)).sum(-1) - self.mean() ** 2
+        return (self.chances * (self.families.var() + self.families.mean() ** 2)).sum(
+            -1
+        ) - self.mean() ** 2
 
 
 def shape_of(p):
@@ -49,7 +51,7 @@ def noise_of(out, p):
     return np.exp(p.log_base_scale + 5 * np.tanh(p.gain * out[..., 1] / 5)) + 1e-3
 
 
-# y, the network's outputs, and the law from those and the likelihood's own parameters.
+# y, the network's outputs, and the family from those and the likelihood's own parameters.
 CASES = {
     "gaussian": (NUMBERS, 1, lambda o, p: stats.norm(o[..., 0], np.exp(p.log_sigma))),
     "student_t": (
@@ -105,11 +107,13 @@ def law_at(name, draws):
     return CASES[name][2](out, types.SimpleNamespace(**own))
 
 
-def chances_of(law, y):
+def chances_of(family, y):
     if y is LABELS:
-        return law.pmf(y)
-    exact, above = (law.pmf(y), law.sf(y - 1)) if y is COUNTS else (law.pdf(y), law.sf(y))
-    return np.choose(CENSORED, [exact, above, law.cdf(y)], mode="wrap")
+        return family.pmf(y)
+    exact, above = (
+        (family.pmf(y), family.sf(y - 1)) if y is COUNTS else (family.pdf(y), family.sf(y))
+    )
+    return np.choose(CENSORED, [exact, above, family.cdf(y)], mode="wrap")
 
 
 def test_every_likelihood_is_listed_and_tested():
@@ -138,27 +142,27 @@ def fitted(name, **options):
     return fit, net, offset, censored
 
 
-@pytest.mark.quick("categorical")
+@pytest.mark.quick(name="categorical")
 @pytest.mark.parametrize("name", CASES)
 def test_a_likelihood_on_mini_batches(name):
     fitted(name, minibatch=3, epochs=1500 if name == "mixture" else 500)  # it has 23 parameters
 
 
-@pytest.mark.quick("gaussian", "lognormal", "gamma", "poisson", "bernoulli")
+@pytest.mark.quick(name=["gaussian", "lognormal", "gamma", "poisson", "bernoulli"])
 @pytest.mark.parametrize("name", CASES)
 def test_a_likelihood(name, tmp_path):
     (fit, net, offset, censored), x, y = fitted(name, chains=4), np.zeros((6, 1)), CASES[name][0]
     assert fit.posterior.stats.compiled
     fit.save(tmp_path / "fit.pt")
     fit = nn_models.load(tmp_path / "fit.pt", net)
-    law = law_at(name, {n: v.flatten(0, 1).numpy() for n, v in fit.posterior.items()})
-    found, chances, data = fit.predict(x, offset), chances_of(law, y), fit.to_arviz()
+    family = law_at(name, {n: v.flatten(0, 1).numpy() for n, v in fit.posterior.items()})
+    found, chances, data = fit.predict(x, offset), chances_of(family, y), fit.to_arviz()
     assert found.log_density(y, censored).numpy() == pytest.approx(np.log(chances.mean(0)), 1e-5)
     pointwise = data.log_likelihood["y"].to_numpy().reshape(800, 6)
     assert pointwise == pytest.approx(WEIGHTS * np.log(chances), abs=1e-3)
     before = data.prior["net.bias"].to_numpy()
     assert abs((before**2).mean() - 1) < STANDARD_ERRORS * (2 / before.size) ** 0.5
-    mean, variance = law.mean().mean(0), law.var().mean(0) + law.mean().var(0)
+    mean, variance = family.mean().mean(0), family.var().mean(0) + family.mean().var(0)
     served = fit.to_module(32)(fit.encode(x, offset))
     few = nn_models.Fit(with_draws(inside(fit), 32)).predict(x, offset)
     expected = few.mean if y is LABELS else (few.mean, few.std)
@@ -167,14 +171,14 @@ def test_a_likelihood(name, tmp_path):
     if y is LABELS:
         return
     assert found.std.numpy() == pytest.approx(variance**0.5)
-    assert found.cdf(y).numpy() == pytest.approx(law.cdf(y).mean(0), abs=1e-5)
+    assert found.cdf(y).numpy() == pytest.approx(family.cdf(y).mean(0), abs=1e-5)
     for level in (0.01, 0.9):
         quantile = found.quantile(level).numpy()
-        assert (law.cdf(quantile).mean(0) > level - 1e-5).all()
-        assert (law.cdf(quantile - (y is COUNTS)).mean(0) < level + 1e-5).all()
+        assert (family.cdf(quantile).mean(0) > level - 1e-5).all()
+        assert (family.cdf(quantile - (y is COUNTS)).mean(0) < level + 1e-5).all()
 
 
-@pytest.mark.quick("lognormal")
+@pytest.mark.quick(name="lognormal")
 @pytest.mark.parametrize("name", ["lognormal", "gamma", "negative_binomial"])
 def test_a_log_link_works_in_any_units(name):
     """Against the maximum of the likelihood, which many rows put at the truth."""

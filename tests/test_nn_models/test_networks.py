@@ -9,7 +9,7 @@ import pytest
 import torch
 from examples_to_trace import ARCHITECTURES, Squares, assert_frozen_matches
 from scipy import stats
-from support import assert_engines_agree, assert_means, generator, randn, read_data, seeded
+from support import assert_engines_agree, assert_means, generator, randn, read_data, seeded, slow
 from torch import distributions as dist
 from torch import nn
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
@@ -27,7 +27,7 @@ def perceptron(inputs=2, hidden=6, outputs=1):
     )
 
 
-@pytest.mark.quick("convolution", "lstm")
+@pytest.mark.quick(name=["convolution", "lstm"])
 @pytest.mark.parametrize("name", ARCHITECTURES)
 @pytest.mark.brief
 def test_architectures(name):
@@ -123,7 +123,7 @@ LIKELIHOODS = {
 }
 
 
-@pytest.mark.quick("heteroscedastic", "categorical")
+@pytest.mark.quick(name=["heteroscedastic", "categorical"])
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_likelihoods_against_quadrature(name):
     y, outputs, extra, log_density = LIKELIHOODS[name]
@@ -137,9 +137,8 @@ def test_likelihoods_against_quadrature(name):
     assert len(fit.plot().axes) == 6
 
 
-@pytest.mark.quick("1")
 @pytest.mark.parametrize(
-    "own", [lambda out: dist.Laplace(out, 1.0), lambda out, y: -(out - y).abs() - math.log(2)]
+    "own", [slow(lambda out: dist.Laplace(out, 1.0)), lambda out, y: -(out - y).abs() - math.log(2)]
 )
 def test_own_likelihood(own):
     draws, fit = draws_of(constant_net(), Y, "net.bias", likelihood=own, draws=250)
@@ -150,7 +149,7 @@ def test_own_likelihood(own):
     torch.testing.assert_close(fit.predict(torch.zeros(6, 1)).log_density(Y), expected)
 
 
-@pytest.mark.quick("laplace", "student_t")
+@pytest.mark.quick(prior=["laplace", "student_t"])
 @pytest.mark.parametrize(
     ("prior", "expected"),
     [

@@ -34,7 +34,8 @@ class Then(nn.Module):
         return self.function(self.layer(torch.cat(inputs, 1)))
 
 
-@pytest.mark.quick("lambda", "log probabilities")
+@pytest.mark.quick(likelihood="categorical", kind="probabilities")
+@pytest.mark.quick(kind="log probabilities")
 @pytest.mark.parametrize(
     ("likelihood", "outputs", "function", "kind"),
     [
@@ -82,7 +83,7 @@ def test_what_is_not_plain_is_refused(net, y, likelihood, message):
         fit(net, X, y, likelihood)
 
 
-@pytest.mark.quick("300")
+@pytest.mark.quick(unit=300.0)
 @pytest.mark.parametrize(("function", "unit"), [(nn.Softplus(), 300.0), (nn.Sigmoid(), 1.0)])
 def test_y_stays_within_reach(function, unit):
     y = unit * (function(3 * X[:, 0]) + 0.05 * randn(100, seed=1))
@@ -95,7 +96,7 @@ def test_an_image_has_one_scale():
     assert fit(nn.Conv2d(1, 1, 1), x, y).score(x, y)["rmse"] < 0.12
 
 
-@pytest.mark.quick("net1")
+@pytest.mark.quick(axis=2)
 @pytest.mark.parametrize(("net", "axis"), [(nn.Conv1d(3, 3, 1), 1), (nn.Linear(3, 3), 2)])
 def test_a_class_for_each_place_and_ignored_labels(net, axis):
     x = randn(40, 3, 3, seed=0)
@@ -186,7 +187,7 @@ class Rolled(nn.Linear):
         return super().forward(x.roll(1, 0))
 
 
-@pytest.mark.quick("Rolled")
+@pytest.mark.quick(build=Rolled)
 @pytest.mark.parametrize("build", [Graph, Rolled])
 def test_rows_that_interact_are_never_split(build, monkeypatch, tmp_path):
     monkeypatch.setattr("nn_models._result.predictive._NUMBERS_AT_ONCE", 200_000)  # 25 rows
@@ -258,7 +259,7 @@ class NextToken(nn.Embedding):
         return {"loss": nn.functional.cross_entropy(logits[:, :-1].mT, labels[:, 1:])}
 
 
-@pytest.mark.quick("False")
+@pytest.mark.quick(shifted_by_hand=False)
 @pytest.mark.parametrize("shifted_by_hand", [False, True])
 def test_a_language_model_learns_the_next_token(shifted_by_hand):
     ids = (torch.arange(30)[:, None] + torch.arange(4)) % 3

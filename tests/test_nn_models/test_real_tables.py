@@ -130,7 +130,7 @@ def test_dates_get_the_cycles_that_the_rows_cover():
     ]
 
 
-@pytest.mark.quick("12")
+@pytest.mark.quick(levels=12)
 @pytest.mark.parametrize("levels", [12, 150])
 def test_levels_are_pooled_and_a_new_one_is_drawn_from_their_prior(levels, tmp_path):
     effects, shop = randn(levels, seed=0).numpy(), np.arange(600) % levels
@@ -162,14 +162,14 @@ def test_a_target_that_is_mostly_zero_gets_its_mean():
     assert prediction.log_density(np.zeros(100)).max() < 0  # it has not collapsed
 
 
-def test_the_mixtures_density_and_moments_are_those_of_its_laws():
+def test_the_mixtures_density_and_moments_are_those_of_its_components():
     mixture = Mixture(2).double()
     for seed, parameter in enumerate(mixture.parameters()):
         parameter.data = randn(*parameter.shape, seed=seed)
     output, y, values = randn(5, 20, seed=9), randn(5, 2, seed=8), dict(mixture.named_parameters())
     each = mixture.distribution(output, values)
-    laws = each.component_distribution
-    densities = stats.t.pdf(y[..., None], 8, laws.loc.detach(), laws.scale.detach())
+    families = each.component_distribution
+    densities = stats.t.pdf(y[..., None], 8, families.loc.detach(), families.scale.detach())
     expected = (each.mixture_distribution.probs * torch.tensor(densities)).sum(-1).log()
     torch.testing.assert_close(mixture(output, y), expected)
     torch.testing.assert_close(
@@ -191,7 +191,7 @@ def test_labels_in_any_spelling():
     assert fit.score(x, (x > 0).numpy()) == fit.score(x, pl.Series((x[:, 0] > 0).long().numpy()))
 
 
-@pytest.mark.quick("Regressor")
+@pytest.mark.quick(kind=nn_models.GRHMCRegressor)
 @pytest.mark.parametrize("kind", [nn_models.GRHMCRegressor, nn_models.GRHMCClassifier])
 def test_the_estimators_take_text_and_gaps(kind):
     x = pd.DataFrame({"a": randn(120, seed=0), "kind": ["u", "v", None] * 40})

@@ -102,7 +102,7 @@ class Repeating(data.Sampler):
         return iter([*range(100), *[99] * 60])
 
 
-@pytest.mark.quick("options1")
+@pytest.mark.quick(options={"batch_size": 512, "drop_last": True})
 @pytest.mark.parametrize(
     "options",
     [

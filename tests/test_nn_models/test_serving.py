@@ -46,7 +46,7 @@ FITS = {
 }
 
 
-@pytest.mark.quick("lookups", "classes", "own likelihood")
+@pytest.mark.quick(name=["lookups", "classes", "own likelihood"])
 @pytest.mark.parametrize("name", FITS)
 def test_the_exported_module_predicts_as_the_fit_does(name):
     net, x, *rest = FITS[name]()
@@ -102,7 +102,7 @@ def test_what_cannot_be_served_is_named(fit, monkeypatch):
         fit.to_botorch()
 
 
-@pytest.mark.quick("lookups", "classes")
+@pytest.mark.quick(name=["lookups", "classes"])
 @pytest.mark.parametrize("name", ["a table", "lookups", "classes", "own columns", "BatchNorm"])
 def test_a_small_file_holds_no_row(name, tmp_path):
     net, x, y, *rest = FITS[name]()

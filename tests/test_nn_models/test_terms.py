@@ -26,7 +26,7 @@ def line(outputs=1):
     return seeded(lambda: nn.Linear(2, outputs))
 
 
-@pytest.mark.quick("options0")
+@pytest.mark.quick(options={"draws": 400})
 @pytest.mark.parametrize("options", [{"draws": 400}, {"minibatch": 12, "epochs": 600}])
 def test_whole_weights_give_the_posterior_of_repeated_rows(options):
     """With a known noise that posterior is normal. A row of weight zero may hold anything."""
@@ -135,7 +135,7 @@ def test_with_an_offset_a_few_whole_numbers_are_counts():
 
 
 @pytest.mark.parametrize(
-    ("law", "y", "outputs"),
+    ("family", "y", "outputs"),
     [
         (lambda out: dist.Laplace(out, 1.0), Y, 1),
         (lambda out: dist.Normal(out[..., 0], out[..., 1].exp()), Y, 2),
@@ -144,8 +144,8 @@ def test_with_an_offset_a_few_whole_numbers_are_counts():
         (lambda out, y: out - out.logcumsumexp(0), Y, 1),
     ],
 )
-def test_the_outputs_of_a_users_likelihood_are_found(law, y, outputs):
-    assert outputs_taken(law, y) == outputs
+def test_the_outputs_of_a_users_likelihood_are_found(family, y, outputs):
+    assert outputs_taken(family, y) == outputs
 
 
 def test_auto_with_a_likelihood_of_the_users():
@@ -155,7 +155,7 @@ def test_auto_with_a_likelihood_of_the_users():
         nn_models.fit("auto", X, Y, lambda out: dist.Normal(out[:, 0, 0], 1.0))
 
 
-@pytest.mark.quick("prior2")
+@pytest.mark.quick(variance=3)
 @pytest.mark.parametrize(
     ("prior", "variance"), [("normal", 1), ("laplace", 2), (dist.Uniform(-3.0, 3.0), 3)]
 )

@@ -84,7 +84,7 @@ def test_a_short_run_says_so():
     assert any("P(zero)" in str(warning.message) for warning in caught)
 
 
-@pytest.mark.quick("rkn43")
+@pytest.mark.quick(integrator="rkn43")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 def test_more_columns_than_rows_against_importance_sampling(integrator):
     x, y = 3 * randn(4, 6, seed=0) + 1, randn(4, seed=1)
@@ -155,7 +155,7 @@ def test_rows_with_gaps_are_left_out_and_arviz_gets_every_group():
     assert pickle.loads(pickle.dumps(fit.predict(x[2:]))).sample().shape == (800, 38)
 
 
-@pytest.mark.quick("bernoulli")
+@pytest.mark.quick(kind="bernoulli")
 @pytest.mark.parametrize("kind", ["bernoulli", "censored"])
 def test_a_row_by_row_likelihood_against_importance_sampling(kind):
     x, random = randn(20, 2, seed=0), np.random.default_rng(0)

@@ -113,7 +113,7 @@ def test_a_command_under_torchrun(tmp_path):
     assert regression.load("out/fit.pt").sigma.shape == (8, 100)
 
 
-@pytest.mark.quick("29")
+@pytest.mark.quick(main=regress)
 @pytest.mark.parametrize(("main", "predicted"), [(networks, 30), (regress, 29)])
 def test_missing_values(main, predicted, tmp_path, capsys):
     table = pd.DataFrame(randn(30, 3, seed=0).numpy(), columns=["a", "b", "y"])
@@ -136,7 +136,7 @@ def test_help_does_not_wait_for_torch(package):
     assert not {"torch", "pandas"} & set(done.stderr.split())
 
 
-@pytest.mark.quick("fit")
+@pytest.mark.quick(command="fit")
 @pytest.mark.parametrize(
     ("command", "flags"),
     [("fit", ["--hidden", "auto", "--epochs", "5"]), ("regression", QUICK)],

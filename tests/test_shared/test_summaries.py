@@ -27,15 +27,15 @@ Y = torch.tensor([0.0, 1.0, 3.0, 40.0], dtype=torch.float64)
 
 @pytest.mark.parametrize("name", LAWS)
 def test_the_distribution_function_and_the_crps(name):
-    prediction, law = Prediction(LAWS[name][0], 4, 3), LAWS[name][1]
-    np.testing.assert_allclose(prediction.cdf(Y), law.cdf(Y).mean(0), atol=1e-6)
-    np.testing.assert_allclose(prediction.cdf(-1), law.cdf(-1).mean(0), atol=1e-6)
+    prediction, family = Prediction(LAWS[name][0], 4, 3), LAWS[name][1]
+    np.testing.assert_allclose(prediction.cdf(Y), family.cdf(Y).mean(0), atol=1e-6)
+    np.testing.assert_allclose(prediction.cdf(-1), family.cdf(-1).mean(0), atol=1e-6)
     if name == "poisson":
-        expected = sum((law.cdf(k).mean(0) - (k >= Y.numpy())) ** 2 for k in range(200))
+        expected = sum((family.cdf(k).mean(0) - (k >= Y.numpy())) ** 2 for k in range(200))
     else:
-        below = integrate.quad_vec(lambda u: law.cdf(Y - u).mean(0) ** 2, 0, np.inf, 1e-5)[0]
+        below = integrate.quad_vec(lambda u: family.cdf(Y - u).mean(0) ** 2, 0, np.inf, 1e-5)[0]
         expected = (
-            below + integrate.quad_vec(lambda u: law.sf(Y + u).mean(0) ** 2, 0, np.inf, 1e-5)[0]
+            below + integrate.quad_vec(lambda u: family.sf(Y + u).mean(0) ** 2, 0, np.inf, 1e-5)[0]
         )
     np.testing.assert_allclose(prediction.crps(Y), expected, rtol=0.01)
     assert prediction.scores(Y)["crps"] == pytest.approx(float(prediction.crps(Y).mean()))
@@ -44,13 +44,13 @@ def test_the_distribution_function_and_the_crps(name):
 @settings(max_examples=40)
 @given(st.sampled_from(list(LAWS)), st.floats(1e-4, 1 - 1e-4))
 def test_a_quantile_inverts_it_whatever_the_other_rows(name, level):
-    (each, law), found = LAWS[name], Prediction(LAWS[name][0], 4, 4).quantile(level)
+    (each, family), found = LAWS[name], Prediction(LAWS[name][0], 4, 4).quantile(level)
     torch.testing.assert_close(Prediction(each, 4, 1).quantile([level, 0.5])[0], found)
     if name == "poisson":
-        assert (law.cdf(found).mean(0) >= level).all()
-        assert (law.cdf(found - 1).mean(0) < level).all()
+        assert (family.cdf(found).mean(0) >= level).all()
+        assert (family.cdf(found - 1).mean(0) < level).all()
     else:
-        np.testing.assert_allclose(law.cdf(found).mean(0), level, atol=1e-6)
+        np.testing.assert_allclose(family.cdf(found).mean(0), level, atol=1e-6)
 
 
 def test_bad_requests_are_named():

@@ -10,7 +10,7 @@ from torch import distributions as dist
 
 from _grhmc_shared.prediction.tails import log_tail
 
-# From a shape and a size: torch's law, and SciPy's.
+# From a shape and a size: torch's family, and SciPy's.
 LAWS = {
     "normal": (dist.Normal, stats.norm),
     "student": (lambda a, b: dist.StudentT(2 + a, b, b), lambda a, b: stats.t(2 + a, b, b)),

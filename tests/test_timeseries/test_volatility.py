@@ -16,7 +16,7 @@ import torch_grhmc as grhmc
 quiet = pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning")
 
 
-@pytest.mark.quick("rkn43")
+@pytest.mark.quick(integrator="rkn43")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 def test_a_short_series_against_importance_sampling(integrator, scaled):
     y, count = timeseries.simulate(10, seed=3)["return"].to_numpy(copy=True), scaled(1_000_000)

@@ -45,7 +45,7 @@ def compare(module, *args, single):
     return sum(node.target is over_blocks for node in subroutine.graph.nodes)
 
 
-@pytest.mark.quick("strided", "conv1d", "embedding")
+@pytest.mark.quick(name=["strided", "conv1d", "embedding"])
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_architectures(name):
     few, layers = ARCHITECTURES[name]
@@ -70,14 +70,15 @@ MIXED = {
 }
 
 
-@pytest.mark.quick("cross entropy-True", "groups-True", "categorical-False", "columns-False")
+@pytest.mark.quick(name=["cross entropy", "groups"], single=True)
+@pytest.mark.quick(name=["categorical", "columns"], single=False)
 @pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize("name", INDEPENDENT)
 def test_independent_rows(name, single):
     assert compare(Density(INDEPENDENT[name], randn(5, 3, seed=1)), single=single) == 1
 
 
-@pytest.mark.quick("centred", "running")
+@pytest.mark.quick(name=["centred", "running"])
 @pytest.mark.parametrize("name", MIXED)
 def test_rows_that_depend_on_each_other_are_left_whole(name):
     assert compare(Density(MIXED[name], randn(5, 3, seed=1)), single=False) == 0
@@ -148,7 +149,7 @@ def many_subjects(q, y):
     return (state * q[2:].sum()).square().sum()
 
 
-@pytest.mark.quick("batches")
+@pytest.mark.quick(loop=batches)
 @pytest.mark.parametrize("loop", [garch, hidden_states, batches, many_subjects])
 def test_a_longer_loop_has_about_as_much_code(loop):
     module, lengths = Density(loop, randn(4, seed=1)), []

@@ -67,7 +67,7 @@ def signal_during(monkeypatch, method, number):
     monkeypatch.setattr(Driver, method, interrupted)
 
 
-@pytest.mark.quick("15")
+@pytest.mark.quick(number=signal.SIGTERM)
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_keeps_the_draws(tmp_path, monkeypatch, number):
     module, path, handler = Density(max_model, 2), tmp_path / "run.pt", signal.getsignal(number)

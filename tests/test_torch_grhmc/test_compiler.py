@@ -102,7 +102,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.quick("reductions", "linear algebra", "called back", "indexing")
+@pytest.mark.quick(family=["reductions", "indexing", "linear algebra", "called back"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_operations(family):
     weights = [randn(*t.shape, seed=n) for n, t in enumerate(FAMILIES[family](randn(3, 4, seed=0)))]
@@ -137,7 +137,8 @@ def compare_products(shapes):
     assert_engines_agree(Density(density, 2), spacing=0.002)
 
 
-@pytest.mark.quick("unit_circle-rkn43", "table_lookup-rk32")
+@pytest.mark.quick(name="unit_circle", integrator="rkn43")
+@pytest.mark.quick(name="table_lookup", integrator="rk32")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 @pytest.mark.parametrize("name", ["two_hidden_layers", "unit_circle", "table_lookup"])
 def test_events_agree(name, integrator):

@@ -49,7 +49,7 @@ def functions_of(process):
     return Functions(process.model, process.chains)
 
 
-@pytest.mark.quick("rk32-dense-dtype0")
+@pytest.mark.quick(name="kinks_jumps_and_walls", dtype=torch.float64)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize(
     ("name", "integrator", "metric"),
@@ -174,7 +174,7 @@ def test_a_leapfrog_step_is_one_gradient_and_few_operations(may_read):
     assert counting.count <= 60 * len(gradients)
 
 
-@pytest.mark.quick("kinks_jumps_and_walls-True")
+@pytest.mark.quick(name="kinks_jumps_and_walls", may_read=True)
 @pytest.mark.parametrize("may_read", [True, False])
 @pytest.mark.parametrize("name", ["kinks_jumps_and_walls", "two_hidden_layers"])
 def test_no_runge_kutta_step_computes_more_than_four_gradients(name, may_read):

@@ -13,6 +13,7 @@ from support import (
     mean_and_error,
     randn,
     seeded,
+    slow,
 )
 from torch import nn
 
@@ -47,7 +48,7 @@ def quietly(*args, **options):
         return grhmc.sample(*args, **{"seed": 0, "warmup": 30, "draws": 8} | options)
 
 
-@pytest.mark.quick("max_model", "laplace", "power_of_abs", "two_hidden_layers")
+@pytest.mark.quick(name=["max_model", "laplace", "power_of_abs", "two_hidden_layers"])
 @pytest.mark.parametrize("name", SMOOTH_OR_KINKED.split())
 def test_known_moments(name):
     known = TARGETS[name]()
@@ -157,16 +158,20 @@ def test_an_undeclared_edge_is_refused():
         )
 
 
-@pytest.mark.quick("args0", "args3")
 @pytest.mark.parametrize(
     ("build", "args", "options", "chosen"),
     [
         (lambda: Perceptron(30), data(200), {}, ("leapfrog", "layer", True)),
-        (lambda: Perceptron(30, nn.Tanh), data(200), {}, ("leapfrog", "layer", True)),
-        (lambda: Perceptron(30, nn.GELU), data(8), {}, ("leapfrog", "diagonal", False)),
+        slow(lambda: Perceptron(30, nn.Tanh), data(200), {}, ("leapfrog", "layer", True)),
+        slow(lambda: Perceptron(30, nn.GELU), data(8), {}, ("leapfrog", "diagonal", False)),
         (lambda: Perceptron(30, nn.Identity), data(8), {}, ("rkn43", "diagonal", False)),
-        (lambda: Perceptron(30), data(200), {"dtype": torch.float64}, ("leapfrog", "layer", False)),
-        (lambda: Network(nn.ReLU), FIVE_ROWS, {}, ("rkn43", "dense", False)),
+        slow(
+            lambda: Perceptron(30),
+            data(200),
+            {"dtype": torch.float64},
+            ("leapfrog", "layer", False),
+        ),
+        slow(lambda: Network(nn.ReLU), FIVE_ROWS, {}, ("rkn43", "dense", False)),
     ],
 )
 def test_what_auto_chooses(build, args, options, chosen):
@@ -200,7 +205,7 @@ def test_float32_is_given_up_where_it_would_do_harm():
     assert_means(torch.cat([(posterior["q"] - y.mean()) ** n for n in (1, 2)], -1), [0, 1 / 400])
 
 
-@pytest.mark.quick("^0")
+@pytest.mark.quick(hidden=0)
 @pytest.mark.parametrize("hidden", [0, 20])
 def test_data_with_no_noise(hidden):
     x = randn(40, 2, seed=0)

@@ -113,7 +113,7 @@ CLIPS = {
 }
 
 
-@pytest.mark.quick("dtype0")
+@pytest.mark.quick(dtype=torch.float32)
 @pytest.mark.parametrize("how", CLIPS)
 @pytest.mark.parametrize(("dtype", "size"), [(torch.float32, ROWS), (torch.bfloat16, 48)])
 def test_clipping_is_named(how, dtype, size):
@@ -123,7 +123,8 @@ def test_clipping_is_named(how, dtype, size):
         train(model, sampler, size=size, between=lambda: CLIPS[how](model))
 
 
-@pytest.mark.quick("dtype1-48-options[01]")
+@pytest.mark.quick(dtype=torch.bfloat16, options={})
+@pytest.mark.quick(dtype=torch.bfloat16, options={"prior_scale": 0.001})
 @pytest.mark.parametrize("options", [{}, {"prior_scale": 1e-3}, {"temperature": 1e-3}])
 @pytest.mark.parametrize(("dtype", "size"), [(torch.float32, ROWS), (torch.bfloat16, 48)])
 def test_no_clipping_is_seen_where_there_is_none(options, dtype, size, recwarn):

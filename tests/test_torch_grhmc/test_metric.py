@@ -22,7 +22,7 @@ from torch_grhmc._minibatch.weights import Weights
 pytestmark = pytest.mark.filterwarnings("ignore:The chain has not converged")
 
 
-@pytest.mark.quick("years-options0")
+@pytest.mark.quick(options={"metric": "kronecker"})
 @pytest.mark.parametrize(
     ("case", "options"),
     [
@@ -60,7 +60,7 @@ def test_many_outputs_that_are_correlated_on_both_sides(sides, scaled):
     assert_both_sides_are_explored(sides, scaled(6000))
 
 
-@pytest.mark.quick("whole-1")
+@pytest.mark.quick(sides="whole", axis=1)
 @pytest.mark.parametrize(
     ("sides", "axis"), list(itertools.product(SIDES, (axes.ROWS, axes.COLUMNS)))
 )
@@ -103,9 +103,9 @@ def test_a_basis_is_orthogonal(rows, columns, has_bias):
         side.add_to_gram(gram, stack)
     axes.follow(basis.axes, grams, share=lambda numbers: None)
     length = flat.whole.norm()
-    basis.turn(flat)
+    basis.rotate(flat)
     torch.testing.assert_close(flat.whole.norm(), length)
-    basis.turn(flat, back=True)
+    basis.rotate(flat, back=True)
     torch.testing.assert_close(weights.positions, tensors)
 
 

@@ -55,7 +55,7 @@ def assert_is_the_posterior(draws, temperature=1.0, prior_scale=1.0):
     assert_means((parts.abs() / 2**0.5).erf(), torch.full([3], 0.5))
 
 
-@pytest.mark.quick("0.1-0.3")
+@pytest.mark.quick(temperature=0.1)
 @pytest.mark.parametrize(("temperature", "prior_scale"), [(1.0, 1.0), (0.1, 0.3)])
 def test_the_posterior_of_a_line(temperature, prior_scale, scaled):
     model = line()

@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 from scipy import special
-from support import Density, Independent, assert_means, randn, seeded
+from support import Density, Independent, assert_means, randn, seeded, slow
 from torch import distributions as dist
 from torch import nn
 from torch.distributions import constraints
@@ -231,9 +231,8 @@ def test_assignment_through_a_sampled_mask():
     assert_means((draws(density, 2) > 0).double(), [1 / 3] * 2)
 
 
-@pytest.mark.quick("lambda")
 @pytest.mark.parametrize(
-    "place", [torch.argmax, lambda q: q.max(0).indices, lambda q: (-q).argmin(0)]
+    "place", [slow(torch.argmax), lambda q: q.max(0).indices, lambda q: (-q).argmin(0)]
 )
 def test_the_place_of_a_maximum(place):
     bonus = torch.tensor([0.0, 1.0, 2.0]).double()
@@ -333,7 +332,7 @@ def funnel_warnings(density, **options):
     return posterior
 
 
-@pytest.mark.quick("neals")
+@pytest.mark.quick(density=neals_funnel)
 @pytest.mark.parametrize("density", [neals_funnel, eight_schools])
 def test_a_funnel_is_named(density):
     funnel_warnings(density)

@@ -40,11 +40,18 @@ def check(name, **options):
 
 # The quick cases have kinks, jumps, walls, a constraint and a change of the metric.
 @pytest.mark.quick(
-    "(max_model|two_hidden_layers|wide_scales|hierarchy)-default",
-    "(table_lookup|kinks_jumps_and_walls|steep_at_wall)-default",
-    "unit_circle",
-    "cuda",
+    name=[
+        "max_model",
+        "two_hidden_layers",
+        "wide_scales",
+        "hierarchy",
+        "steep_at_wall",
+        "table_lookup",
+        "kinks_jumps_and_walls",
+    ],
+    options={},
 )
+@pytest.mark.quick(name="unit_circle")
 @pytest.mark.parametrize("options", EVERY_SETTING)
 @pytest.mark.parametrize("name", TARGETS)
 def test_moments(name, options):
@@ -52,7 +59,8 @@ def test_moments(name, options):
     assert posterior.stats.log_density.isfinite().all()
 
 
-@pytest.mark.quick("unit_circle-randomized-rkn43", "simplex-sparse-rkn43")
+@pytest.mark.quick(name="unit_circle", reflection="randomized", integrator="rkn43")
+@pytest.mark.quick(name="simplex", reflection="sparse", integrator="rkn43")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 @pytest.mark.parametrize("reflection", ["deterministic", "randomized", "sparse"])
 @pytest.mark.parametrize("name", ["unit_circle", "simplex"])
@@ -71,7 +79,7 @@ def test_diagonal_metrics_find_wide_scales(metric):
     assert (check("wide_scales", metric=metric).stats.steps < 100_000).all()
 
 
-@pytest.mark.quick("rkn43")
+@pytest.mark.quick(integrator="rkn43")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 @pytest.mark.parametrize("kinks", ["exact", "absorb"])
 def test_absorbed_and_exact_kinks_give_one_posterior(kinks, integrator):
@@ -94,7 +102,7 @@ def test_uncompiled_with_many_short_chains(name):
     )
 
 
-@pytest.mark.quick("narrow_wedge")
+@pytest.mark.quick(name="narrow_wedge")
 @pytest.mark.parametrize("name", ["simplex", "narrow_wedge", "kinks_jumps_and_walls"])
 def test_no_draw_lies_beyond_a_wall(name):
     module = TARGETS[name]().module
@@ -111,7 +119,7 @@ def test_a_broken_boundary_rule_is_caught(monkeypatch):
         check("unit_circle", tolerance=1e-4, energy_budget=100.0)
 
 
-@pytest.mark.quick("dense")
+@pytest.mark.quick(size=60)
 @pytest.mark.parametrize(("size", "metric"), [(60, "dense"), (300, "low_rank")])
 def test_auto_metric_finds_correlation(size, metric):
     direction = torch.nn.functional.normalize(randn(size, seed=0), dim=0)
@@ -122,7 +130,7 @@ def test_auto_metric_finds_correlation(size, metric):
     assert_means(torch.stack(squares, -1), [size - 0.999, 0.001])
 
 
-@pytest.mark.quick("default", "cuda")
+@pytest.mark.quick(options={})
 @pytest.mark.parametrize("options", EVERY_SETTING)
 def test_two_neuron_reference(options):
     x, y = (torch.tensor(part.to_numpy()) for part in read_data("two_neuron.csv"))

@@ -75,7 +75,7 @@ def trainer_for(model, rows, folder, steps=STEPS, **options):
     return transformers.Trainer(model, arguments, train_dataset=rows)
 
 
-@pytest.mark.quick("language_model")
+@pytest.mark.quick(build=language_model)
 @pytest.mark.parametrize("build", [classifier, language_model])
 def test_each_label_counts_once_in_the_trainer(build, tmp_path):
     model, rows, labels = build()

@@ -50,7 +50,8 @@ def fitted_order(module, args, momentum, duration, step_sizes, **options):
     return np.polyfit(np.log(step_sizes), np.log(errors), 1)[0], end
 
 
-@pytest.mark.quick("1.0-1.0-rkn43", "10.0-0.75-rk32")
+@pytest.mark.quick(c=1.0, integrator="rkn43")
+@pytest.mark.quick(c=10.0, integrator="rk32")
 @pytest.mark.parametrize(("integrator", "order"), [("rk32", 3), ("rkn43", 4)])
 @pytest.mark.parametrize(("c", "duration"), [(0.1, 1.0), (1.0, 1.0), (10.0, 0.75)])
 def test_order_through_a_kink(c, duration, integrator, order):
@@ -107,7 +108,7 @@ def test_refraction_follows_the_formula():
     assert [event.kind for event in end.events] == ["refraction"]
 
 
-@pytest.mark.quick("rkn43")
+@pytest.mark.quick(integrator="rkn43")
 @pytest.mark.parametrize("integrator", ["rk32", "rkn43"])
 @pytest.mark.parametrize(
     ("function", "start", "momentum"),

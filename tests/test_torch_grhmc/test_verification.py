@@ -25,7 +25,7 @@ def test_the_gradient_of_a_determinant():
     assert_means(q[..., 0, 1] * q[..., 1, 0], [-0.6 / (1 - 0.36)])
 
 
-@pytest.mark.quick("^47")
+@pytest.mark.quick(low=47)
 @pytest.mark.parametrize(
     ("low", "bonus", "cell", "share"),
     [

@@ -159,8 +159,8 @@ def write_program(
 ) -> Program:
     """The entry point `advance` runs each chain to its quota, or for its `allowed` steps.
 
-    Threads call it together. Each claims a chain by taking its allowance, runs one `turn` of steps,
-    and puts the rest back, so that none idles long while another has work.
+    Threads call it together. Each claims a chain by taking its allowance, runs one `burst` of
+    steps, and puts the rest back, so that none idles long while another has work.
     """
     graph, real = statements.record_step(step, chains, arithmetic), chains.position.dtype
     constants = Constants(real)
@@ -192,18 +192,18 @@ def write_program(
         *(text for _, text, _ in definitions),
         _evaluate(list(translator.definitions)),
         "EXPORTED void advance(void* const* registers, const i64* strides, void* const* data,",
-        "             char* own, i64* allowed, i64 chains, i64 turn) {",
+        "             char* own, i64* allowed, i64 chains, i64 burst) {",
         f"char* work = own + {offset};",
         "for (i64 chain = 0, passed = 0; passed++ < chains; chain = (chain + 1) % chains) {",
         "i64 left = __atomic_exchange_n(allowed + chain, 0, __ATOMIC_ACQUIRE), taken = 0;",
         "if (!left) continue;",
         "passed = 0;",
         *enter,
-        "for (; taken < turn && taken < left && r_slot[0] < r_quota[0] && !r_fault[0]; taken++) {",
+        "for (; taken < burst && taken < left && r_slot[0] < r_quota[0] && !r_fault[0]; taken++) {",
         body,
         "}",
         *leave,
-        "__atomic_store_n(allowed + chain, taken < turn ? 0 : left - turn, __ATOMIC_RELEASE);",
+        "__atomic_store_n(allowed + chain, taken < burst ? 0 : left - burst, __ATOMIC_RELEASE);",
         "}}",
     ]
     data = [buffer.constant for buffer in constants.used if buffer.constant is not None]

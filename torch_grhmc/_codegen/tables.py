@@ -41,8 +41,8 @@ def renamed(statements: Sequence[Statement], own: Mapping[str, Buffer], prefix: 
 def bundles(
     statements: Sequence[Statement], own: Mapping[str, Buffer], prefix: str
 ) -> list[Bundle]:
-    """A bundle ends before a statement of a form that it already has. So the turns of a loop are
-    soon all cut alike, and most of their values are used within one bundle."""
+    """A bundle ends before a statement of a form that it already has. So the iterations of a loop
+    are soon all cut alike, and most of their values are used within one bundle."""
     groups: list[list[Statement]] = [[]]
     forms: set[str] = set()
     for statement in statements:

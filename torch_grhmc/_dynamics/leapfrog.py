@@ -28,7 +28,7 @@ LEG = 4
 _THERMOSTAT = 0.3
 _BURST = 0.3  # an error that would shrink the log step size by more than this is a burst
 _DESCENT = 4  # past this temperature a chain is falling, and its error counts relative to its heat
-_JITTER = 0.25  # enough to turn a resonant direction by an eighth of its period in a leg
+_JITTER = 0.25  # enough to rotate a resonant direction by an eighth of its period in a leg
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the most evenly
 
 
@@ -77,8 +77,8 @@ class Leapfrog:
 def _longest_step(s: Machine) -> Tensor:
     """The limit varies, because legs of one length would leave a direction whose period they match
     with the same energy for ever."""
-    turn = (s.refreshes * _GOLDEN).frac().to(s.spacing.dtype)
-    return torch.addcmul(s.longest_step, s.longest_step, turn, value=-_JITTER)
+    phase = (s.refreshes * _GOLDEN).frac().to(s.spacing.dtype)
+    return torch.addcmul(s.longest_step, s.longest_step, phase, value=-_JITTER)
 
 
 def _refreshed(s: Machine, momentum: Tensor, time: Tensor) -> Tensor:
@@ -90,9 +90,9 @@ def _refreshed(s: Machine, momentum: Tensor, time: Tensor) -> Tensor:
         return torch.addcmul((1 - lost).sqrt() * momentum, lost.sqrt(), noise)
 
     first, second = random.normal_pair(s)
-    turned = mixed(s.refresh_rate, first)
+    refreshed = mixed(s.refresh_rate, first)
     resized = mixed(s.refresh_rate.clamp(min=_THERMOSTAT), second)
-    return turned * (dot(resized, resized) / dot(turned, turned)).sqrt()
+    return refreshed * (dot(resized, resized) / dot(refreshed, refreshed)).sqrt()
 
 
 def _follow_error(s: Machine, error: Tensor, h: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .._codegen.program import write_program
 from .._codegen.statements import Arithmetic
 from .._dynamics.state import Chains, Machine
 
-_TURNS = 16  # for each chain in one call
+_BURSTS = 16  # for each chain in one call
 
 
 def addresses(tensors: Any) -> Any:
@@ -46,10 +46,10 @@ class NativeEngine:
         registers = list(chains.tensors.values())
         strides = (ctypes.c_int64 * len(registers))(*(r.numel() // len(r) for r in registers))
         places, count = addresses(registers), len(chains)
-        allowed, turn = (ctypes.c_int64 * count)(*[steps] * count), steps // _TURNS + 1
+        allowed, burst = (ctypes.c_int64 * count)(*[steps] * count), steps // _BURSTS + 1
 
         def work(_: int, memory: int) -> None:
-            self._advance(places, strides, self._data, memory, allowed, count, turn)
+            self._advance(places, strides, self._data, memory, allowed, count, burst)
 
         self._on_each_thread(work)
 

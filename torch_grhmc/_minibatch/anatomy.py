@@ -93,6 +93,6 @@ def switch_dropout_off(module: nn.Module) -> None:
 
 
 def without_autocast(device: str) -> contextlib.AbstractContextManager[Any]:
-    """A loop may step within autocast, which would turn the gradient in half precision."""
+    """A loop may step within autocast, which would rotate the gradient in half precision."""
     is_on = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
     return torch.autocast(device, enabled=False) if is_on else contextlib.nullcontext()

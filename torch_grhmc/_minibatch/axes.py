@@ -1,5 +1,5 @@
-"""Turns one side of a stack's blocks to the eigenvectors of their gradients' Gram matrices: to all
-of them, or if the side is wide to the leading ones. No wide side's square is formed."""
+"""Rotates one side of a stack's blocks to the eigenvectors of their gradients' Gram matrices: to
+all of them, or if the side is wide to the leading ones. No wide side's square is formed."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ ROWS, COLUMNS = 1, 2  # the axes of a stack
 _LEADING = 32  # directions of a wide side. Eight or 16 predicted worse, and more no better
 _NARROW = 2 * _LEADING  # up to this width, a whole basis costs no more than the leading directions
 _WIDEST_WHOLE = 256  # beyond this, a window has too few gradients to find them all
-_CHEAP_PRODUCTS = 2**20  # in turning one side of a block: a tenth of a small compiled step
+_CHEAP_PRODUCTS = 2**20  # in rotating one side of a block: a tenth of a small compiled step
 
 
 def _product(stack: Tensor, factor: Tensor, axis: int) -> Tensor:
@@ -38,7 +38,7 @@ class WholeAxes:
         return _product(stack, self.numbers.mT, self.axis)
 
     def diagonal(self, stack: Tensor) -> Tensor:
-        """The diagonal that a diagonal matrix has once it is turned."""
+        """The diagonal that a diagonal matrix has once it is rotated."""
         return _product(stack, self.numbers.square(), self.axis)
 
     def empty_gram(self) -> Tensor:
@@ -79,9 +79,9 @@ class LeadingAxes:
         """It is exact for a product of a factor for each side, as a prior's precisions are."""
         across, w, v = ROWS + COLUMNS - self.axis, self._w, self._v
         along = stack.mean(across)
-        turned = along * (1 + 2 * (w * v).sum(2)) + (v @ (w.mT * along[:, None] @ w) * v).sum(2)
-        turned = turned.maximum(along.amin(1, keepdim=True))  # which rounding could pass
-        shape = (turned / along.mean(1, keepdim=True)).unsqueeze(across)
+        rotated = along * (1 + 2 * (w * v).sum(2)) + (v @ (w.mT * along[:, None] @ w) * v).sum(2)
+        rotated = rotated.maximum(along.amin(1, keepdim=True))  # which rounding could pass
+        shape = (rotated / along.mean(1, keepdim=True)).unsqueeze(across)
         return stack.mean(self.axis, keepdim=True) * shape
 
     def empty_gram(self) -> Tensor:
@@ -109,14 +109,14 @@ Axes = WholeAxes | LeadingAxes
 
 
 def first_axes(stack: Stack, like: Tensor) -> list[Axes]:
-    """For those of its sides that turn."""
+    """For those of its sides that rotate."""
 
     def for_each_block(numbers: Tensor) -> Tensor:
         return numbers.to(like).repeat_interleave(stack.blocks, 0).contiguous()
 
     found: list[Axes] = []
     for axis, width in ((ROWS, stack.rows), (COLUMNS, stack.columns)):
-        if width <= 1 or not stack.turns:
+        if width <= 1 or not stack.rotates:
             continue
         is_cheap = width * stack.rows * stack.columns <= _CHEAP_PRODUCTS
         if width <= _NARROW or (width <= _WIDEST_WHOLE and is_cheap):
@@ -131,7 +131,7 @@ def first_axes(stack: Stack, like: Tensor) -> list[Axes]:
 
 
 def follow(axes: Sequence[Axes], grams: Sequence[Tensor], share: Callable[[Tensor], Any]) -> None:
-    """Turn each of `axes` as its Gram matrices call for. A block whose matrix is useless stays.
+    """Rotate each of `axes` as its Gram matrices call for. A block whose matrix is useless stays.
 
     The factorisations run on the host, which the matrices of one type reach in one copy. `share`
     gives every rank the first one's results, since an eigenbasis is not unique.

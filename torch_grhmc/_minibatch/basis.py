@@ -1,4 +1,4 @@
-"""Coordinates for all the weights: a unit for each, and then each block turned on both sides.
+"""Coordinates for all the weights: a unit for each, and then each block rotated on both sides.
 
 A move of the coordinates by M moves a block by unit * (L M R'), and its gradient G is
 L' (unit * G) R in them.
@@ -24,14 +24,14 @@ class Basis:
         self._sides = [first_axes(stack, self.unit.whole) for stack in weights.layout.stacks]
         self.axes = [side for sides in self._sides for side in sides]
 
-    def turn(self, weights: Flat, back: bool = False) -> None:
+    def rotate(self, weights: Flat, back: bool = False) -> None:
         """In place, and with no regard to the units."""
         for sides, stack in zip(self._sides, weights.stacks, strict=True):
-            turned = stack
+            rotated = stack
             for side in sides:
-                turned = side.out_of(turned) if back else side.into(turned)
-            if turned is not stack:
-                stack.copy_(turned)
+                rotated = side.out_of(rotated) if back else side.into(rotated)
+            if rotated is not stack:
+                stack.copy_(rotated)
 
     def diagonal(self, cells: Flat) -> Iterator[Tensor]:
         """For each stack, the diagonal that a diagonal matrix has in these coordinates."""

@@ -81,8 +81,8 @@ class Descent:
         self._damping, self._gains = weights.cells(0.0), weights.cells(1.0).whole
         self._input_squares = weights.cells(0.0).whole
         self._is_learned = torch.from_numpy(prior.scales.is_learned).to(position)
-        self._turns = layout.metric != "diagonal"
-        self._high_growth = _HIGH_GROWTH if self._turns and layout.matrices > 1 else 1.0
+        self._rotates = layout.metric != "diagonal"
+        self._high_growth = _HIGH_GROWTH if self._rotates and layout.matrices > 1 else 1.0
 
     def resume(self, steps: int, origin: Tensor | None) -> None:
         """After that many `steps` from `origin`, which by default is where the weights are."""
@@ -127,7 +127,7 @@ class Descent:
         scaled = weights.gradient.whole.mul_(rate / (_FIRST_RATE * self._rows))
         slope = (self._origin - weights.position.whole).mul_(scaled).sum()
         multiply(weights.gradient, basis.unit)
-        basis.turn(weights.gradient)
+        basis.rotate(weights.gradient)
         self.mean.whole.lerp_(scaled, 1 - _MEAN_DECAY)
         self._square.whole.mul_(square_decay).addcmul_(scaled, scaled, value=1 - square_decay)
 
@@ -160,23 +160,23 @@ class Descent:
         self._input_squares.zero_()
         unit = layout.by_cell(self._gains.clone())
         if schedule.step - schedule.start >= self._ramp(schedule):
-            widest = max((stack.columns for stack in layout.stacks if stack.turns), default=1)
+            widest = max((stack.columns for stack in layout.stacks if stack.rotates), default=1)
             for stack, cells in zip(layout.stacks, unit.stacks, strict=True):
-                if stack.turns:
+                if stack.rotates:
                     cells.mul_(min((widest / stack.columns) ** 0.5, _MOST_NARROW_GAIN))
         return unit.whole
 
     def follow(self, squares: Flat) -> None:
         """Into new coordinates, along which the gradient of all the rows has those mean `squares`,
-        which are used up. `mean` and `total` have been turned already."""
+        which are used up. `mean` and `total` have been rotated already."""
         layout, square = self._weights.layout, self._square.whole
         seen = squares.whole.mul_((self.rate / (_FIRST_RATE * self._rows)).square())
         torch.maximum(torch.square(self.mean.whole, out=square), seen, out=square)
         square.mul_(1 - self._pace.square_decay**self.steps)
         strength = _DAMPING * excess_of_weights(layout.size, self._rows)
         parts = zip(layout.stacks, self._square.stacks, self._damping.stacks, strict=True)
-        for stack, own, damping in parts if self._turns else ():
-            damping.copy_(_medians(own)[:, None, None] if stack.turns else own).mul_(strength)
+        for stack, own, damping in parts if self._rotates else ():
+            damping.copy_(_medians(own)[:, None, None] if stack.rotates else own).mul_(strength)
 
     def tensors(self) -> dict[str, Tensor]:
         return {

@@ -1,7 +1,7 @@
 """The order of the weights in a flat vector, which makes matrices of one shape a single tensor.
 
 A *block* is a matrix of weights that may move together, such as a layer with its bias. Blocks of
-one shape lie side by side as a *stack* (blocks, rows, columns), so that one batched product turns
+one shape lie side by side as a *stack* (blocks, rows, columns), so that one batched product rotates
 them all.
 
 The prior's precision, and much else, is the same down each column of a block. Such a value is kept
@@ -19,18 +19,18 @@ from torch import Tensor
 
 
 class Stack(NamedTuple):
-    """The weights of a stack that does not `turn` keep a scale each."""
+    """The weights of a stack that does not `rotate` keep a scale each."""
 
     blocks: int
     rows: int
     columns: int
-    turns: bool
+    rotates: bool
 
 
 class _Block(NamedTuple):
     rows: int
     tensors: list[int]  # their numbers, in the order of their columns
-    turns: bool
+    rotates: bool
 
 
 class Flat(NamedTuple):
@@ -83,7 +83,7 @@ class Layout:
         self._places: dict[int, tuple[tuple[int, int, bool], int, slice]] = {}
         for block in _blocks(shapes, self.biases, metric):
             widths = [shapes[at].numel() // block.rows for at in block.tensors]
-            form, first = (block.rows, sum(widths), block.turns), 0
+            form, first = (block.rows, sum(widths), block.rotates), 0
             for at, width in zip(block.tensors, widths, strict=True):
                 self._places[at] = form, alike.get(form, 0), slice(first, first + width)
                 first += width

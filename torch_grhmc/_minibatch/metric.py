@@ -2,12 +2,12 @@
 
 It is the basis of Shampoo (Gupta and others, 2018) and EKFAC (George and others, 2018), taken in
 units of the prior's sd, so that the prior is the same along every direction. The diagonal metric
-is the case in which no block turns.
+is the case in which no block rotates.
 
-It looks at the changes of the gradient from one look to the next, so that a chain which is still
-on its way does not take the slope for curvature. With K batches and a curvature C, half their mean
-square is (K - 1) C from the choice of rows, and C^2 times that of the moves. With few batches the
-second part matters, and the moves are measured too.
+It measures the changes of the gradient from one measurement to the next, so that a chain which is
+still on its way does not take the slope for curvature. With K batches and a curvature C, half their
+mean square is (K - 1) C from the choice of rows, and C^2 times that of the moves. With few batches
+the second part matters, and the moves are measured too.
 
 It is fixed within a window of steps. One window's gradients give a basis, the next one's measure
 the curvature along it, and it is used in the third. So no curvature is carried from one basis to
@@ -39,10 +39,10 @@ _WINDOWS_IN_DESCENT = 16  # the fewest
 # has shorter ones, since the prior's scales are still changing the coordinates' units.
 _SHARES = {"tuning": 0.05, "sampling": 0.15}
 _CARRIED = 0.3  # of a whole Gram matrix, into the next window
-# A window looks at up to so many gradients. A look costs a large model as much as a step.
-_LOOKS = {"large": 32, "small": 400}
+# A window measures up to so many gradients. A measurement costs a large model as much as a step.
+_MEASUREMENTS = {"large": 32, "small": 400}
 _SMALL = 1000  # weights
-_LONGEST_GAP = 8  # steps between looks, so that rare rows are still seen
+_LONGEST_GAP = 8  # steps between measurements, so that rare rows are still seen
 _FEW_BATCHES = 4  # from here on, the choice of rows makes nearly all of a gradient's change
 
 
@@ -50,7 +50,7 @@ _FEW_BATCHES = 4  # from here on, the choice of rows makes nearly all of a gradi
 class Window:
     length: int = _FIRST_WINDOW
     steps: int = 0
-    looks: int = -1  # the very first sees no change
+    measurements: int = -1  # the very first sees no change
 
     def steps_left(self, schedule: Schedule) -> int:
         return min(self.length, _longest(schedule)) - self.steps
@@ -80,12 +80,12 @@ class Metric:
 
     @property
     def gap(self) -> int:
-        """The steps from one look to the next."""
-        wanted = _LOOKS["small" if self._weights.layout.size <= _SMALL else "large"]
+        """The steps from one measurement to the next."""
+        wanted = _MEASUREMENTS["small" if self._weights.layout.size <= _SMALL else "large"]
         return min(math.ceil(self.window.length / wanted), _LONGEST_GAP)
 
-    def look(self, has_last: float | Tensor) -> None:
-        """At the likelihood's gradient, scaled to all rows. The first look is given zero."""
+    def measure(self, has_last: float | Tensor) -> None:
+        """Take in the likelihood's gradient, scaled to all rows. `has_last` is zero at first."""
         weights, basis, change = self._weights, self._next, self._last
         change.whole.sub_(weights.gradient.whole).mul_(has_last)
         multiply(change, self._unit)
@@ -101,27 +101,27 @@ class Metric:
 
     def _add_squares(self, sums: Flat, change: Flat, factors: Tensor) -> None:
         multiply(change, self._weights.layout.by_cell(factors))
-        self._next.turn(change)
+        self._next.rotate(change)
         sums.whole.addcmul_(change.whole, change.whole, value=0.5)
 
     def end_window(self, problem: Problem, carried: Sequence[Flat]) -> Flat:
         """Change to the next basis, and bring the gradients in `carried` along. Returns the mean
         squares that were seen in it, which last until `begin_window`."""
-        largest, looks = self._largest, max(self.window.looks, 1)
-        seen = self._squares.whole.div_(looks).nan_to_num_(largest, largest)
+        largest, measurements = self._largest, max(self.window.measurements, 1)
+        seen = self._squares.whole.div_(measurements).nan_to_num_(largest, largest)
         others, curvature = problem.batches - 1, self.curvature.whole
         if self._moves:
             moves = self._moves[0].whole
-            root = moves.mul_(seen).mul_(4 / looks).add_(others**2).sqrt_()
+            root = moves.mul_(seen).mul_(4 / measurements).add_(others**2).sqrt_()
             torch.div(seen, root.add_(others), out=curvature).mul_(2).nan_to_num_(0.0, largest)
             moves.zero_()
         else:
             torch.div(seen, others + problem.temperature, out=curvature)
         old, new = self.basis, self._next
         for gradient in carried:
-            old.turn(gradient, back=True)
+            old.rotate(gradient, back=True)
             multiply(gradient, self._weights.layout.by_cell(new.unit.whole / old.unit.whole))
-            new.turn(gradient)
+            new.rotate(gradient)
         for own, value in zip(old.tensors().values(), new.tensors().values(), strict=True):
             own.copy_(value)
         new.unit.whole.copy_(self._unit.whole)
@@ -133,7 +133,9 @@ class Metric:
         self._unit.whole.copy_(unit)
         for side, gram in zip(self._next.axes, self._grams, strict=True):
             gram.mul_(_CARRIED * isinstance(side, axes.WholeAxes)).nan_to_num_(0.0, 0.0, 0.0)
-        self.window = Window(min(round(_GROWTH * self.window.length), _longest(schedule)), looks=0)
+        self.window = Window(
+            min(round(_GROWTH * self.window.length), _longest(schedule)), measurements=0
+        )
 
     def set_unit(self, unit: Tensor) -> None:
         """For a metric that has measured nothing yet."""

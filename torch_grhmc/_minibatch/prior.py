@@ -18,7 +18,7 @@ from .weights import Group, Weights, by_name
 # Schedulers and loggers write these, and nothing reads them.
 _IGNORED = {"lr", "initial_lr", "max_lr", "min_lr", "swa_lr", "momentum", "max_momentum"}
 _OPTIONS = {"params", "param_names", "prior_scale", "prior_mean", "base_momentum"} | _IGNORED
-_WIDEST_UNIT = 1e4  # times the typical one, either way, so that float32 can hold the turns
+_WIDEST_UNIT = 1e4  # times the typical one, either way, so that float32 can hold the rotations
 
 
 def check_group(group: Group) -> None:

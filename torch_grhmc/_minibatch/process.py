@@ -46,7 +46,7 @@ class Process:
     ) -> None:
         self.weights, self.prior, self.problem = weights, prior, problem
         position = weights.position.whole
-        self._pace = tuning.DIAGONAL if weights.layout.metric == "diagonal" else tuning.TURNED
+        self._pace = tuning.DIAGONAL if weights.layout.metric == "diagonal" else tuning.ROTATED
         self.metric = Metric(weights, problem.batches, share)
         self.guard, self.losses = Guard.at(position), Losses(position)
 
@@ -91,7 +91,7 @@ class Process:
         found = {
             "screen": Routine(lambda: guard.screen(gradient, self.problem.rows)),
             "keep": Routine(lambda: guard.keep(self.weights.position.whole)),
-            "look": Routine(self._look, numbers=1),
+            "measure": Routine(self._measure, numbers=1),
             "pull": Routine(self._pull, numbers=1),
             "step": Routine(step),
             "step and refresh": Routine(step, example=gradient),
@@ -107,8 +107,8 @@ class Process:
             found["measure inputs"] = Routine(self._descent.measure_inputs)
         return found
 
-    def _look(self, has_last: Number) -> None:
-        self.metric.look(has_last)
+    def _measure(self, has_last: Number) -> None:
+        self.metric.measure(has_last)
         if self._felt is not None:
             torch.maximum(self._felt, self.weights.gradient.whole.sign().abs_(), out=self._felt)
 
@@ -119,11 +119,11 @@ class Process:
             self._stretcher.observe()
         self.prior.add_gradient(self.prior.precision)
         multiply(weights.gradient, weights.layout.by_cell(basis.unit.whole / temperature))
-        basis.turn(weights.gradient)
+        basis.rotate(weights.gradient)
 
     def _move(self) -> None:
         weights, basis = self.weights, self.metric.basis
-        basis.turn(weights.gradient, back=True)
+        basis.rotate(weights.gradient, back=True)
         self.prior.hold_still()
         if self._felt is not None:
             weights.gradient.whole.mul_(self._felt)
@@ -173,9 +173,9 @@ class Process:
             if self.moves % PERIOD == 0:
                 yield "keep", ()
             if window.steps % gap == 0:
-                yield "look", (float(window.looks >= 0),)
+                yield "measure", (float(window.measurements >= 0),)
                 yield from [("measure inputs", ())] if descent else []
-                window.looks += 1
+                window.measurements += 1
             window.steps += 1
             self.moves += 1
             if descent:
@@ -317,7 +317,7 @@ class Process:
         scales = self.metric.scales(self.prior.stand_in(), out=weights.gradient)
         scales.square_().mul_(self._settings.curvature)
         for stack, determined in zip(weights.layout.stacks, weights.gradient.stacks, strict=True):
-            if stack.turns:
+            if stack.rotates:
                 determined.copy_(determined.mean((1, 2), keepdim=True))
         return self._stretcher.unbalanced(self.prior.sums())
 

@@ -5,8 +5,9 @@ import functools
 import math
 from typing import NamedTuple
 
-# In turned coordinates. The chain refines a fit but finds features slowly, so the descent gets some
-# passes over the rows, within a range of shares of the run. The tuning lets the curvature settle.
+# In rotated coordinates. The chain refines a fit but finds features slowly, so the descent gets
+# some passes over the rows, within a range of shares of the run. The tuning lets the curvature
+# settle.
 _DESCENT_EPOCHS = 8
 _DESCENT_SHARES = (0.15, 0.55)
 _DESCENT_BEFORE_COOLING = 0.4  # at the most, which leaves steps in which to try temperatures

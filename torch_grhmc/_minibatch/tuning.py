@@ -57,9 +57,9 @@ class Pace(NamedTuple):
 
 
 DIAGONAL = Pace(longest_ramp=200, square_decay=0.999, boost=1.0, heat_of_few=0.15, independence=0)
-# Turned coordinates do not pull against each other, so they bear a higher rate, and sooner. Heat
+# Rotated coordinates do not pull against each other, so they bear a higher rate, and sooner. Heat
 # enters them more evenly.
-TURNED = Pace(longest_ramp=60, square_decay=0.99, boost=2.0, heat_of_few=0.25, independence=0.25)
+ROTATED = Pace(longest_ramp=60, square_decay=0.99, boost=2.0, heat_of_few=0.25, independence=0.25)
 
 
 def excess_of_weights(size: int, rows: int) -> float:

@@ -18,7 +18,7 @@ from .anatomy import dropout_rates, tracks_statistics
 from .schedule import Schedule
 from .weights import Weights
 
-_PERIOD = 16  # steps between looks at the model
+_PERIOD = 16  # steps between checks of the model
 _RECORDS = 64  # gradients in a row that are measured, each time that the chain has doubled
 _LEAST_RECORDS = 16
 _TIED_SHARE = 0.15  # of those at the largest value; by chance it is one or two
@@ -27,7 +27,7 @@ _LEAST_ROUNDING = 2e-5  # since `clip_grad_norm_` adds a little to the norm that
 _PROBES = 64  # elements of the gradient, which show whether it changes at all
 _STEADY = 0.1  # their sd over their size, under which equal sizes mean nothing
 _EPOCHS_TO_JUDGE = 3  # of the short batch; the first is left out, as its gradients fall so fast
-_SHORT_NOISE = 4.0  # times a whole batch's. From here, the short one is looked at
+_SHORT_NOISE = 4.0  # times a whole batch's. From here, the short one is examined
 _SHORT_SHARE = 0.25  # of all the other batches' noise, past which it harms the tuning
 
 
@@ -158,9 +158,9 @@ class Watch:
                 "many times. Call sampler.zero_grad() between step() and the next backward()."
             )
         if self._steps % _PERIOD == 0:
-            self._look_at_model()
+            self._check_model()
 
-    def _look_at_model(self) -> None:
+    def _check_model(self) -> None:
         if thawed := [name for name, p in self._frozen.items() if p.requires_grad]:
             self._frozen = {n: p for n, p in self._frozen.items() if n not in thawed}
             warn(

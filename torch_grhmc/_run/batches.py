@@ -23,8 +23,8 @@ from .monitoring import Progress
 from .ranks import Ranks
 
 _FEWEST_DRAWS = 4  # for which a time budget is overrun, if need be
-_LOOKS = 100  # at the clock and for signals, in a run
-_LONGEST_GAP = 0.25  # seconds between two such looks, as far as the steps allow
+_CHECKS = 100  # of the clock and for signals, in a run
+_LONGEST_GAP = 0.25  # seconds between two such checks, as far as the steps allow
 _ROWS_AT_ONCE = 1024
 _SAME_PROBE = 2e-3  # relative, which another device's rounding in float32 stays within
 
@@ -140,9 +140,9 @@ class BatchSampler:
         first, left, pace = self._first, self.budget.seconds_left, self.budget.working / self._timed
         least = 0 if first.drawn else _FEWEST_DRAWS + 2
         total = min(first.step + max(left / pace, least), self._most_steps)
-        count = max(1, round(min(total / _LOOKS, _LONGEST_GAP / pace, self._timed)))
+        count = max(1, round(min(total / _CHECKS, _LONGEST_GAP / pace, self._timed)))
         # The first steps are slow, and must not bring the descent to an early end.
-        settled = self._timed >= first.total / _LOOKS or left < self.budget.working
+        settled = self._timed >= first.total / _CHECKS or left < self.budget.working
         self._count, total, settled = self.ranks.gather((count, total, settled))[0]
         if settled:
             self._plan_for(total)

@@ -57,7 +57,7 @@ class Run:
         self._goal = Goal(options.target_ess) if options.target_ess else None
         content = self._checkpoint.resume(sampler.restore)
         if self._goal:
-            self._goal.next_look = content.get("next_look") or self._goal.next_look
+            self._goal.next_check = content.get("next_look") or self._goal.next_check
 
     def finish(self) -> Posterior:
         bar = ProgressBar(self._options.progress, self._sampler.ranks)
@@ -70,11 +70,11 @@ class Run:
         return posterior
 
     def _loop(self, bar: ProgressBar, received: list[signal.Signals]) -> Posterior:
-        """Every rank comes to each look at the draws, and one that has stopped stops all."""
+        """Every rank comes to each check of the draws, and one that has stopped stops all."""
         sampler, goal = self._sampler, self._goal
         wanted = sampler.wanted
         while True:
-            count = min(max(goal.next_look, sampler.drawn), wanted) if goal else wanted
+            count = min(max(goal.next_check, sampler.drawn), wanted) if goal else wanted
             stopped = self._draw(count, bar, received)
             if stopped or count == wanted:
                 self._save()  # before any wait for another rank
@@ -121,11 +121,11 @@ class Run:
         sampler, goal = self._sampler, self._goal
         # With a goal the end is a guess, from the ESS so far.
         expected = (
-            max(goal.expected_draws, goal.next_look, sampler.drawn) if goal else sampler.wanted
+            max(goal.expected_draws, goal.next_check, sampler.drawn) if goal else sampler.wanted
         )
         bar.show(sampler.progress(min(expected, sampler.wanted)), goal)
 
     def _save(self, only_if_due: bool = False) -> None:
         goal, notes = self._goal, self._options.guide.notes
-        own = {"next_look": goal.next_look if goal else None, "notes": notes}
+        own = {"next_look": goal.next_check if goal else None, "notes": notes}
         self._checkpoint.save(lambda: self._sampler.state() | own, only_if_due)

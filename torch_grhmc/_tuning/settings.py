@@ -13,9 +13,9 @@ from .rules import RULES, Totals
 # The leapfrog's step size follows a change of stiffness within a few hundred legs, which is slow
 # enough not to follow the path itself.
 GAIN = 0.005
-# The angle, in radians, through which one leapfrog step may turn a typical direction. The energy
+# The angle, in radians, through which one leapfrog step may rotate a typical direction. The energy
 # error does not show all bias: at 0.5, a hierarchy's scale came out 4% too narrow.
-_LONGEST_TURN = 0.32
+_LARGEST_ANGLE = 0.32
 _DRAWS_PER_REFRESH = 1.25  # closer draws would add little that is new
 _UNKNOWN_STEPS = 1000.0  # of a draw, with no warm-up to count them
 _DRIFT_LIMIT = 0.9  # of the budget, so that a chain tightens its tolerance before a run warns
@@ -48,7 +48,7 @@ def set_rates(
     tuned = longest.clamp(max=1 / (_DRAWS_PER_REFRESH * tuning.rate))
     process.set_rates(refresh_rate or rate, spacing or tuned)
     s = process.chains
-    s.longest_step = s.longest_step.clamp(max=_LONGEST_TURN / tuning.frequency)
+    s.longest_step = s.longest_step.clamp(max=_LARGEST_ANGLE / tuning.frequency)
 
 
 def prepare_sampling(

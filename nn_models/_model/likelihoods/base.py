@@ -93,7 +93,7 @@ class Likelihood(nn.Module):
         return torch.zeros_like(y, dtype=torch.bool)
 
     def read(self, y: Tensor, names: Any = None) -> Tensor:
-        """y as the law takes it, (rows, columns). `names` are those of the rows, for a refusal."""
+        """y as the likelihood takes it, (rows, columns). An error names a row by `names`."""
         y = y.double().reshape(len(y), -1)
         if (wrong := self.is_outside(y)).any():
             row, column = wrong.nonzero()[0].tolist()
@@ -118,11 +118,11 @@ class Likelihood(nn.Module):
         """`y` is a sample of the `rows` that will be fitted, as `forward` takes them."""
 
     def in_units(self, output: Tensor, values: Values, scaling: Scaling) -> Any:
-        """The law of y in the data's units."""
+        """The distribution of y in the data's units."""
         return self.distribution(output, values)
 
     def moments(self, output: Tensor, values: Values, scaling: Scaling) -> tuple[Tensor, Tensor]:
-        """That law's mean and variance, by operations that can be exported."""
+        """That distribution's mean and variance, by operations that can be exported."""
         each = self.in_units(output, values, scaling)
         return each.mean, each.variance
 
@@ -148,12 +148,12 @@ class Likelihood(nn.Module):
     def log_prior(self) -> Tensor | float:
         return sum(prior.log_density(getattr(self, name)) for name, prior in self.priors.items())
 
-    def law(self, output: Tensor, y: Tensor) -> Any:
+    def distribution_at(self, output: Tensor, y: Tensor) -> Any:
         """At its own parameters."""
         return self.distribution(output.reshape(len(y), -1), dict(self.named_parameters()))
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
-        return self.law(output, y).log_prob(y)  # type: ignore[no-any-return]
+        return self.distribution_at(output, y).log_prob(y)  # type: ignore[no-any-return]
 
     def forward(self, output: Tensor, y: Tensor, terms: Terms = NO_TERMS) -> Tensor:
         """The log likelihoods, with the rows along the first axis."""
@@ -161,8 +161,8 @@ class Likelihood(nn.Module):
         if "offset" in terms:
             output = shifted(output.reshape(len(y), -1), terms["offset"]).view(output.shape)
         if "censored" in terms:
-            law, codes = self.law(output, y), terms["censored"].reshape(y.shape)
-            values = with_censoring(lambda: self.log_density(output, known), law, known, codes)
+            each, codes = self.distribution_at(output, y), terms["censored"].reshape(y.shape)
+            values = with_censoring(lambda: self.log_density(output, known), each, known, codes)
         else:
             values = self.log_density(output, known)
         if self.has_gaps:

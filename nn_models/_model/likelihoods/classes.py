@@ -1,4 +1,4 @@
-"""Laws for labels."""
+"""Distributions for labels."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""Laws for counts and amounts, whose output is the logarithm of the mean."""
+"""Distributions for counts and amounts, whose output is the logarithm of the mean."""
 
 import math
 from typing import Any, ClassVar
@@ -59,7 +59,7 @@ class Poisson(LogLink):
 
 
 class _Dispersed(LogLink):
-    """A gamma law's sd over its mean is the `spread`, which is Exponential(1)."""
+    """A gamma distribution's sd over its mean is the `spread`, which is Exponential(1)."""
 
     priors: ClassVar[Priors] = {"log_spread": LogOfGamma()}
 

@@ -1,4 +1,4 @@
-"""A law for skewed, lumpy and mostly zero targets."""
+"""A distribution for skewed, lumpy and mostly zero targets."""
 
 import math
 from typing import Any, ClassVar
@@ -12,8 +12,8 @@ from .base import LEAST_SCALE, Centred, Likelihood, LogOfGamma, Priors, Values, 
 from .log_link import LogLink
 from .numbers import GAIN, Heteroscedastic, bounded_change
 
-_LAWS = 3  # of a mixture: enough for a lump, a body and a tail
-_MIXTURE_DF = 8.0  # a wild value is then no disaster, and yet each law's mean is well defined
+_COMPONENTS = 3  # of a mixture: enough for a lump, a body and a tail
+_MIXTURE_DF = 8.0  # a wild value is then no disaster, and yet each component's mean is well defined
 _MIXTURE_CONSTANT = (
     math.lgamma((_MIXTURE_DF + 1) / 2)
     - math.lgamma(_MIXTURE_DF / 2)
@@ -24,11 +24,11 @@ _LARGE_ATOM = 0.05  # of the rows
 
 
 class Mixture(Heteroscedastic):
-    """Three Student-t laws, whose places, weights and scales all follow the input.
+    """Three Student-t components, whose places, weights and scales all follow the input.
 
-    The outputs are a common place, and then for each law a shift, a logit and a change of its log
-    scale. Each of those three kinds has a gain, as in `HeteroscedasticT`. The laws also have
-    shifts, logits and scales of their own, which give skewed noise of one shape in every row.
+    The outputs are a common place, and then for each component a shift, a logit and a change of its
+    log scale. Each of those three kinds has a gain, as in `HeteroscedasticT`. The components also
+    have shifts, logits and scales of their own, which give skewed noise of one shape in every row.
     """
 
     name = "mixture"
@@ -37,7 +37,7 @@ class Mixture(Heteroscedastic):
         **dict.fromkeys(("log_ratios", "shifts", "logits"), Centred()),
         "gains": GAIN,
     }
-    outputs_for_each = 1 + 3 * _LAWS
+    outputs_for_each = 1 + 3 * _COMPONENTS
     outputs_are = "a place, and the shifts, logits and scales of a mixture"
     slow_starters = ("gains", "shifts", "logits")
     least_scale: Tensor
@@ -45,9 +45,9 @@ class Mixture(Heteroscedastic):
     def __init__(self, width: int) -> None:
         super().__init__(width)
         self.log_base_scale = nn.Parameter(torch.zeros(width))
-        self.log_ratios = nn.Parameter(torch.zeros(width, _LAWS))
-        self.shifts = nn.Parameter(torch.linspace(-0.5, 0.5, _LAWS).repeat(width, 1))
-        self.logits = nn.Parameter(torch.zeros(width, _LAWS))
+        self.log_ratios = nn.Parameter(torch.zeros(width, _COMPONENTS))
+        self.shifts = nn.Parameter(torch.linspace(-0.5, 0.5, _COMPONENTS).repeat(width, 1))
+        self.logits = nn.Parameter(torch.zeros(width, _COMPONENTS))
         self.gains = nn.Parameter(torch.zeros(width, 3))
         self.register_buffer("least_scale", torch.full((width,), LEAST_SCALE))
 
@@ -55,16 +55,16 @@ class Mixture(Heteroscedastic):
         self.least_scale = torch.stack([least_noise(column) for column in y.T])
 
     def plain(self) -> Likelihood:
-        """One normal law would bend the network to the very rows that a second law is for."""
+        """One normal density would bend the network to the rows that a second one is for."""
         return self
 
     def after_plain(self, values: Values) -> Values:
         return values
 
-    def _laws(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
-        """Logits, places and scales, each (..., rows, width, laws)."""
+    def _components(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
+        """Logits, places and scales, each (..., rows, width, components)."""
         output = output.unflatten(-1, (self.outputs_for_each, self.width)).transpose(-1, -2)
-        place, shift, logit, spread = output.split([1, _LAWS, _LAWS, _LAWS], -1)
+        place, shift, logit, spread = output.split([1, _COMPONENTS, _COMPONENTS, _COMPONENTS], -1)
         own = {
             name: value.unsqueeze(-3) for name, value in values.items() if name != "log_base_scale"
         }
@@ -79,13 +79,15 @@ class Mixture(Heteroscedastic):
         return place + shifts, scales
 
     def distribution(self, output: Tensor, values: Values) -> Any:
-        logits, places, scales = self._laws(output, values)
-        laws = dist.StudentT(places.new_tensor(_MIXTURE_DF), places, scales, validate_args=False)
+        logits, places, scales = self._components(output, values)
+        components = dist.StudentT(
+            places.new_tensor(_MIXTURE_DF), places, scales, validate_args=False
+        )
         chances = dist.Categorical(logits=logits, validate_args=False)
-        return dist.MixtureSameFamily(chances, laws, validate_args=False)
+        return dist.MixtureSameFamily(chances, components, validate_args=False)
 
     def moments(self, output: Tensor, values: Values, scaling: Scaling) -> tuple[Tensor, Tensor]:
-        logits, places, scales = self._laws(output, values)
+        logits, places, scales = self._components(output, values)
         chances = logits.softmax(-1)
         mean = (chances * places).sum(-1)
         each = scales.square() * (_MIXTURE_DF / (_MIXTURE_DF - 2)) + (places - mean[..., None]) ** 2
@@ -93,7 +95,7 @@ class Mixture(Heteroscedastic):
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         """Written out, since the degrees of freedom are fixed and their constant is known."""
-        logits, places, scales = self._laws(
+        logits, places, scales = self._components(
             output.reshape(len(y), -1), dict(self.named_parameters())
         )
         bases = 1 + ((y[..., None] - places) / scales).square() / _MIXTURE_DF
@@ -133,7 +135,7 @@ class ScaledMixture(LogLink, Mixture):
 
 
 def least_noise(y: Tensor) -> Tensor:
-    """The scale under which a law would collapse on values that repeat.
+    """The scale under which a density would collapse on values that repeat.
 
     A value that is shared by rounding is known to within its distance from the next. One that
     many rows share exactly, such as zero, gets a width in proportion to their share.

@@ -1,4 +1,4 @@
-"""Laws with a place and a scale, for which y is standardised."""
+"""Distributions with a place and a scale, for which y is standardised."""
 
 import math
 from typing import Any, ClassVar
@@ -9,7 +9,7 @@ from torch import distributions as dist
 from torch.nn import functional
 
 from _grhmc_shared.encoding.rows import Terms
-from _grhmc_shared.prediction.laws import rebuilt
+from _grhmc_shared.prediction.distributions import rebuilt
 
 from ..._data.scaling import Scaling, spread_of
 from .base import LEAST_SCALE, Centred, Likelihood, LogOfGamma, Priors, Values
@@ -100,16 +100,16 @@ class LogNormal(Gaussian):
 class _HeavyTailed(Located):
     """The degrees of freedom are over two, so the variance is finite."""
 
-    def _law(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
+    def _parameters_of_t(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         """The degrees of freedom less two, the place and the scale."""
         raise NotImplementedError
 
     def distribution(self, output: Tensor, values: Values) -> Any:
-        extra, place, scale = self._law(output, values)
+        extra, place, scale = self._parameters_of_t(output, values)
         return dist.StudentT(2 + extra, place, scale, validate_args=False)
 
     def moments(self, output: Tensor, values: Values, scaling: Scaling) -> tuple[Tensor, Tensor]:
-        extra, place, scale = self._law(output, values)
+        extra, place, scale = self._parameters_of_t(output, values)
         return scaling.undo(place), (scale * scaling.scale).square() * (1 + 2 / extra)
 
 
@@ -121,7 +121,7 @@ class StudentT(_HeavyTailed, Gaussian):
         super().__init__(width)
         self.log_extra_df = nn.Parameter(torch.full((width,), 1.0))
 
-    def _law(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
+    def _parameters_of_t(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         extra, sigma = (values[name].exp().unsqueeze(-2) for name in ("log_extra_df", "log_sigma"))
         return extra, output, sigma
 
@@ -182,7 +182,7 @@ class HeteroscedasticT(_HeavyTailed, Heteroscedastic):
         self.log_extra_df = nn.Parameter(torch.full((width,), usual))
         self.gain = nn.Parameter(torch.zeros(width))
 
-    def _law(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
+    def _parameters_of_t(self, output: Tensor, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         mean, spread = output.chunk(2, -1)
         base, extra, gain = (values[name].unsqueeze(-2) for name in self.priors)
         return extra.exp(), mean, (base + bounded_change(gain, spread)).exp() + LEAST_SCALE

@@ -35,7 +35,7 @@ def test_every_operation_has_samples():
     assert [name for name in present if not samples_of(name, 1) and name not in composite] == []
 
 
-@pytest.mark.quick("float32")
+@pytest.mark.quick(dtype=torch.float32)
 @DTYPES
 @pytest.mark.parametrize("first", range(0, len(CHOSEN), GROUP), ids=CHOSEN.__getitem__)
 def test_operations(first, dtype):
@@ -48,7 +48,7 @@ def test_operations(first, dtype):
         assert [name for name in names if names[name].isdisjoint(compared)] == []
 
 
-@pytest.mark.quick("float32")
+@pytest.mark.quick(dtype=torch.float32)
 @DTYPES
 def test_cases_that_torch_has_no_samples_for(dtype):
     samples = suited(own_samples(), dtype)

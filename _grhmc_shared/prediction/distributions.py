@@ -1,4 +1,4 @@
-"""Distribution functions, for the laws where torch has none."""
+"""Distribution functions, for the distributions where torch has none."""
 
 import copy
 import functools
@@ -15,7 +15,7 @@ from .tails import NODES, log_tail
 Function = Callable[[Tensor], Tensor]
 # Student's t is tabulated against asinh(t), and interpolated by cubics to about 1e-7.
 _CELLS = 512
-_REACH = 24.0  # of asinh(t). Beyond it, even a Cauchy law has only 1e-11
+_REACH = 24.0  # of asinh(t). Beyond it, even a Cauchy distribution has only 1e-11
 _MOST_SUMMED = 200  # counts, which cost as much as one integral
 _MOST_TABLES = 20_000  # 330 MB
 _GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))  # on (0, 1)
@@ -42,7 +42,7 @@ def cdf_of(each: Any) -> Function | None:
         each.cdf(torch.ones((), dtype=torch.float64))
     except NotImplementedError:
         return None
-    # Below its support, a law's formula gives NaN or less than zero.
+    # Below its support, a distribution's formula gives NaN or less than zero.
     return lambda y: each.cdf(y).nan_to_num(0.0).clamp(0.0, 1.0)
 
 
@@ -103,8 +103,8 @@ def _student_table(dfs: tuple[float, ...]) -> Tensor:
 
 
 def rebuilt(each: Any, change: Callable[[str, Tensor], Tensor]) -> Any:
-    """The same kind of law, with each of its arguments changed by name. A mixture's have their
-    components along the last axis."""
+    """The same kind of distribution, with each of its arguments changed by name. A mixture's have
+    their components along the last axis."""
     if isinstance(each, dist.MixtureSameFamily):
         chances = dist.Categorical(
             logits=change("logits", each.mixture_distribution.logits), validate_args=False
