@@ -30,9 +30,9 @@ def prior_draws(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         draws = prior.sample({name: weight.shape for name, weight in weights.items()}, count)
-        for name, own in likelihood.priors.items():
+        for name, declared in likelihood.priors.items():
             shape = likelihood.get_parameter(name).shape
-            draws[f"likelihood.{name}"] = own.sample(torch.Size([count, *shape]))
+            draws[f"likelihood.{name}"] = declared.sample(torch.Size([count, *shape]))
     for name, mask in network.padding_rows().items():
         draws[name] = draws[name].where(~mask, posterior[f"net.{name}"][0, 0])
     values = {}
