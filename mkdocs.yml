@@ -38,6 +38,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - Guides:
+      - auto.md
       - networks.md
       - Pretrained models: pretrained.md
       - minibatches.md

@@ -17,10 +17,22 @@ from benchmarks import calibration, paper
 from examples import fashion_mnist
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 pytestmark = [
     pytest.mark.filterwarnings("ignore::torch_grhmc.SamplingWarning"),
     pytest.mark.usefixtures("scratch"),
 ]
+
+
+def _tiny_encoder(folder):
+    """A random model in the place of one that would be downloaded."""
+    transformers = pytest.importorskip("transformers")
+    words = "[PAD] [UNK] [CLS] [SEP] [MASK] loved joy bore dull".split()
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 1}
+    config = transformers.BertConfig(vocab_size=len(words), num_hidden_layers=1, **sizes)
+    seeded(lambda: transformers.BertModel(config)).save_pretrained(folder)
+    (folder / "vocab.txt").write_text("\n".join(words))
+    return folder.as_posix()
 
 
 @pytest.mark.parametrize(
@@ -28,7 +40,10 @@ pytestmark = [
 )
 def test_examples_in_the_docs(page, hurried, tmp_path):
     script = tmp_path / "page.py"
-    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
+    if ENCODER in code:
+        code = code.replace(ENCODER, _tiny_encoder(tmp_path / "encoder"))
+    script.write_text(code)
     assert {"posterior", "fit", "longer", "Counts"} & set(runpy.run_path(str(script)))
 
 
