@@ -211,7 +211,7 @@ def _input(
     if kind == "ramp":
         return torch.where(gaps, means, z.clamp(0.0, 1.0))
     if kind == "wave":
-        return (2 * math.pi * (z - z.floor())).sin()  # ONNX keeps that constant in float32
+        return (z.new_tensor(math.tau) * z).sin()  # ONNX would keep a Python number in float32
     if kind == "gap":
         return gaps.to(z.dtype)
     if kind == "lookup":

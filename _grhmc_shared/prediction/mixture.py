@@ -99,3 +99,9 @@ def moments(each: Any) -> tuple[Tensor, Tensor]:
         return mean, torch.stack([between, (mean * (1 - mean) - between).clamp(min=0)], -1).double()
     means, variances = means_and_variances(each)
     return means.mean(0), torch.stack([means.var(0, correction=0), variances.mean(0)], -1)
+
+
+def average(by_draw: Tensor) -> Tensor:
+    """For code that is exported. ONNX names a value after its operation, so `mean` would take the
+    name that users give to an output."""
+    return by_draw.sum(0) / len(by_draw)

@@ -43,6 +43,8 @@ _SECOND_SHARE = 0.25  # of the run that is left, for the best network's second t
 _LITTLE_NOISE = 0.15
 # Standard errors by which a candidate must win. A linear fit only sets the order of the trials.
 _CLEAR_WIN, _FAIR_WIN = 1.0, 0.5
+# For a linear model, over a network that the exact sampler will take much further than its trial.
+_SURE_WIN = 3.0
 _FAILURES = (grhmc.TargetError, ArithmeticError, RuntimeError)
 
 
@@ -118,7 +120,8 @@ class Contest:
         if best and goes_on and _SECOND_SHARE * steps > _TRIAL_STEPS:
             more = math.inf if self._is_timed else _SECOND_SHARE * steps
             self._try(best, more, _SECOND_SHARE, may_compile=True)
-        winner = self._best([best, linear]) or Candidate(self._usual)
+        finalists = self._ranked([best, linear], _CLEAR_WIN if in_batches else _SURE_WIN)
+        winner = next(iter(finalists), Candidate(self._usual))
         if winner is linear and goes_on:
             self._try(linear, first_steps, _MOST_TIME_SHARE, may_compile=True)
         winner.factors = _for_a_longer_run(winner.factors)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from _grhmc_shared.encoding.features import Features
 from _grhmc_shared.encoding.ranges import Ranges
+from _grhmc_shared.prediction.mixture import average
 
 _LEAST_SHARE = 0.1  # of the outputs' whole sd, for a column that seems to matter less
 _FARTHEST = 30.0  # of the column's sds, from where the distance grows only by its logarithm
@@ -71,4 +72,4 @@ def shifts(doubt: Tensor, scores: Tensor, unit: Tensor | None) -> Tensor:
     if unit is None:
         return doubt[:, None] * scores
     logs = _WIDEST_LOG * (doubt[:, None] * unit / _WIDEST_LOG).tanh() * scores
-    return (logs - logs.exp().mean(0).log()) / unit
+    return (logs - average(logs.exp()).log()) / unit

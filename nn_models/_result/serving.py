@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.distributions import Categorical
 
 from _grhmc_shared.encoding.features import Features
+from _grhmc_shared.prediction.mixture import average
 from torch_grhmc import adapters
 
 from .._data.inputs import Inputs
@@ -200,10 +201,10 @@ class Served(nn.Module):
 
     def forward(self, rows: Any) -> Any:
         means, variances = self.moments(rows)
-        mean = means.mean(0)
+        mean = average(means)
         if variances is None:
             return mean
-        return mean, (variances + (means - mean).square()).mean(0).sqrt()
+        return mean, average(variances + (means - mean).square()).sqrt()
 
 
 def _named(prefix: str, values: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -62,6 +62,7 @@ _LARGE_TABLE_BATCH = 1024
 # In the rows, by whether y holds classes. With fewer, a noise scale came out too small.
 _FEWEST_TABLE_BATCHES = {False: 4, True: 2}
 _TABLE_DESCENT = 130  # steps, just enough to find its rate
+_SMALL_TABLE, _SMALL_TABLE_DESCENT = 1000, 60  # rows, which a longer descent learns by heart
 _LARGEST_BATCH = 2048  # where rows cost less than the step itself
 _ROTATING_SHARES = 2  # a batch should cost this many times the rotations,
 _LARGEST_ROTATED_BATCH, _FEWEST_ROTATED_BATCHES = 1024, 40  # but the descent needs its steps too
@@ -237,7 +238,9 @@ def descent_steps(model: Model) -> int | None:
     """The network of "auto" has a short descent. A longer one overfits a table, and the chain then
     takes long to find the noise again."""
     has_hidden_layers = any(isinstance(part, nn.ReLU) for part in model.network.modules())
-    return _TABLE_DESCENT if model.choices.groups is not None and has_hidden_layers else None
+    if model.choices.groups is None or not has_hidden_layers:
+        return None
+    return _TABLE_DESCENT if model.data.total > _SMALL_TABLE else _SMALL_TABLE_DESCENT
 
 
 def minibatch_draws(model: Model, options: dict[str, Any], chains: int) -> int:

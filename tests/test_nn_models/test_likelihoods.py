@@ -25,12 +25,17 @@ PROPOSALS = 40_000  # from the prior, for importance sampling
 
 
 class Mixture:
-    def __init__(self, out, p):
+    def __init__(self, out, p, is_scaled=False):
         shift, logit, spread = (out[..., 1 + 3 * at : 4 + 3 * at] for at in range(3))
         base, gains = p.log_base_scale[..., None], [p.gains[..., [at]] for at in range(3)]
-        least = float(least_noise(torch.tensor(np.repeat(NUMBERS - OFFSET, [5, 9, 3, 5, 5, 7]))))
-        scale = np.exp(base + p.log_ratios + 5 * np.tanh(gains[2] * spread / 5)) + least
-        self.families = stats.t(8, out[..., :1] + np.exp(base) * p.shifts + gains[0] * shift, scale)
+        y = NUMBERS if is_scaled else NUMBERS - OFFSET
+        least = float(least_noise(torch.tensor(np.repeat(y, [5, 9, 3, 5, 5, 7]))))
+        scale = np.exp(base + p.log_ratios + 5 * np.tanh(gains[2] * spread / 5))
+        place, shift = out[..., :1], np.exp(base) * p.shifts + gains[0] * shift
+        if is_scaled:
+            self.families = stats.t(8, np.exp(place) * (1 + shift), np.exp(place) * scale + least)
+        else:
+            self.families = stats.t(8, place + shift, scale + least)
         self.chances = special.softmax(p.logits + gains[1] * logit, -1)
 
     def __getattr__(self, name):
@@ -70,6 +75,7 @@ CASES = {
         lambda o, p: stats.t(2 + np.exp(p.log_extra_df), o[..., 0], noise_of(o, p)),
     ),
     "mixture": (NUMBERS, 10, Mixture),
+    "scaled_mixture": (NUMBERS, 10, lambda o, p: Mixture(o, p, is_scaled=True)),
     "lognormal": (
         NUMBERS,
         1,
@@ -99,7 +105,7 @@ def from_the_prior(name, shape, random):
     return random.normal(size=shape) * (0.5 if name.startswith("gain") else 1)
 
 
-def law_at(name, draws):
+def distribution_at(name, draws):
     """With the shape (draws, rows). The network's output is its bias."""
     out = draws["net.bias"][:, None] + np.eye(CASES[name][1])[0] * OFFSET[:, None]
     own = {key.removeprefix("likelihood."): values for key, values in draws.items()}
@@ -132,7 +138,7 @@ def fitted(name, **options):
 
     random, shapes = np.random.default_rng(0), {n: v.shape[2:] for n, v in fit.posterior.items()}
     prior = {n: from_the_prior(n.split(".")[1], (PROPOSALS, *s), random) for n, s in shapes.items()}
-    shares = (chances_of(law_at(name, prior), y) ** WEIGHTS).prod(1)
+    shares = (chances_of(distribution_at(name, prior), y) ** WEIGHTS).prod(1)
     shares /= shares.sum()
     flat = np.column_stack([values.reshape(PROPOSALS, -1) for values in prior.values()])
     expected = shares @ flat
@@ -145,7 +151,7 @@ def fitted(name, **options):
 @pytest.mark.quick(name="categorical")
 @pytest.mark.parametrize("name", CASES)
 def test_a_likelihood_on_mini_batches(name):
-    fitted(name, minibatch=3, epochs=1500 if name == "mixture" else 500)  # it has 23 parameters
+    fitted(name, minibatch=3, epochs=1500 if "mixture" in name else 500)  # it has 23 parameters
 
 
 @pytest.mark.quick(name=["gaussian", "lognormal", "gamma", "poisson", "bernoulli"])
@@ -155,7 +161,7 @@ def test_a_likelihood(name, tmp_path):
     assert fit.posterior.stats.compiled
     fit.save(tmp_path / "fit.pt")
     fit = nn_models.load(tmp_path / "fit.pt", net)
-    family = law_at(name, {n: v.flatten(0, 1).numpy() for n, v in fit.posterior.items()})
+    family = distribution_at(name, {n: v.flatten(0, 1).numpy() for n, v in fit.posterior.items()})
     found, chances, data = fit.predict(x, offset), chances_of(family, y), fit.to_arviz()
     assert found.log_density(y, censored).numpy() == pytest.approx(np.log(chances.mean(0)), 1e-5)
     pointwise = data.log_likelihood["y"].to_numpy().reshape(800, 6)

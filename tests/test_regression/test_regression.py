@@ -129,7 +129,7 @@ def test_the_path_compiles_once_for_any_prior_and_any_rows(tmp_path, monkeypatch
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: regression.fit(torch.ones(5, 1), torch.arange(5)), "'x0' is constant"),
+        (lambda: regression.fit(torch.ones(5, 1), torch.arange(5)), "column of x is constant"),
         (lambda: regression.fit(randn(5, 1, seed=0), torch.arange(4)), "5 rows but y has 4"),
     ],
 )

@@ -116,7 +116,7 @@ def test_blocks_of_one_shape_each_get_their_own_directions(scaled):
     z = randn(2, 256, 70, seed=0).float()
     x = z + 10 * z[..., :1] * torch.stack([torch.ones(70), (-1) ** torch.arange(70)])[:, None]
     model = seeded(lambda: nn.ModuleList(nn.Linear(70, 1, bias=False) for _ in x))
-    sampler = grhmc.MiniBatchGRHMC(model, 256, 64, scaled(4000), 400)
+    sampler = grhmc.MiniBatchGRHMC(model, 256, 64, scaled(8000), 400)
     for step in range(sampler.total_steps):
         rows = torch.randperm(256, generator=generator(step // 4)).split(64)[step % 4]
         sampler.zero_grad()

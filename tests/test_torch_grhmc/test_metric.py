@@ -38,7 +38,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chain has not converged")
 def test_correlated_and_raw_columns(case, options, scaled):
     problem = CASES[case](0)
     mean, sd = exact_posterior(problem)
-    scores = ((drawn(problem, scaled(8000), 0, **options) - mean) / sd).reshape(8, -1, len(sd))
+    scores = ((drawn(problem, scaled(20_000), 0, **options) - mean) / sd).reshape(8, -1, len(sd))
     assert_means(scores, torch.zeros_like(sd))
     # This is uniform. The squares are skewed: where their mean is low by chance, so is its error.
     assert_means((scores.abs() / 2**0.5).erf(), torch.full_like(sd, 0.5))
@@ -55,9 +55,10 @@ def assert_both_sides_are_explored(sides, steps):
     assert_means((scores.abs() / 2**0.5).erf(), torch.full([16], 0.5))
 
 
+@pytest.mark.quick(sides="leading rows")
 @pytest.mark.parametrize("sides", SIDES)
 def test_many_outputs_that_are_correlated_on_both_sides(sides, scaled):
-    assert_both_sides_are_explored(sides, scaled(6000))
+    assert_both_sides_are_explored(sides, scaled(16_000))
 
 
 @pytest.mark.quick(sides="whole", axis=1)
@@ -208,7 +209,7 @@ def test_the_other_weights_have_their_exact_posterior_once_some_are_frozen(scale
 def test_a_prior_scale_for_each_weight_may_come_on_the_way(scaled):
     """No row reaches these weights, so each has its prior."""
     model, sds = nn.Linear(20, 10, bias=False), torch.logspace(-2, 1, 200).view(10, 20)
-    x, steps = torch.zeros(128, 20), scaled(1500)
+    x, steps = torch.zeros(128, 20), scaled(4000)
     sampler = fitted(model, x, x[:, :10], steps, 100)
     sampler.param_groups[0]["prior_scale"] = sds
     scores = fitted(model, x, x[:, :10], steps, sampler=sampler).posterior()["weight"][0] / sds

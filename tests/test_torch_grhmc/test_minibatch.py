@@ -61,7 +61,7 @@ def test_the_posterior_of_a_line(temperature, prior_scale, scaled):
     model = line()
     options = {"temperature": temperature, "prior_scale": prior_scale}
     posterior = train(
-        model, sampler_for(model, scaled(12_000), scaled(1600), **options)
+        model, sampler_for(model, scaled(20_000), scaled(1600), **options)
     ).posterior()
     assert_is_the_posterior(posterior["weight"], **options)
     assert (posterior.stats.integrator, posterior.stats.temperature) == ("minibatch", temperature)

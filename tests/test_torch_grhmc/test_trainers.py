@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 import torch_grhmc as grhmc
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chain has not converged")
-PRIOR, STEPS = 0.3, 500
+PRIOR, STEPS = 0.3, 900
 OPTIONS = {"prior_scale": PRIOR, "draws": 200}
 LENGTHS = [2, 9, 3, 7, 2, 9, 5]  # of each text, so that batches differ in their tokens
 
@@ -296,7 +296,7 @@ def in_lightning(make, epochs):
 
 def test_each_token_counts_once_in_lightning():
     with silence():
-        posterior = in_lightning(lambda m: grhmc.for_lightning(m, **OPTIONS), 300).posterior()
+        posterior = in_lightning(lambda m: grhmc.for_lightning(m, **OPTIONS), 500).posterior()
     assert_counts(posterior["bias"], sum(LENGTHS))
     with pytest.warns(grhmc.SamplingWarning) as caught:
         in_lightning(lambda m: grhmc.MiniBatchGRHMC(m, 7, 6, 4, 1), 1)
