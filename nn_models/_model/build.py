@@ -213,7 +213,8 @@ def _x_units(found: Inspected, data: Data, choices: Choices) -> Units:
     if choices.earlier:
         return choices.earlier.x_units
     if choices.groups is not None:
-        return Units(Scaling.none(), "encoded column by column")
+        # A checkpoint knows its model by these words too, so they must not change.
+        return Units(Scaling.none(), "as robust scores, ramps and levels")
     parts, table = [batch.x.conformed(found.example) for batch in data.batches], None
     if found.example.reals is not None and len({part.form for part in parts}) == 1:
         table = Inputs.joined(parts).single

@@ -16,7 +16,7 @@ from torch import distributions as dist
 
 from _grhmc_shared.encoding.rows import Terms
 from _grhmc_shared.prediction.distributions import rebuilt
-from _grhmc_shared.prediction.mixture import is_classes, log_predictive
+from _grhmc_shared.prediction.mixture import average, is_classes, log_predictive
 
 Factors = Mapping[str, float]
 _RANGE = (0.02, 50.0)  # of the sharpness and of the spread
@@ -53,7 +53,7 @@ def adjusted_logits(logits: Tensor, centres: Tensor | None, factors: Factors) ->
     the draws' mean takes its place."""
     logits = logits.clamp(min=_LEAST_LOGIT)
     if centres is None:
-        centres = mixture.average(logits)[None]
+        centres = average(logits)[None]
     centres = centres.clamp(min=_LEAST_LOGIT)[:, None]
     by_centre = logits.unflatten(0, (len(centres), -1))
     trust, sharpness = factors["trust"], factors["sharpness"]
@@ -66,11 +66,11 @@ def adjusted_moments(
 ) -> tuple[Tensor, Tensor]:
     """Each draw's. Positive means move apart by their ratios, and so stay positive. A count keeps
     the Poisson part of its variance, which its mean fixes."""
-    mean = mixture.average(means)
+    mean = average(means)
     if kind == "reals":
         return mean + spread * (means - mean), spread**2 * variances
     ratios = (means / mean) ** spread
-    moved = mean * ratios / mixture.average(ratios)
+    moved = mean * ratios / average(ratios)
     stretch = (spread * moved / means).square()
     if kind == "counts":
         return moved, moved + stretch * (variances - means)

@@ -296,7 +296,7 @@ def in_lightning(make, epochs):
 
 def test_each_token_counts_once_in_lightning():
     with silence():
-        posterior = in_lightning(lambda m: grhmc.for_lightning(m, **OPTIONS), 500).posterior()
+        posterior = in_lightning(lambda m: grhmc.for_lightning(m, **OPTIONS), 900).posterior()
     assert_counts(posterior["bias"], sum(LENGTHS))
     with pytest.warns(grhmc.SamplingWarning) as caught:
         in_lightning(lambda m: grhmc.MiniBatchGRHMC(m, 7, 6, 4, 1), 1)
