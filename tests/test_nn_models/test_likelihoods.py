@@ -151,7 +151,7 @@ def fitted(name, **options):
 @pytest.mark.quick(name="categorical")
 @pytest.mark.parametrize("name", CASES)
 def test_a_likelihood_on_mini_batches(name):
-    fitted(name, minibatch=3, epochs=1500 if "mixture" in name else 500)  # it has 23 parameters
+    fitted(name, minibatch=3, epochs=8000 if "mixture" in name else 2000)  # it has 23 parameters
 
 
 @pytest.mark.quick(name=["gaussian", "lognormal", "gamma", "poisson", "bernoulli"])
