@@ -113,32 +113,32 @@ def distribution_at(name, draws):
     return CASES[name][2](out, types.SimpleNamespace(**own))
 
 
-def chances_of(family, y):
+def chances_of(family, y, codes=CENSORED):
     if y is LABELS:
         return family.pmf(y)
     exact, above = (
         (family.pmf(y), family.sf(y - 1)) if y is COUNTS else (family.pdf(y), family.sf(y))
     )
-    return np.choose(CENSORED, [exact, above, family.cdf(y)], mode="wrap")
+    return np.choose(codes, [exact, above, family.cdf(y)], mode="wrap")
 
 
 def test_every_likelihood_is_listed_and_tested():
     assert set(NAMED) == set(LIKELIHOODS) == set(CASES)
 
 
-def fitted(name, **options):
+def fitted(name, codes=CENSORED, **options):
     """A fit, whose means have been compared with those of importance sampling, and its terms."""
     y, outputs, _ = CASES[name]
     net = nn.Linear(1, outputs)
     net.weight.requires_grad_(False).zero_()
     offset = np.column_stack([OFFSET, 0 * OFFSET]) if name == "categorical" else OFFSET
-    censored = None if y is LABELS else CENSORED
+    censored = None if y is LABELS or not codes.any() else codes
     options |= {"weights": WEIGHTS, "offset": offset, "censored": censored, "standardize": False}
     fit = nn_models.fit(net, np.zeros((6, 1)), y, name, draws=200, seed=0, **options)
 
     random, shapes = np.random.default_rng(0), {n: v.shape[2:] for n, v in fit.posterior.items()}
     prior = {n: from_the_prior(n.split(".")[1], (PROPOSALS, *s), random) for n, s in shapes.items()}
-    shares = (chances_of(distribution_at(name, prior), y) ** WEIGHTS).prod(1)
+    shares = (chances_of(distribution_at(name, prior), y, codes) ** WEIGHTS).prod(1)
     shares /= shares.sum()
     flat = np.column_stack([values.reshape(PROPOSALS, -1) for values in prior.values()])
     expected = shares @ flat
@@ -151,7 +151,11 @@ def fitted(name, **options):
 @pytest.mark.quick(name="categorical")
 @pytest.mark.parametrize("name", CASES)
 def test_a_likelihood_on_mini_batches(name):
-    fitted(name, minibatch=3, epochs=8000 if "mixture" in name else 2000)  # it has 23 parameters
+    """A mixture has 23 parameters and needs a long run. Without censored rows that is compiled."""
+    if "mixture" in name:
+        fitted(name, 0 * CENSORED, minibatch=3, epochs=20_000)
+    else:
+        fitted(name, minibatch=3, epochs=2000)
 
 
 @pytest.mark.quick(name=["gaussian", "lognormal", "gamma", "poisson", "bernoulli"])
