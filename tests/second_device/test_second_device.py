@@ -241,7 +241,7 @@ def test_a_minibatch_step_waits_only_at_its_looks():
 
 def test_a_change_of_basis_makes_few_copies_to_the_host():
     class Copies(TorchDispatchMode):
-        count = turns = 0
+        count = rotates = 0
 
         def __torch_dispatch__(self, op, types, args=(), kwargs=None):
             result = op(*args, **(kwargs or {}))
@@ -252,8 +252,8 @@ def test_a_change_of_basis_makes_few_copies_to_the_host():
             self.rotates += "eigh" in op.__name__
             return result
 
-    turning = [seen.count for seen in operations_by_step(100, 40, GPU, Copies) if seen.rotates]
-    assert len(turning) > 2 and min(turning) > 0 and max(turning) < 10
+    rotating = [seen.count for seen in operations_by_step(100, 40, GPU, Copies) if seen.rotates]
+    assert len(rotating) > 2 and min(rotating) > 0 and max(rotating) < 10
 
 
 @pytest.mark.quick(kind=["resumed", "step"])
