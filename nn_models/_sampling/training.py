@@ -204,8 +204,8 @@ class Training:
                 noise = torch.randn(weight.shape, generator=generator)
                 weight.copy_(noise * adapters.usual_scale(weight.shape, False, size))
             with contextlib.suppress(RuntimeError, ValueError):  # as a distribution's check raises
-                found.append(replica.by_row(rows.map(torch.clone)).cpu().double())
-        return torch.cat(found) if found else torch.empty(0)
+                found.append(replica.by_row(rows.map(torch.clone)).cpu())
+        return torch.cat(found).to(self._feed.like.dtype) if found else torch.empty(0)
 
     def data(self) -> list[Tensor]:
         """Of a loader's rows, the sample that was read with a fixed seed."""

@@ -78,6 +78,16 @@ def test_a_checkpoint_of_another_run_is_refused(change, tmp_path):
         run(**change)
 
 
+def test_a_checkpoint_allows_for_other_rounding_in_half_precision(tmp_path):
+    def run(middle):
+        net = nn.Sequential(nn.Linear(2, 3), middle, nn.Linear(3, 1)).bfloat16()
+        return nn_models.fit(net, X, Y, epochs=5, seed=0, checkpoint=tmp_path / "run.pt").posterior
+
+    assert run(nn.ELU()) == run(nn.ELU(1 + 4 * torch.finfo(torch.bfloat16).eps))
+    with pytest.raises(ValueError, match="another forward"):
+        run(nn.ELU(4.0))
+
+
 class WithSpare(nn.Module):
     def __init__(self):
         super().__init__()

@@ -121,6 +121,12 @@ def test_each_draw_gives_the_model_back(saved, draws, stop, fails):
     assert places == [p.data_ptr() for p in model.parameters()]
 
 
+def test_a_function_that_gives_only_text_is_sent_to_each_draw(saved):
+    posterior = grhmc.load(saved[0], target=(model := seeded(Adapted)))
+    with pytest.raises(TypeError, match="each_draw"):
+        posterior.predict(lambda x: [str(model(x).argmax())], X)
+
+
 def test_keywords_and_a_tokenizers_output_go_through(saved):
     model, (path, expected) = seeded(Adapted), saved
     posterior, encoded = grhmc.load(path), collections.UserDict(x=X, shift=torch.ones(()))

@@ -160,6 +160,7 @@ class Evaluator:
 
     def stacked(self, function: Function, *args: Any, **kwargs: Any) -> Any:
         """All the results, each (chains, draws, ...) and on the host."""
+        may_insist = False
         try:
             with self.ready():
                 may_insist = self._exact and self._is_mixed()
@@ -219,7 +220,12 @@ class Evaluator:
                     "The results of two draws differ in shape, so they cannot be stacked. Collect "
                     "them in a loop over posterior.each_draw(model)."
                 )
-            count = max((len(leaf) for leaf in leaves if leaf is not None), default=0)
+            if not any(shapes):
+                raise TypeError(
+                    "The function returned no tensor or number to stack. Collect text or other "
+                    "objects in a loop over posterior.each_draw(model)."
+                )
+            count = max(len(leaf) for leaf in leaves if leaf is not None)
             for whole, leaf in zip(wholes, leaves, strict=True):
                 if leaf is not None:
                     whole[first : first + count] = leaf

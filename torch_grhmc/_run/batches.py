@@ -27,6 +27,7 @@ _CHECKS = 100  # of the clock and for signals, in a run
 _LONGEST_GAP = 0.25  # seconds between two such checks, as far as the steps allow
 _ROWS_AT_ONCE = 1024
 _SAME_PROBE = 2e-3  # relative, which another device's rounding in float32 stays within
+_PROBE_ROUNDINGS = 8  # the same in half precision, in units of its last place
 
 
 def _digest(data: Tensor) -> Tensor:
@@ -42,10 +43,9 @@ def _digest(data: Tensor) -> Tensor:
 def _are_alike(own: Tensor, stored: Tensor) -> bool:
     if own.shape != stored.shape or not own.numel():
         return not (own.numel() and stored.numel())
-    own, stored = (values.nan_to_num(0.0, 0.0, 0.0) for values in (own, stored))
-    return bool(
-        ((own - stored).abs() <= _SAME_PROBE * (stored.abs() + stored.abs().median())).all()
-    )
+    share = max(_SAME_PROBE, _PROBE_ROUNDINGS * torch.finfo(own.dtype).eps)
+    own, stored = (v.to(own.dtype).double().nan_to_num(0.0, 0.0, 0.0) for v in (own, stored))
+    return bool(((own - stored).abs() <= share * (stored.abs() + stored.abs().median())).all())
 
 
 class Training(Protocol):
@@ -64,7 +64,7 @@ class Training(Protocol):
         """Plain values that another model or run would not share, by a name for messages."""
 
     def probe(self) -> Tensor:
-        """Numbers that another likelihood or `forward` would not give."""
+        """Numbers that another likelihood or `forward` would not give, in the model's precision."""
 
     def data(self) -> list[Tensor]: ...
 
