@@ -112,7 +112,13 @@ def trained_start(model: Model) -> dict[str, Tensor]:
 
 def plain_model(model: Model) -> Model | None:
     """One with fixed scales and constant noise, in which to find a good fit first; None if the
-    model is such a one. Left free from the start, those settle around a poor fit, and keep it."""
+    model is such a one. Left free from the start, those settle around a poor fit, and keep it.
+
+    The network of "auto" needs none. Its descent, with those held still, predicts better in the
+    same time, and spares the compiling of a second step.
+    """
+    if model.choices.groups is not None and model.choices.rules.tries_candidates:
+        return None
     likelihood = model.likelihood.plain()
     if type(model.likelihood) is Heteroscedastic and not spread_weights(model):
         likelihood = model.likelihood
