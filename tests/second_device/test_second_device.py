@@ -256,7 +256,7 @@ def test_a_change_of_basis_makes_few_copies_to_the_host():
     assert len(rotating) > 2 and min(rotating) > 0 and max(rotating) < 10
 
 
-@pytest.mark.quick(kind=["resumed", "step"])
+@pytest.mark.quick(kind="step")
 @pytest.mark.parametrize("kind", ["resumed", "step", "metric", "by fit", "bfloat16", "leapfrog"])
 def test_the_command_that_proves_a_device(kind, tmp_path):
     rows = device_benchmark.rows_for(str(GPU), is_small=True)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
-from support import randn
+from support import randn, slow
 
 import nn_models
 from _grhmc_shared.encoding.ranges import Ranges
@@ -46,9 +46,9 @@ def test_it_finds_the_likelihood_that_made_the_rows(name):
 @pytest.mark.parametrize(
     ("y", "offset", "reading"),
     [
-        (CLAIMS * RANDOM.gamma(2, 250, 1500), np.log(EXPOSURE), "a log exposure"),
+        slow(CLAIMS * RANDOM.gamma(2, 250, 1500), np.log(EXPOSURE), "a log exposure"),
         (EXPOSURE * RANDOM.gamma(4, 25, 1500), np.log(EXPOSURE), "a log exposure"),
-        (20 + 10 * EXPOSURE + X[:, 0] + NOISE, 10 * EXPOSURE, "a baseline"),
+        slow(20 + 10 * EXPOSURE + X[:, 0] + NOISE, 10 * EXPOSURE, "a baseline"),
         (np.round(5 + 10 * EXPOSURE + NOISE), 10 * EXPOSURE, "a baseline"),
     ],
     ids=["amounts with zeros", "amounts", "measurements", "whole numbers"],
@@ -129,7 +129,7 @@ def test_the_path_does_not_depend_on_the_clock(monkeypatch):
     assert paths == [True, True, False, False]
 
 
-@pytest.mark.parametrize("likelihood", ["heteroscedastic_t", "lognormal"])
+@pytest.mark.parametrize("likelihood", [slow("heteroscedastic_t"), "lognormal"])
 def test_intervals_widen_past_the_last_date_in_a_module_too(likelihood, tmp_path):
     x = pd.DataFrame({"date": pd.date_range("2022-01-01", periods=900), "idle": NOISE[600:]})
     y = 100 + 0.1 * np.arange(900) + 2 * NOISE[:900]

@@ -146,15 +146,8 @@ def test_a_wider_spread_keeps_the_mean(family, spread, seed):
     torch.testing.assert_close(Unadjusted(each).adjusted({"spread": 1.0}).variance, each.variance)
 
 
-@pytest.mark.parametrize(
-    "likelihood",
-    [
-        "gaussian",
-        "gamma",
-        pytest.param("mixture", marks=pytest.mark.slow),
-        pytest.param("lognormal", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.quick(likelihood="gaussian")
+@pytest.mark.parametrize("likelihood", ["gaussian", "gamma", "mixture", "lognormal"])
 def test_numbers_get_the_spread_of_the_held_out_rows(likelihood):
     """Those are three times as noisy as the training rows."""
     x, noise = randn(2400, 1, seed=0), 0.02 * randn(2400, seed=1)

@@ -159,7 +159,7 @@ def test_loaders_that_give_nothing_are_refused():
             nn_models.fit(nn.Linear(2, 1), source, epochs=100)
 
 
-@pytest.mark.quick(source=["loader", "exact"])
+@pytest.mark.quick(source="exact")  # `test_calibration` has a quick case on mini-batches
 @pytest.mark.parametrize("source", ["tensors", "loader", "exact"])
 def test_a_cold_posterior_is_chosen_where_it_predicts_better(source):
     """With far more inputs than rows, the prior's spread drowns what the rows say."""

@@ -63,6 +63,7 @@ def test_a_saved_fit_keeps_its_units_and_its_prior_on_the_other_path_too(first, 
     assert fit.posterior.attrs["rows"] == 220
 
 
+@pytest.mark.quick(shops=4)
 @pytest.mark.parametrize("shops", [4, 70], ids=["indicators", "a lookup"])
 def test_auto_learns_new_levels_and_rows_beyond_its_range(shops):
     random, rows = np.random.default_rng(0), np.arange(700)

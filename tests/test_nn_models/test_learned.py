@@ -109,7 +109,7 @@ def test_relevance_is_each_columns_share_of_the_variance(table):
 def test_auto_takes_numbered_classes_by_their_values():
     x = randn(60, 1, seed=0)
     y = 1 + (x[:, 0] > 0).long()
-    fit = nn_models.fit("auto", x, y, seed=0, epochs=100)
+    fit = nn_models.fit("auto", x, y, seed=0, epochs=40)
     assert fit.classes == ["1", "2"]
     assert fit.score(x, y)["accuracy"] > 0.9
     with pytest.raises(grhmc.TargetError, match="network of your own"):

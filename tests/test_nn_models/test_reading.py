@@ -35,7 +35,6 @@ class Then(nn.Module):
 
 
 @pytest.mark.quick(likelihood="categorical", kind="probabilities")
-@pytest.mark.quick(kind="log probabilities")
 @pytest.mark.parametrize(
     ("likelihood", "outputs", "function", "kind"),
     [

@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_means, generator, randn, seeded, silence
+from support import assert_means, generator, randn, seeded, silence, slow
 from torch import nn
 
 import torch_grhmc as grhmc
@@ -132,8 +132,14 @@ def test_blocks_of_one_shape_each_get_their_own_directions(scaled):
         assert_means((scores.abs() / 2**0.5).erf(), torch.full([2], 0.5))
 
 
-def test_the_command_that_proves_a_device_goes_on_after_a_failure(tmp_path):
-    rows = {"broken": lambda: 1 / 0} | device.rows_for("cpu", is_small=True)
+@pytest.mark.parametrize(
+    "kinds", [("resumed", "step", "bfloat16"), slow(("",))], ids=["some", "all"]
+)
+def test_the_command_that_proves_a_device_goes_on_after_a_failure(kinds, tmp_path):
+    rows = {"broken": lambda: 1 / 0}
+    for name, row in device.rows_for("cpu", is_small=True).items():
+        if any(kind in name for kind in kinds):
+            rows[name] = row
     assert not device.run(rows, "cpu", tmp_path)
     lines = (tmp_path / "device.md").read_text().splitlines()[3:]
     assert [line.split(" | ")[1] for line in lines] == ["FAILED"] + ["ok"] * (len(rows) - 1)

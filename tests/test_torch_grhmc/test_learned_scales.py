@@ -16,15 +16,16 @@ from torch_grhmc._minibatch.layout import Layout
 TOLERANCE = 0.2  # in the logarithm, beside three of the posterior's own sds
 
 
+@pytest.mark.quick(case="small features", path="loop")
 @pytest.mark.parametrize(
     ("case", "path"),
     [
         ("small features", "loop"),
         ("large features", "loop"),
-        pytest.param("small features", "exact", marks=pytest.mark.slow),
-        pytest.param("large features", "exact", marks=pytest.mark.slow),
-        pytest.param("small features", "fit", marks=pytest.mark.slow),
-        pytest.param("one output", "fit", marks=pytest.mark.slow),
+        ("small features", "exact"),
+        ("large features", "exact"),
+        ("small features", "fit"),
+        ("one output", "fit"),
     ],
 )
 def test_a_scale_arrives_before_the_first_draw(case, path):

@@ -61,7 +61,7 @@ def test_many_outputs_that_are_correlated_on_both_sides(sides, scaled):
     assert_both_sides_are_explored(sides, scaled(16_000))
 
 
-@pytest.mark.quick(sides="whole", axis=1)
+@pytest.mark.slow  # it tests the test above
 @pytest.mark.parametrize(
     ("sides", "axis"), list(itertools.product(SIDES, (axes.ROWS, axes.COLUMNS)))
 )
