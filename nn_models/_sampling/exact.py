@@ -21,7 +21,6 @@ from . import plan, starts
 from .request import Request
 from .stretches import stretches
 
-_OPTIMIZER_STEPS = 1000  # of Adam: a chain then starts with a fair fit, for 1% of its steps
 _MOST_TRACED = 64  # pieces of rows. Each is traced apart, so more would take too long
 _NEEDS_A_TRACE = ("kinks", "integrator", "trace", "compile", "reflection")
 _SEEING_VALUES = {"store", "init", "constraints"}  # options that meet the sampler's own values
@@ -46,7 +45,7 @@ def sample_exactly(model: Model, request: Request, watch: Watch) -> grhmc.Poster
     elif "init" not in options:
         seed = options.get("seed", secrets.randbits(62))
         options["init"] = starts.fresh_weights(model, options["chains"], seed)
-        options.setdefault("optimize", _OPTIMIZER_STEPS)
+        options.setdefault("optimize", plan.optimizer_steps(model))
         if (plain := starts.plain_model(model)) and options["warmup"]:
             if not request.stored:  # which has the chains as the burn-in left them
                 last = _burn_in(plain, request, options)

@@ -105,7 +105,7 @@ class BatchRun:
         with adapters.uncompiled():
             training = self._start(self._feed, setup, setup.compile)
             if was_tried:
-                training.descend_again_if_due(request.notes.get("calibration"))
+                training.descend_again_if_due(request.notes.get("calibration"), bool(setup.compile))
             posterior = self._sample(request.options, most_steps, _seconds_left(request))
         doubts = training.doubts
         # Each weight's heat costs the fit half of itself, and a noise scale takes that up.

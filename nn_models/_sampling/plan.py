@@ -23,6 +23,7 @@ _FEWEST_STORED = 10  # draws of a chain, however many weights there are
 _MOST_DRAWS = 10_000  # of a chain
 _DRAW_STEPS = 256  # a network's predictions change within a few hundred steps
 _WARMUP_DRAWS = 100  # its chains find their level in as many, or else the warm-up goes on
+_OPTIMIZER_STEPS = 1000  # of Adam: a chain then starts with a fair fit, for 1% of its steps
 _CHEAPEST_DRAW = 16  # steps, however large the network
 _FEWEST_DRAWS = 50  # for convergence to be judged
 _STEPS_TO_CONVERGE = 500_000  # of a chain. R-hat falls with its length, so such a run has fewer
@@ -241,6 +242,12 @@ def descent_steps(model: Model) -> int | None:
     if model.choices.groups is None or not has_hidden_layers:
         return None
     return _TABLE_DESCENT if model.data.total > _SMALL_TABLE else _SMALL_TABLE_DESCENT
+
+
+def optimizer_steps(model: Model) -> int:
+    """Of the exact sampler's descent, which is short for the same reason."""
+    is_short = model.choices.rules.tries_candidates and descent_steps(model)
+    return _TABLE_DESCENT if is_short else _OPTIMIZER_STEPS
 
 
 def minibatch_draws(model: Model, options: dict[str, Any], chains: int) -> int:

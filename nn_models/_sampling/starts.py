@@ -114,8 +114,8 @@ def plain_model(model: Model) -> Model | None:
     """One with fixed scales and constant noise, in which to find a good fit first; None if the
     model is such a one. Left free from the start, those settle around a poor fit, and keep it.
 
-    The network of "auto" needs none. Its descent, with those held still, predicts better in the
-    same time, and spares the compiling of a second step.
+    The network of "auto" needs none. Its short descent, with those held still, predicts as well or
+    better in the same time, and spares the compiling of a second step.
     """
     if model.choices.groups is not None and model.choices.rules.tries_candidates:
         return None

@@ -140,8 +140,11 @@ class Training:
         self._feed = feed
         self._change_rows()
 
-    def descend_again_if_due(self, calibration: Mapping[str, float] | None) -> None:
-        descend_again_if_due(self._walkers, calibration, self._model.data.count)
+    def descend_again_if_due(self, calibration: Mapping[str, float] | None, compiles: bool) -> None:
+        """A compiled chain may need a new build for it. If there is no time to compile, the
+        trial's descent stays."""
+        if compiles or not self._is_compiled:
+            descend_again_if_due(self._walkers, calibration, self._model.data.count)
 
     def _change_rows(self) -> None:
         place = self._place

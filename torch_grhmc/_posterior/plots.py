@@ -17,7 +17,7 @@ _MOST_CHAINS = 8  # whose colours can be told apart
 _MOST_POINTS = 1000  # of a trace, about one for each pixel
 # Fixed margins, since matplotlib takes as long to find them as to draw. The last two are in inches.
 _MARGINS = {"left": 0.1, "right": 0.985, "wspace": 0.03, "hspace": 0.75}
-_ABOVE, _BELOW = 0.35, 0.55
+_ABOVE, _BELOW = 0.45, 0.55
 
 
 @on_the_host()
