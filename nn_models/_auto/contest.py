@@ -114,9 +114,11 @@ class Contest:
             share, is_alone = _MOST_TIME_SHARE / len(networks), len(networks) == 1
             self._try(network, first_steps, share, may_compile=goes_on and is_alone)
         best = self._best(networks)
-        if not in_batches and self._has_little_noise(networks[0]):
+        if not in_batches and self._has_little_noise():
             self._notes.append("y has too little noise for a short trial to judge its likelihood.")
-            best = networks[0]
+            best, self._request.notes["little_noise"] = networks[0], True
+            if min(map(_mean_square, networks)) < _mean_square(linear):
+                linear = None
         if best and goes_on and _SECOND_SHARE * steps > _TRIAL_STEPS:
             more = math.inf if self._is_timed else _SECOND_SHARE * steps
             self._try(best, more, _SECOND_SHARE, may_compile=True)
@@ -140,10 +142,10 @@ class Contest:
             return [*designs[: count - 1], self._usual]
         return designs[:count]
 
-    def _has_little_noise(self, network: Candidate) -> bool:
-        if self._table.data.labels.classes or network.marks is None:
-            return False
-        return float(network.marks.squares.mean()) < _LITTLE_NOISE**2
+    def _has_little_noise(self) -> bool:
+        """The noise is no larger than the errors of the best candidate."""
+        is_number = not self._table.data.labels.classes
+        return is_number and min(map(_mean_square, self._tried)) < _LITTLE_NOISE**2
 
     @property
     def _is_timed(self) -> bool:
@@ -240,6 +242,11 @@ class Contest:
                 notes.append(f"The classes {lone[:5]} have one row each, so no trial scored them.")
         chosen = winner.design.words
         return {"rows": self._held_rows, "tried": tried, "chosen": chosen, "notes": notes}
+
+
+def _mean_square(candidate: Candidate | None) -> float:
+    """Of its errors on the held-out rows, in y's sds. It is infinite if there are none."""
+    return float(candidate.marks.squares.mean()) if candidate and candidate.marks else math.inf
 
 
 def _helpful_factors(rows: HeldOut) -> dict[str, float] | None:

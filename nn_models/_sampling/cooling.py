@@ -119,13 +119,15 @@ class Cooling:
 
 def descend_again_if_due(
     walkers: list[Walker], calibration: Mapping[str, float] | None, rows: int
-) -> None:
+) -> bool:
     """Where the predictions rest on the descent, and the held-out ones of the `rows` count for
-    much, it is made again with all of them."""
-    if (calibration or {}).get("trust", 1.0) < LOW_TRUST and rows < FEW_ROWS:
+    much, it is made again with all of them. Returns whether it is."""
+    is_due = (calibration or {}).get("trust", 1.0) < LOW_TRUST and rows < FEW_ROWS
+    if is_due:
         for walker in walkers:
             walker.chain.return_to_descent()
             walker.start()
+    return is_due
 
 
 def _room(schedule: Schedule) -> float:

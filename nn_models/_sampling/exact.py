@@ -45,7 +45,7 @@ def sample_exactly(model: Model, request: Request, watch: Watch) -> grhmc.Poster
     elif "init" not in options:
         seed = options.get("seed", secrets.randbits(62))
         options["init"] = starts.fresh_weights(model, options["chains"], seed)
-        options.setdefault("optimize", plan.optimizer_steps(model))
+        options.setdefault("optimize", plan.optimizer_steps(model, request))
         if (plain := starts.plain_model(model)) and options["warmup"]:
             if not request.stored:  # which has the chains as the burn-in left them
                 last = _burn_in(plain, request, options)

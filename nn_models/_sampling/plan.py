@@ -244,10 +244,11 @@ def descent_steps(model: Model) -> int | None:
     return _TABLE_DESCENT if model.data.total > _SMALL_TABLE else _SMALL_TABLE_DESCENT
 
 
-def optimizer_steps(model: Model) -> int:
-    """Of the exact sampler's descent, which is short for the same reason."""
-    is_short = model.choices.rules.tries_candidates and descent_steps(model)
-    return _TABLE_DESCENT if is_short else _OPTIMIZER_STEPS
+def optimizer_steps(model: Model, request: Request) -> int:
+    """Of the exact sampler's descent. It is short for the same reason, unless a trial has shown
+    that y has little noise to overfit."""
+    may_overfit = model.choices.rules.tries_candidates and not request.notes.get("little_noise")
+    return _TABLE_DESCENT if may_overfit and descent_steps(model) else _OPTIMIZER_STEPS
 
 
 def minibatch_draws(model: Model, options: dict[str, Any], chains: int) -> int:

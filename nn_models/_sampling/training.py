@@ -141,10 +141,9 @@ class Training:
         self._change_rows()
 
     def descend_again_if_due(self, calibration: Mapping[str, float] | None, compiles: bool) -> None:
-        """A compiled chain may need a new build for it. If there is no time to compile, the
-        trial's descent stays."""
-        if compiles or not self._is_compiled:
-            descend_again_if_due(self._walkers, calibration, self._model.data.count)
+        """That may take a new build, so it runs in torch unless compiling still pays."""
+        if descend_again_if_due(self._walkers, calibration, self._model.data.count):
+            self._is_compiled = self._is_compiled and compiles
 
     def _change_rows(self) -> None:
         place = self._place

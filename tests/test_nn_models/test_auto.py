@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
-from support import randn, slow
+from support import STANDARD_ERRORS, randn, slow
 
 import nn_models
 from _grhmc_shared.encoding.ranges import Ranges
@@ -185,3 +185,16 @@ def test_lbfgs_solves_a_regression():
     x, y = randn(50, 5, seed=0) * torch.arange(1, 6), randn(50, seed=1)
     found = lbfgs.minimize(lambda w: (x @ w - y).square().mean(), torch.zeros(5).double(), 20)
     torch.testing.assert_close(found, torch.linalg.lstsq(x, y).solution, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.slow  # it compiles the exact step of a network
+def test_the_exact_chains_of_a_small_noisy_table_do_not_start_overfitted():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(2300, 10))
+    y = np.abs(x[:, 0]) + x[:, 1] * x[:, 2] + random.normal(size=2300)
+    options = {"minibatch": False, "warmup": 30, "draws": 30, "chains": 4, "seed": 0}
+    fit = nn_models.fit("auto", x[:300], y[:300], "heteroscedastic_t", **options)
+    assert fit.posterior.attrs["selection"]["chosen"].startswith("network")
+    error = (0.9 * 0.1 * (1 / 300 + 1 / 2000)) ** 0.5  # of the training rows and of these
+    coverage = fit.score(x[300:], y[300:])["coverage"]
+    assert coverage == pytest.approx(0.9, abs=STANDARD_ERRORS * error)
