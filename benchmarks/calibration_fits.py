@@ -33,7 +33,7 @@ FITS = {
 }
 
 
-def _law(name: str, output: Any, spread: Any) -> Any:
+def _distribution(name: str, output: Any, spread: Any) -> Any:
     shape, mean = 1 / (spread**2 + 1e-6), np.exp(output)
     families = {
         "lognormal": lambda: stats.lognorm(spread, scale=mean),
@@ -62,7 +62,7 @@ def simulated_fit(name: str, seed: int) -> tuple[Tensor, Tensor]:
     (slope, bias), spread = random.normal(size=2), random.exponential()
     offset = _OFFSET * ("offset" in options)
     x = _X[_REPEATED] if "weights" in options else _X
-    y = _law(likelihood, slope * x + bias + offset, spread).rvs(random_state=random)
+    y = _distribution(likelihood, slope * x + bias + offset, spread).rvs(random_state=random)
     y = np.maximum(y, 1e-300) if likelihood == "gamma" else y  # where it has underflowed
     weights = np.ones(len(y))
     if "weights" in options:  # as a table of counts would have them
@@ -81,7 +81,7 @@ def simulated_fit(name: str, seed: int) -> tuple[Tensor, Tensor]:
     log_spread = next((v for n, v in drawn.items() if n.startswith("likelihood")), 0.0)
 
     def values(slope: Any, bias: Any, spread: Any) -> Tensor:
-        family = _law(likelihood, slope * x + bias + offset, spread)
+        family = _distribution(likelihood, slope * x + bias + offset, spread)
         level = (_log_likelihood(family, y, codes) * weights).sum(-1)
         return torch.tensor(np.stack([np.squeeze(slope), level], -1))
 

@@ -257,8 +257,9 @@ def test_a_change_of_basis_makes_few_copies_to_the_host():
 
 
 @pytest.mark.quick(kind="step")
-@pytest.mark.parametrize("kind", ["resumed", "step", "metric", "by fit", "bfloat16", "leapfrog"])
+@pytest.mark.parametrize("kind", ["resumed", "step", "metric", "by fit", "leapfrog"])
 def test_the_command_that_proves_a_device(kind, tmp_path):
+    """This device has no autocast, so those rows are tested on the CPU alone."""
     rows = device_benchmark.rows_for(str(GPU), is_small=True)
     chosen = {name: row for name, row in rows.items() if kind in name}
     assert chosen and device_benchmark.run(chosen, str(GPU), tmp_path)
