@@ -69,7 +69,8 @@ def test_boston():
 @pytest.mark.slow  # the quick tests have exact answers for smaller tables
 @quiet
 def test_boston_with_a_sparse_prior():
-    fit = regression.fit(*read_data("boston.csv"), prior_zero=0.95, seed=0, draws=2000)
+    # Whether chas is zero has an ESS of 13 after 2,000 draws, and of about 1,000 after these.
+    fit = regression.fit(*read_data("boston.csv"), prior_zero=0.95, seed=0, draws=40_000)
     found, error = mean_and_error((fit.coefficients == 0).double())
     expected = torch.tensor(BOSTON_SPARSE)
     # A run that has seen a rare event too seldom also underrates its error, so the variance is
